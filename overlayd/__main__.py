@@ -1,0 +1,3 @@
+from overlayd.cli import main
+
+raise SystemExit(main())

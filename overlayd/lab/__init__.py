@@ -1,0 +1,1 @@
+"""Latency tables, the simulator, the local testbed and the evaluation."""

@@ -1,0 +1,1 @@
+"""The protocol, without I/O. The daemon and the simulator drive the same `Node`."""

@@ -1,0 +1,158 @@
+"""What a driver hands to a `Node`, and what it gets back."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from overlayd.errors import OverlaydError
+
+# A numeric host and a port. IPv4 hosts are written plainly, never mapped into IPv6.
+Address = tuple[str, int]
+
+
+class PublishError(OverlaydError):
+    """The event was refused, and nothing was sent."""
+
+
+@dataclass(frozen=True)
+class Config:
+    name: str
+    keys: tuple[bytes, ...]  # 32 bytes each; any of them admits a node
+    addresses: tuple[Address, ...] = ()  # where others may dial; a wildcard host is filled in from what they see
+    uplink_bps: float | None = None  # estimated when not given
+    max_fanout: int | None = None  # most copies of another node's event that this one sends; 0 refuses to relay
+    price: float = 0.0  # of each copy that this node relays, for sources that plan within a delay bound
+    choose_links: bool = True  # False leaves the node with its pinned links and those that others make to it
+    max_event_bytes: int = 1 << 20
+    retention_us: int = 30_000_000  # how long a source keeps an event for a receiver that lacks it
+    retention_bytes: int = 64 << 20
+    # How long a starting node waits to hear from a running mesh before it takes itself for a new one.
+    alone_after_us: int = 1_500_000
+
+
+class Event(NamedTuple):
+    subject: bytes
+    data: bytes
+    reply: bytes = b""
+    headers: bytes = b""  # a NATS header block, which the mesh does not look into
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to send an event. Make one for many events: a node looks plans up by it."""
+
+    to: frozenset[str] | None = None
+    objective: Literal["min-sum", "min-max"] = "min-sum"
+    algorithm: str = "auto"
+    encoding: Literal["list", "bloom"] = "list"
+    reliable: bool = True
+    deadline_us: int | None = None  # best effort only: drop the event once it has waited this long in queues
+    delay_bound_us: int | None = None  # reach everyone this soon, with the fewest paid copies
+    receipt: bool = False
+
+
+class Published(NamedTuple):
+    """The outcome of a publish. Delivery to the source's own subscribers is left to the driver."""
+
+    nodes: int  # other nodes that the event is addressed to
+    local: bool  # whether this node's plain subscribers are to get it
+    local_queues: tuple[bytes, ...]  # the queue groups that are to be served here
+    ticket: int  # names the `Receipt` to come, or 0
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """Events of one source, in order, for the plain subscribers here and for one member of each of `queues`."""
+
+    source: str
+    events: list[Event]
+    queues: tuple[bytes, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """Reliable events of a source that this node will never get. It stands where they would have."""
+
+    source: str
+    missed: int
+    exact: bool  # False after an absence beyond the retention, when `missed` is a lower bound
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    ticket: int
+    reached: tuple[str, ...]
+    unreached: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Synced:
+    """Every reachable node knows the interests that this one had at `Node.sync`."""
+
+    ticket: int
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """Something for the log. `kind` is one of a small fixed set, by which a driver can limit the rate."""
+
+    level: Literal["debug", "info", "warning"]
+    kind: str
+    text: str
+
+
+Notice = Delivery | Gap | Receipt | Synced | Report
+
+
+@dataclass(frozen=True)
+class LinkStatus:
+    name: str
+    address: Address
+    delay_ms: float
+    pinned: bool
+    age_s: float
+    queued_bytes: int
+    window_bytes: int
+    sent_bytes: int
+    received_bytes: int
+    resent_packets: int
+
+
+@dataclass(frozen=True)
+class PathStatus:
+    name: str
+    delay_ms: float
+    hops: list[str]  # from the first neighbour to the node itself
+    alternatives: int  # other neighbours that offer a path
+    uplink_bps: float
+    load_bps: float
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    id: str
+    ready: bool
+    uptime_s: float
+    nodes: int  # reachable ones, this one among them
+    absent: list[str]  # unreachable nodes for which events are still kept
+    links: int
+    uplink_bps: float
+    uplink_source: Literal["configured", "measured", "assumed"]
+    load_bps: float
+    interests: int
+    queued_bytes: int
+    retained_bytes: int
+    counters: dict[str, int]  # these only rise, and their names are a fixed set
+    drops: dict[str, int]  # by reason, also a fixed set
+    problems: list[str]  # what is wrong now, and what to do about it
+
+
+@dataclass(frozen=True)
+class PlanStatus:
+    """The tree that an event would take now, and when the model has it arrive."""
+
+    children: dict[str, list[str]]
+    arrival_ms: dict[str, float]  # of each receiver
+    mean_ms: float
+    max_ms: float
+    settled: bool  # False while the search for a better tree goes on

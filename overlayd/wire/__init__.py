@@ -1,0 +1,1 @@
+"""Bytes to messages and back: link encryption, packets, control messages and route encodings."""
