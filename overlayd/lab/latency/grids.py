@@ -1,0 +1,207 @@
+"""From a file's bytes to rows of cells: compression, encodings, delimiters and workbooks."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from overlayd.lab.latency.table import LatencyError
+from overlayd.lab.latency.values import UNIT, as_text, is_number
+
+MAX_BYTES = 128 << 20
+MAX_WORKBOOK_CELLS = 5_000_000
+_SAMPLE_ROWS = 200
+_MARKS = {  # UTF-32 first, since its little-endian mark starts with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_COLUMNS, _SPACES = "  ", " "
+_WORD = re.compile(rf'"([^"]*)"|([-+]?[\d.,]+ (?:{UNIT})(?!\S)|\S+)', re.IGNORECASE)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad\x1a"))
+
+
+class Row(NamedTuple):
+    place: str
+    cells: list[str]
+
+
+@dataclass
+class Grid:
+    rows: list[Row] = field(default_factory=list)  # none is empty or ends in an empty cell
+    comments: list[str] = field(default_factory=list)
+    semicolons: bool = False
+    margin: int = 0  # columns on the left that were empty throughout, and are not in `rows`
+
+
+def tidy(text: str) -> str:
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("−", "-")
+    return " ".join(text.translate(_INVISIBLE).split())
+
+
+def load(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+        if content.startswith(b"\x1f\x8b") and len(content) <= MAX_BYTES:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise LatencyError(f"damaged gzip data ({error})") from error
+    except OSError as error:
+        raise LatencyError(error.strerror) from error
+    if len(content) > MAX_BYTES:
+        raise LatencyError(f"larger than the limit of {MAX_BYTES >> 20} MiB")
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise LatencyError("an old-style or password-protected workbook; save it as xlsx or CSV")
+    return content
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or _marked_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise LatencyError(f"unknown encoding {encoding!r}") from error
+    except UnicodeError as error:
+        if encoding:
+            raise LatencyError(f"not {encoding} text: {error}") from error
+        # Digits and delimiters are the same in every code page, so at worst a name is misspelt.
+        text = content.decode("cp1252", "replace")
+        notes.append("not UTF-8, so read as Windows-1252 (--latency-encoding)")
+    if "\0" in text:
+        raise LatencyError("neither text nor an xlsx workbook")
+    return text.lstrip("\ufeff")
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[0:200:2], content[1:200:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
+
+
+def text_grids(text: str) -> Iterator[Grid]:
+    """The ways to cut the text into cells that yield numbers, the likeliest first."""
+    lines = io.StringIO(text, newline=None).readlines()
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
+        yield _cut(["", *lines[1:]], declared[1])
+        return
+    numeric_rows = {
+        delimiter: sum(
+            len(cells) > 1 and any(is_number(tidy(cell)) for cell in cells)
+            for _, cells in islice(_split(lines, delimiter, strict=False), _SAMPLE_ROWS)
+        )
+        for delimiter in ("\t", ";", "|", ",", _COLUMNS, _SPACES)
+    }
+    likely = [delimiter for delimiter, count in numeric_rows.items() if count > max(numeric_rows.values()) / 2]
+    if not likely:
+        raise LatencyError("holds no rows of delays" if text.strip() else "the file is empty")
+    # Commas may be decimal marks among spaces. Any other delimiter is there on purpose.
+    for delimiter in likely[:1] if likely[0] in "\t;|" else likely:
+        yield _cut(lines, delimiter)
+
+
+def _split(lines: list[str], delimiter: str, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+    if delimiter in (_COLUMNS, _SPACES):
+        for number, line in enumerate(lines, 1):
+            if delimiter == _COLUMNS:
+                yield number, re.split(r"\s{2,}", line.strip())
+            else:
+                yield number, [word[2] or word[1] for word in _WORD.finditer(line)]
+        return
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if strict and cells and cells[-1].count("\n") > 1:
+                raise LatencyError(f"row {number}: a quotation mark is never closed")
+            is_markdown_rule = delimiter == "|" and re.fullmatch(r"( *:?-{2,}:? *)+", "".join(cells))
+            if not is_markdown_rule:
+                yield number, cells
+            number = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise LatencyError(f"row {number}: {error}") from error
+
+
+def _cut(lines: list[str], delimiter: str) -> Grid:
+    is_comment = re.compile(r"\s*(#(?!N/A)(?![,;\t])|//|%)").match
+    grid = grid_of(_split(["" if is_comment(line) else line for line in lines], delimiter))
+    grid.comments = [line for line in lines if is_comment(line)]
+    grid.semicolons = delimiter == ";"
+    return grid
+
+
+def grid_of(numbered_rows: Iterable[tuple[int, list[str]]], noun: str = "row") -> Grid:
+    rows = []
+    for number, raw_cells in numbered_rows:
+        cells = [tidy(cell) for cell in raw_cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append(Row(f"{noun} {number}", cells))
+    margin = min((next(at for at, cell in enumerate(row.cells) if cell) for row in rows), default=0)
+    return Grid([Row(row.place, row.cells[margin:]) for row in rows], margin=margin)
+
+
+def workbook_grid(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
+    grids = _sheets(content)
+    if sheet is not None and sheet not in grids:
+        raise LatencyError(f"has no sheet {sheet!r}, only {', '.join(map(repr, grids))}")
+    if sheet is None:
+        numeric = [name for name, grid in grids.items() if any(any(map(is_number, row.cells)) for row in grid.rows)]
+        if not numeric:
+            raise LatencyError("no sheet holds delays")
+        if len(numeric) > 1:
+            raise LatencyError(f"sheets {', '.join(map(repr, numeric))} hold numbers; choose with --latency-sheet")
+        sheet = numeric[0]
+    notes.append(f"sheet {sheet!r}")
+    return grids[sheet]
+
+
+def _sheets(content: bytes) -> dict[str, Grid]:
+    import openpyxl  # slow to import, and seldom needed
+
+    def rows(values: Iterable[tuple[object, ...]], formulas: Iterable[tuple[object, ...]]) -> Iterator[list[str]]:
+        cells = 0
+        for results, sources in zip(values, formulas, strict=True):
+            cells += len(results) + 1
+            if cells > MAX_WORKBOOK_CELLS:
+                raise LatencyError(f"a sheet has more than {MAX_WORKBOOK_CELLS:,} cells; save it as CSV")
+            # A formula that was never calculated is to be refused by name, not taken for an empty cell.
+            yield [
+                as_text(source if result is None else result) for result, source in zip(results, sources, strict=True)
+            ]
+
+    try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAX_BYTES:
+            raise LatencyError(f"unpacks to more than the limit of {MAX_BYTES >> 20} MiB")
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
+            books = [
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
+            ]
+            grids = {}
+            for values, formulas in zip(books[0].worksheets, books[1].worksheets, strict=True):
+                for sheet in (values, formulas):
+                    sheet.reset_dimensions()  # some programs record them wrongly
+                grids[values.title] = grid_of(enumerate(rows(values.values, formulas.values), 1))
+            return grids
+    except LatencyError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
+        raise LatencyError(f"not a readable xlsx workbook ({error}); save it as xlsx or CSV") from error
