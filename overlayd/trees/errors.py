@@ -1,0 +1,16 @@
+from overlayd.errors import OverlaydError
+
+
+class TreeError(OverlaydError):
+    """The problem is malformed, or has no tree of the kind asked for.
+
+    Where one node is the cause, `node` is its number and the message calls it `node <number>`.
+    """
+
+    def __init__(self, message: str, node: int | None = None) -> None:
+        super().__init__(message)
+        self.node = node
+
+    def named(self, name: str) -> str:
+        """The message, with this name in place of the node's number."""
+        return str(self).replace(f"node {self.node}", name, 1)
