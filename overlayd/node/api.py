@@ -1,7 +1,7 @@
 """What a driver hands to a `Node`, and what it gets back."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 from overlayd.errors import OverlaydError
 
@@ -50,6 +50,12 @@ class Options:
     receipt: bool = False
 
 
+class Pressure(Protocol):
+    @property
+    def full(self) -> bool:
+        """Whether these receivers are too far behind to be sent more. Hold their publisher until it is False."""
+
+
 class Published(NamedTuple):
     """The outcome of a publish. Delivery to the source's own subscribers is left to the driver."""
 
@@ -57,6 +63,7 @@ class Published(NamedTuple):
     local: bool  # whether this node's plain subscribers are to get it
     local_queues: tuple[bytes, ...]  # the queue groups that are to be served here
     ticket: int  # names the `Receipt` to come, or 0
+    flow: Pressure | None = None
 
 
 @dataclass(frozen=True, slots=True)
