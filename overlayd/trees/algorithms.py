@@ -31,6 +31,10 @@ class Algorithm(NamedTuple):
 
 ALGORITHMS = {
     "auto": Algorithm("planner:quick_tree", "a quick tree at once, then a search for a better one", instant=True),
+    "msdom-e": Algorithm("mdom:msdom_e", "cheapest node first, unordered", objective="min-sum"),
+    "msdom-f": Algorithm("mdom:msdom_f", "shortest paths refined, unordered", objective="min-sum", uses_paths=True),
+    "mmdom-e": Algorithm("mdom:mmdom_e", "farthest receiver first", objective="min-max"),
+    "mmdom-f": Algorithm("mdom:mmdom_f", "shortest paths refined", objective="min-max", uses_paths=True),
     "spt": Algorithm("baselines:shortest_paths", "shortest paths on link delays", instant=True),
     "direct": Algorithm("baselines:direct", "one copy from the source to each receiver", instant=True),
 }

@@ -15,5 +15,6 @@ cdef class Heap(Buffers):
     cdef int* place
     cdef void clear(self) noexcept
     cdef void push(self, int node, double key) noexcept
+    @cython.locals(at=int, below=int)
     cdef int pop(self) noexcept
     cdef void _put(self, int at, int node, double key) noexcept

@@ -204,6 +204,10 @@ class Draft(Buffers):
         self.delay_ms = other.delay_ms
         self.work += self.node_count >> 1
 
+    def advance(self, work: int) -> bool:
+        """Runs the algorithm until `self.work` reaches `work`, and says whether it has ended."""
+        return True
+
     def take_work(self) -> int:
         """The work done since this was last asked."""
         work = self.work

@@ -10,7 +10,7 @@ cdef class Graph(Buffers):
     cdef double* length_ms
     cpdef list neighbours(self, int node)
     cdef int find(self, int a, int b) noexcept
-    cdef void _check(self, int node)
+    cdef void check(self, int node)
     @cython.locals(most_ms=double)
     cpdef void _fill(self, int node_count, a, b, delay_ms)
     cdef void _sort(self, int first, int end) noexcept

@@ -39,7 +39,7 @@ class Graph(Buffers):
 
     def neighbours(self, node: int) -> list[tuple[int, float]]:
         """(neighbour, delay in ms), nearest first."""
-        self._check(node)
+        self.check(node)
         found = []
         for arc in range(self.start[node], self.start[node + 1]):
             found.append((self.head[arc], self.length_ms[arc]))
@@ -64,7 +64,7 @@ class Graph(Buffers):
                     return arc
         return -1
 
-    def _check(self, node: int) -> None:
+    def check(self, node: int) -> None:
         if not 0 <= node < self.node_count:
             raise TreeError(f"node {node} is not among the graph's {self.node_count} nodes", node)
 
@@ -79,8 +79,8 @@ class Graph(Buffers):
         self.start = self.ints(node_count + 1, 0)
         most_ms = MAX_MS
         for link in range(count):
-            self._check(one[link])
-            self._check(other[link])
+            self.check(one[link])
+            self.check(other[link])
             if not 0.0 <= delay[link] <= most_ms:
                 raise TreeError(f"link {one[link]}-{other[link]} has delay {delay[link]}, not 0 to {MAX_MS:.0f} ms")
             self.start[one[link] + 1] += 1

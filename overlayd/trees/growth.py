@@ -3,6 +3,8 @@
 
 from __future__ import annotations
 
+from math import inf
+
 from overlayd.trees.buffers import Heap
 from overlayd.trees.draft import Draft
 from overlayd.trees.problem import Problem
@@ -166,3 +168,10 @@ class Growth(Draft):
             elif copies * self.send_ms[sender] > self.max_period_ms:
                 key += self.last_resort_ms * (2.0 - self.max_period_ms / (copies * self.send_ms[sender]))
         self.senders.push(sender, key)
+
+
+def in_best_order(problem: Problem, tree: Tree, objective: str) -> Tree:
+    """The same tree, less any branch without a receiver, with each node's children in the best order."""
+    growth = Growth(problem, objective)
+    growth.repair(tree, inf)
+    return growth.tree(True)
