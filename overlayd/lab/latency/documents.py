@@ -64,6 +64,8 @@ def _grid(document: Any, captions: list[str]) -> Grid:
                 inner = inner if any(isinstance(row[0], str) for row in inner) else [names, *inner]
             return _grid(inner, captions)
         grid = _nested(parts)
+    elif not isinstance(document, list):
+        raise LatencyError("the JSON holds neither an object nor a list")
     elif all(isinstance(row, list) for row in document):
         grid = grid_of(((number, [*map(as_text, row)]) for number, row in enumerate(document, 1)), "entry")
     elif all(isinstance(row, dict) for row in document):

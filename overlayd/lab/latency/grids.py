@@ -35,6 +35,11 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad\x1a"))
 class Row(NamedTuple):
     place: str
     cells: list[str]
+    written: int | None = None  # how many cells the line had, empty ones too, where a slip could have lost one
+    units: tuple[str, ...] = ()  # of a header that has them on a row of their own
+
+    def at(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
 
 
 @dataclass
@@ -46,6 +51,8 @@ class Grid:
 
 
 def tidy(text: str) -> str:
+    if text.isascii() and text.isprintable() and " " not in text:
+        return text
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).replace("−", "-")
     return " ".join(text.translate(_INVISIBLE).split())
@@ -77,11 +84,16 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeError as error:
         if encoding:
             raise LatencyError(f"not {encoding} text: {error}") from error
+        mostly = content.decode("utf-8", "replace")
+        if mostly.count("\ufffd") < sum(not letter.isascii() for letter in mostly) / 2:
+            row = mostly.count("\n", 0, mostly.index("\ufffd")) + 1
+            raise LatencyError(f"row {row} is not UTF-8 like the rest; mend it, or give --latency-encoding") from error
         # Digits and delimiters are the same in every code page, so at worst a name is misspelt.
         text = content.decode("cp1252", "replace")
         notes.append("not UTF-8, so read as Windows-1252 (--latency-encoding)")
     if "\0" in text:
-        raise LatencyError("neither text nor an xlsx workbook")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise LatencyError(f"row {row} holds a NUL byte, so this is neither text nor an xlsx workbook")
     return text.lstrip("\ufeff")
 
 
@@ -140,23 +152,25 @@ def _split(lines: list[str], delimiter: str, *, strict: bool = True) -> Iterator
 
 
 def _cut(lines: list[str], delimiter: str) -> Grid:
-    is_comment = re.compile(r"\s*(#(?!N/A)(?![,;\t])|//|%)").match
+    is_comment = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|[,;\t])|//|%)").match
     grid = grid_of(_split(["" if is_comment(line) else line for line in lines], delimiter))
     grid.comments = [line for line in lines if is_comment(line)]
     grid.semicolons = delimiter == ";"
     return grid
 
 
-def grid_of(numbered_rows: Iterable[tuple[int, list[str]]], noun: str = "row") -> Grid:
+def grid_of(numbered_rows: Iterable[tuple[int, list[str]]], noun: str = "row", *, aligned: bool = False) -> Grid:
     rows = []
     for number, raw_cells in numbered_rows:
         cells = [tidy(cell) for cell in raw_cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            rows.append(Row(f"{noun} {number}", cells))
+            rows.append(Row(f"{noun} {number}", cells, None if aligned else len(raw_cells)))
     margin = min((next(at for at, cell in enumerate(row.cells) if cell) for row in rows), default=0)
-    return Grid([Row(row.place, row.cells[margin:]) for row in rows], margin=margin)
+    return Grid(
+        [Row(row.place, row.cells[margin:], row.written and row.written - margin) for row in rows], margin=margin
+    )
 
 
 def workbook_grid(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
@@ -199,7 +213,7 @@ def _sheets(content: bytes) -> dict[str, Grid]:
             for values, formulas in zip(books[0].worksheets, books[1].worksheets, strict=True):
                 for sheet in (values, formulas):
                     sheet.reset_dimensions()  # some programs record them wrongly
-                grids[values.title] = grid_of(enumerate(rows(values.values, formulas.values), 1))
+                grids[values.title] = grid_of(enumerate(rows(values.values, formulas.values), 1), aligned=True)
             return grids
     except LatencyError:
         raise

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import statistics
+import unicodedata
 from pathlib import Path
 
 from overlayd.lab.latency import fibre, grids
@@ -20,6 +21,7 @@ _KINDS = {
     "one-way": re.compile(r"(?<![a-z])(one[-_ ]?way|owd)(?![a-z])", re.IGNORECASE),
     "round-trip": re.compile(r"(?<![a-z])(round[-_ ]?trips?|rtts?|pings?)(?![a-z])", re.IGNORECASE),
 }
+_ROCKETFUEL_ROUTER = re.compile(r"[^\s\d]+,\+[^\s\d]+\d+")
 _CAPTION_UNIT = re.compile(rf"(?<![^\W_])(?<!['’/])(?<!\d )(?:{UNIT})(?![^\W_]|-)", re.IGNORECASE)
 _RATE_UNIT = re.compile(r"(?<![a-z])([kmg]?)(?:bit(?:s|/s)?|bps|(?-i:b)/s)(?![a-z])", re.IGNORECASE)
 
@@ -43,7 +45,7 @@ def _read(path: Path, overrides: Overrides) -> LatencyTable:
         return _Reading(path, grids.workbook_grid(content, overrides.sheet, notes), overrides, notes).table()
     text = grids.decode(content, overrides.encoding, notes)
     errors = []
-    for grid in [json_grid(text)] if is_json(text) else grids.text_grids(text):
+    for grid in [json_grid(text)] if is_json(text) or ".json" in path.suffixes else grids.text_grids(text):
         try:
             return _Reading(path, grid, overrides, notes).table()
         except LatencyError as error:
@@ -80,13 +82,15 @@ class _Reading:
         by_folded: dict[str, int] = {}
         nodes: dict[str, int] = {}
         for spelling in dict.fromkeys(self._layout.nodes):
-            nodes[spelling] = by_folded.setdefault(spelling.casefold(), len(names))
+            nodes[spelling] = by_folded.setdefault(
+                unicodedata.normalize("NFKC", spelling).casefold().rstrip("."), len(names)
+            )
             if nodes[spelling] == len(names):
                 names.append(_printable(spelling))
         if len(names) > MAX_NODES:
             raise LatencyError(f"has {len(names):,} nodes, and the limit is {MAX_NODES:,}")
         if len(nodes) > len(names):
-            self._notes.append("names that differ only in case are one node")
+            self._notes.append("names that differ only in case or a last full stop are one node")
         return names, nodes
 
     def _kind(self) -> tuple[float, str]:
@@ -98,7 +102,7 @@ class _Reading:
                 raise LatencyError(f"{caption.strip()[:60]!r} speaks of one way and round trip; give --latency-kind")
             if not kind and stated:
                 kind, why = stated[0], "as the file says"
-        if not kind and ".intra" in self._path.suffixes:
+        if not kind and (".intra" in self._path.name.lower() or all(map(_ROCKETFUEL_ROUTER.fullmatch, self._names))):
             kind, why = "one-way", "as in all Rocketfuel maps"
         if not kind:
             kind, why = "round-trip", "assumed; --latency-kind"

@@ -48,6 +48,11 @@ def is_word(text: str) -> bool:
     return not is_number(text) and not is_missing(text)
 
 
+def is_nil(text: str) -> bool:
+    """What the diagonal of a matrix may hold."""
+    return is_missing(text) or (is_number(text) and not re.search("[1-9]", text))
+
+
 def as_text(value: object) -> str:
     """A value of a workbook or of JSON, where a point is always the decimal mark."""
     text = "" if value is None else str(value)
