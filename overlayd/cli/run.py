@@ -1,0 +1,26 @@
+"""`overlayd run`: a node, until it is told to stop."""
+
+import argparse
+
+from overlayd.daemon.flags import add_flags, load_settings
+from overlayd.daemon.process import serve
+from overlayd.daemon.server import SocketWrapper
+from overlayd.daemon.settings import Settings
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [--name NAME] [--join HOST:PORT]... [OPTION]..."
+    parser.epilog = (
+        "Each flag is also a variable (--max-event is OVERLAYD_MAX_EVENT) and a key of the settings file (max_event). "
+        "Flags beat variables, which beat the file. OVERLAYD_KEY, OVERLAYD_TOKEN and OVERLAYD_PASSWORD hold secrets."
+    )
+    add_flags(parser)
+
+
+def load(arguments: argparse.Namespace) -> Settings:
+    return load_settings(arguments)
+
+
+def run(arguments: argparse.Namespace, wrap_socket: SocketWrapper | None = None) -> int:
+    serve(lambda: load(arguments), wrap_socket)
+    return 0

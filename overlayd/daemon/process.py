@@ -1,0 +1,80 @@
+"""A daemon as a process of its own: the loop, the log and the signals."""
+
+import asyncio
+import contextlib
+import gc
+import json
+import resource
+import signal
+from collections.abc import Callable
+from typing import Any
+
+import uvloop
+
+from overlayd import __version__
+from overlayd.daemon import protocol
+from overlayd.daemon.flags import stray_variables
+from overlayd.daemon.logs import log_to_stderr, report
+from overlayd.daemon.server import Daemon, SocketWrapper
+from overlayd.daemon.settings import Settings
+from overlayd.errors import OverlaydError
+
+# Events make many short-lived tuples and no cycles, so the default of 700 would collect for nothing.
+GC_THRESHOLD = 20_000
+SPARE_FILES = 512
+
+
+def serve(load: Callable[[], Settings], wrap_socket: SocketWrapper | None = None) -> None:
+    """Runs a node until SIGTERM or SIGINT; a second one cuts the drain short. SIGHUP calls `load` again."""
+    settings = load()
+    log_to_stderr(settings.log_level, settings.log_format == "json")
+    for warning in stray_variables():
+        report("warning", "settings", warning)
+    _allow_files(settings.max_connections + SPARE_FILES)
+    uvloop.run(_serve(Daemon(settings, wrap_socket), load))
+
+
+async def _serve(daemon: Daemon, load: Callable[[], Settings]) -> None:
+    loop = asyncio.get_running_loop()
+    loop.set_exception_handler(_report_fault)
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        loop.add_signal_handler(number, signals.put_nowait, number)
+    await daemon.start()
+    _announce(daemon)
+    gc.freeze()
+    gc.set_threshold(GC_THRESHOLD)
+    gc.enable()
+
+    while await signals.get() == signal.SIGHUP:
+        try:
+            daemon.reload(load())
+        except OverlaydError as error:
+            report("error", "reload", f"kept the old settings: {error}")
+    report("info", "stop", "leaving the mesh")
+    stopping = asyncio.create_task(daemon.stop())
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stopping.cancel)
+    with contextlib.suppress(asyncio.CancelledError):
+        await stopping
+
+
+def _announce(daemon: Daemon) -> None:
+    ports = ", ".join(f"{name} {address}" for name, address in daemon.addresses.items() if address)
+    keyless = "" if daemon.settings.keys else "; without a key the mesh stays on loopback"
+    report("info", "start", f"overlayd {__version__} runs as {daemon.name}: {ports}{keyless}")
+    if protocol.__file__.endswith(".py"):
+        report("warning", "start", "running interpreted, and so slower: install again with a C compiler present")
+    if daemon.settings.print_addresses:
+        print(json.dumps({"name": daemon.name} | daemon.addresses), flush=True)
+
+
+def _allow_files(wanted: int) -> None:
+    allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= allowed < wanted:
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if most < 0 else min(wanted, most), most))
+
+
+def _report_fault(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    report("error", "fault", f"internal error; please report it: {context['message']}", context.get("exception"))

@@ -1,0 +1,233 @@
+"""A node with its sockets, in whatever asyncio loop is running."""
+
+import asyncio
+import contextlib
+import random
+import socket
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+from overlayd import __version__
+from overlayd.daemon.access import tls_context
+from overlayd.daemon.broker import Broker
+from overlayd.daemon.driver import Driver, now_us
+from overlayd.daemon.endpoints import Endpoint, bind
+from overlayd.daemon.files import SettingsError
+from overlayd.daemon.http import HttpPort
+from overlayd.daemon.logs import report
+from overlayd.daemon.options import Sendings
+from overlayd.daemon.port import ClientPort
+from overlayd.daemon.resolver import Resolver
+from overlayd.daemon.settings import KEY_BYTES, MESH_PORT, SETTINGS, Settings
+from overlayd.daemon.udp import DatagramSocket, open_socket
+from overlayd.node.api import Address, Config, Delivery, Gap, Notice, PublishError, Receipt, Report, Synced
+from overlayd.node.core import Node
+from overlayd.text import quoted
+from overlayd.wire.subjects import MAX_NAME_BYTES
+
+# The steps of a stop. With the default lame-duck time they fit into the 10 s that Docker allows.
+TAKE_INPUT_S = 2.0
+LEAVE_S = 5.0
+WRITE_OUTPUT_S = 1.0
+_POLL_S = 0.005
+
+RELOADABLE = ("keys", "token", "user", "password", "tls_cert", "tls_key", "tls_ca", "rules")
+
+SocketWrapper = Callable[[DatagramSocket], DatagramSocket]
+
+
+class Daemon:
+    # These exist from `start` on.
+    name: str
+    node: Node
+    broker: Broker
+    port: ClientPort
+
+    def __init__(self, settings: Settings, wrap_socket: SocketWrapper | None = None) -> None:
+        self.settings = settings
+        self.addresses: dict[str, str | None] = {"listen": None, "clients": None, "http": None}  # as bound
+        self._wrap_socket = wrap_socket
+        self._cleanup = contextlib.ExitStack()
+        self._awaiting_sync: dict[int, asyncio.Future[None]] = {}
+        self._is_stopping = False
+
+    @property
+    def is_ready(self) -> bool:
+        return self.node.ready and not self._is_stopping
+
+    async def start(self) -> None:
+        try:
+            await self._start()
+        except BaseException:
+            self.close()
+            raise
+
+    async def stop(self) -> None:
+        """Warns the clients, sends on what they have published, and takes leave of the mesh."""
+        if self._is_stopping:
+            return
+        self._is_stopping = True
+        port = self.port
+        try:
+            port.announce_shutdown()
+            await _wait_until(lambda: not port.connections, self.settings.lame_duck_us / 1e6)
+            await _wait_until(lambda: not any(each.is_behind for each in port.connections), TAKE_INPUT_S)
+            self.node.leave(now_us())
+            self.turn()
+            await _wait_until(lambda: self.node.has_left, LEAVE_S)
+            port.close_connections()
+            await _wait_until(lambda: not port.transports, WRITE_OUTPUT_S)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """Stops at once, which to the mesh looks like a crash."""
+        self._is_stopping = True
+        self._cleanup.close()
+
+    def reload(self, fresh: Settings) -> None:
+        """Takes up all that can change in a running node, or nothing if any of it is wrong."""
+        settings = replace(self.settings, **{name: getattr(fresh, name) for name in RELOADABLE})
+        if bool(settings.keys) != bool(self.settings.keys):
+            raise SettingsError("going from no key to a key, or back, needs a restart")
+        if (settings.clients, settings.http) != (fresh.clients, fresh.http) and not settings.token:
+            raise SettingsError("moving the client or HTTP port needs a restart")
+        tls = tls_context(settings)
+        self._check_rules(settings)
+        if settings.keys != self.settings.keys:
+            self.node.set_keys(settings.keys, now_us())
+        self.settings, self.port.tls, self.broker.sendings = settings, tls, Sendings(settings.rules)
+        self.turn()
+        report("info", "reload", f"reloaded keys ({len(settings.keys)} valid), credentials and rules")
+        if stale := [each.name for name, each in SETTINGS.items() if getattr(settings, name) != getattr(fresh, name)]:
+            report("warning", "reload", f"a change of {', '.join(stale)} needs a restart")
+
+    def turn(self) -> None:
+        """Lets the node act on what it was given, and writes to the clients."""
+        self._driver.turn()
+
+    def turn_soon(self) -> None:
+        self._driver.turn_soon()
+
+    async def sync(self) -> None:
+        """Returns once every reachable node knows this one's subscriptions."""
+        ticket = self.node.sync(now_us())
+        synced = self._awaiting_sync.setdefault(ticket, asyncio.get_running_loop().create_future())
+        self.turn_soon()
+        await asyncio.shield(synced)
+
+    def status(self) -> dict[str, Any]:
+        clients = {
+            "connected": len(self.port.connections),
+            "held": len(self.port.held),
+            "subscriptions": sum(len(each.client.subscriptions) for each in self.port.connections),
+            "counters": asdict(self.broker.counters),
+        }
+        ours = {"ready": self.is_ready, "version": __version__, "addresses": self.addresses, "clients": clients}
+        return asdict(self.node.status(now_us())) | ours
+
+    async def _start(self) -> None:
+        settings, cleanup = self.settings, self._cleanup
+        udp = open_socket(settings.mesh_endpoint, settings.socket_buffer_bytes)
+        cleanup.callback(udp.close)
+        self._bound = Endpoint(*udp.getsockname())
+        self.addresses["listen"] = str(self._bound)
+        clients, http = self._bind("clients", settings.clients), self._bind("http", settings.http)
+        if self._wrap_socket is not None:
+            udp = self._wrap_socket(udp)
+            cleanup.callback(udp.close)
+
+        self.name = settings.name or _default_name(self._bound.port)
+        self.node = Node(self._config(), random.SystemRandom(), now_us())
+        self._check_rules(settings)
+        self.broker = Broker(self.node, self.name, settings.rules)
+        self.port = ClientPort(self)
+        self._driver = Driver(self.node, udp, self._on_turn)
+        cleanup.callback(self._driver.close)
+        cleanup.callback(self.port.close)
+
+        resolver = Resolver(settings.joins, settings.peers, self._can_reach, self._set_targets)
+        cleanup.callback(resolver.stop)
+        resolver.start()
+        if clients is not None:
+            await self.port.listen(clients, self.node.status(now_us()).id)
+        if http is not None:
+            http_port = HttpPort(self)
+            cleanup.callback(http_port.close)
+            await http_port.listen(http)
+
+    def _bind(self, name: str, endpoint: Endpoint | None) -> socket.socket | None:
+        if endpoint is None:
+            return None
+        sock = self._cleanup.enter_context(bind(endpoint, socket.SOCK_STREAM, name))
+        self.addresses[name] = str(Endpoint(*sock.getsockname()[:2]))
+        return sock
+
+    def _config(self) -> Config:
+        settings = self.settings
+        only_pinned = bool(settings.peers) and not settings.joins
+        return Config(
+            name=self.name,
+            keys=settings.keys or (bytes(KEY_BYTES),),
+            addresses=tuple((host, port) for host, port in settings.advertised or [self._bound]),
+            uplink_bps=settings.uplink_bps,
+            max_fanout=settings.max_fanout,
+            price=settings.price,
+            choose_links=not only_pinned if settings.choose_links is None else settings.choose_links,
+            max_event_bytes=settings.max_event_bytes,
+            retention_us=settings.retention_us,
+            retention_bytes=settings.retention_bytes,
+            alone_after_us=settings.alone_after_us,
+        )
+
+    def _check_rules(self, settings: Settings) -> None:
+        """Only the node knows its algorithms, and which options go together."""
+        for pattern, options in settings.rules:
+            try:
+                self.node.plan_status(b"rule", 0, replace(options, to=None), now_us())
+            except PublishError as error:
+                raise SettingsError(f"the rule for {quoted(pattern)}: {error}") from None
+
+    def _can_reach(self, target: Endpoint) -> bool:
+        if (self._bound.is_loopback or not self.settings.keys) and not target.is_loopback:
+            return False
+        return self._bound.host == "::" or (":" in self._bound.host) == (":" in target.host)
+
+    def _set_targets(self, joins: list[Address], peers: list[Address], unresolved: bool) -> None:
+        self.node.set_targets(joins, peers, now_us(), unresolved=unresolved)
+        self.turn()
+
+    def _on_turn(self, notices: list[Notice]) -> None:
+        broker = self.broker
+        for notice in notices:
+            match notice:
+                case Delivery():
+                    broker.deliver(notice)
+                case Gap():
+                    broker.tell_of_gap(notice)
+                case Receipt():
+                    broker.hand_over(notice)
+                case Synced(ticket) if ticket in self._awaiting_sync:
+                    self._awaiting_sync.pop(ticket).set_result(None)
+                case Report(level, kind, text):
+                    report(level, kind, text)
+        if broker.unflushed:
+            broker.flush()
+        if broker.interests_changed:
+            broker.interests_changed = False
+            self.turn_soon()
+        if self.port.held:
+            self.port.release_soon()
+
+
+def _default_name(port: int) -> str:
+    """Nodes that share a host differ in their ports."""
+    suffix = "" if port == MESH_PORT else f"-{port}"
+    return (socket.gethostname() or "node")[: MAX_NAME_BYTES - len(suffix)] + suffix
+
+
+async def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
+    deadline_us = now_us() + seconds * 1e6
+    while not condition() and now_us() < deadline_us:
+        await asyncio.sleep(_POLL_S)

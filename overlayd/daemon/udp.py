@@ -1,0 +1,105 @@
+"""The mesh's one UDP socket."""
+
+import contextlib
+import socket
+import sys
+from typing import Protocol
+
+from overlayd.daemon.endpoints import Endpoint, bind
+from overlayd.daemon.logs import report
+from overlayd.node.api import Address
+
+_LINUX = sys.platform == "linux"
+# Python's socket module lacks these three of Linux.
+_IP_PKTINFO = 8
+_SO_SNDBUFFORCE = 32
+_SO_RCVBUFFORCE = 33
+_MAPPED = "::ffff:"
+_MOST_REMEMBERED = 16_384
+
+_Ancillary = list[tuple[int, int, bytes]]
+
+
+class DatagramSocket(Protocol):
+    """What the daemon asks of a non-blocking socket. An emulator of networks stands in here."""
+
+    def fileno(self) -> int: ...
+    def getsockname(self) -> Address: ...
+    def recvfrom(self, size: int, /) -> tuple[bytes, Address]: ...
+    def sendto(self, datagram: bytes, address: Address, /) -> object: ...
+    def close(self) -> None: ...
+
+
+def open_socket(endpoint: Endpoint, buffer_bytes: int) -> DatagramSocket:
+    sock = bind(endpoint, socket.SOCK_DGRAM, "listen")
+    _ask_for_buffer(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, buffer_bytes, "net.core.rmem_max")
+    _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, buffer_bytes, "net.core.wmem_max")
+    return sock if sock.family == socket.AF_INET and not endpoint.is_wildcard else _ManyAddressSocket(sock)
+
+
+def _ask_for_buffer(sock: socket.socket, option: int, forcing_option: int, wanted_bytes: int, sysctl: str) -> None:
+    def granted_bytes() -> int:
+        # Linux reports twice what it grants, the other half being for its own bookkeeping.
+        return sock.getsockopt(socket.SOL_SOCKET, option) // (2 if _LINUX else 1)
+
+    for attempt in (option, forcing_option) if _LINUX else (option,):
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, attempt, wanted_bytes)
+        if granted_bytes() >= wanted_bytes:
+            return
+    # On loopback alone this is a trial, where the kernel's default will do.
+    report(
+        "info" if Endpoint(*sock.getsockname()[:2]).is_loopback else "warning",
+        "socket-buffer",
+        f"the kernel grants a socket buffer of {granted_bytes()} bytes, not {wanted_bytes}, so bursts may be lost "
+        f"and sent again: run `sysctl -w {sysctl}={wanted_bytes}` on the host",
+    )
+
+
+class _ManyAddressSocket:
+    """Hides IPv6's address forms, and answers each node from the address that it dialled.
+
+    Left to itself the kernel picks the source by route. On a host with two addresses that may be the other one, and
+    the dialler's firewall or NAT would drop the answer.
+    """
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self._is_ipv6 = sock.family == socket.AF_INET6
+        self._sources: dict[Address, _Ancillary] = {}
+        if self._is_ipv6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        elif _LINUX:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def getsockname(self) -> Address:
+        host, port = self._socket.getsockname()[:2]
+        return host, port
+
+    def recvfrom(self, size: int, /) -> tuple[bytes, Address]:
+        datagram, ancillary, _, sender = self._socket.recvmsg(size, 64)
+        address = (sender[0].removeprefix(_MAPPED), sender[1])
+        if len(self._sources) >= _MOST_REMEMBERED:
+            self._sources.clear()
+        self._sources[address] = ancillary
+        return datagram, address
+
+    def sendto(self, datagram: bytes, address: Address, /) -> int:
+        target = (_MAPPED + address[0], address[1]) if self._is_ipv6 and ":" not in address[0] else address
+        if ancillary := self._sources.get(address):
+            level, kind, info = ancillary[0]
+            # Keep the local address but blank the interface, which is for the routing table to choose.
+            info = info[:16] + bytes(4) if self._is_ipv6 else bytes(4) + info[4:]
+            try:
+                return self._socket.sendmsg((datagram,), ((level, kind, info),), 0, target)
+            except BlockingIOError:
+                raise
+            except OSError:
+                del self._sources[address]  # this machine may have lost that address
+        return self._socket.sendto(datagram, target)
+
+    def close(self) -> None:
+        self._socket.close()

@@ -1,0 +1,21 @@
+"""Keeps other people's text from acting on a terminal or forging a line of a log."""
+
+
+def printable(text: str) -> str:
+    r"""Writes control characters, and bytes that were not UTF-8, as escapes such as \n and \x1b."""
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else _escape(letter) for letter in text)
+
+
+def _escape(letter: str) -> str:
+    if "\udc80" <= letter <= "\udcff":  # a byte, as `surrogateescape` keeps it
+        return f"\\x{ord(letter) & 0xFF:02x}"
+    return ascii(letter)[1:-1]
+
+
+def quoted(text: str | bytes, most_letters: int = 80) -> str:
+    """Shows a user's value inside an error message."""
+    if isinstance(text, bytes):
+        text = text.decode(errors="surrogateescape")
+    return f'"{printable(text[:most_letters])}{"..." * (len(text) > most_letters)}"'
