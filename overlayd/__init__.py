@@ -1,6 +1,50 @@
 """Gets an event from one machine to many, over minimum-delay multicast trees."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from overlayd.errors import OverlaydError
 
+if TYPE_CHECKING:
+    from overlayd.client.blocking import BlockingMesh, BlockingSubscription, connect_blocking
+    from overlayd.client.errors import ConnectError, NoRespondersError, RefusedError, TimedOutError
+    from overlayd.client.mesh import Mesh, connect
+    from overlayd.client.subscription import Subscription
+    from overlayd.client.values import Event, Gap, Plan, Receipt
+    from overlayd.embedded import embed
+
 __version__ = "0.1.0"
-__all__ = ["OverlaydError"]
+__all__ = [
+    "BlockingMesh",
+    "BlockingSubscription",
+    "ConnectError",
+    "Event",
+    "Gap",
+    "Mesh",
+    "NoRespondersError",
+    "OverlaydError",
+    "Plan",
+    "Receipt",
+    "RefusedError",
+    "Subscription",
+    "TimedOutError",
+    "connect",
+    "connect_blocking",
+    "embed",
+]
+
+# Imported on first use: a daemon needs none of them, and an application needs no daemon.
+_HOMES = ("client.errors", "client.values", "client.subscription", "client.mesh", "client.blocking", "embedded")
+
+
+def __getattr__(name: str) -> object:
+    if name in __all__:
+        for home in _HOMES:
+            if (value := getattr(importlib.import_module(f"{__name__}.{home}"), name, None)) is not None:
+                globals()[name] = value
+                return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

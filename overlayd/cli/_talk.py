@@ -1,0 +1,104 @@
+"""What the commands that talk to a running node have in common."""
+
+import argparse
+import asyncio
+import json
+import os
+import ssl
+from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from overlayd.client.mesh import Mesh, connect
+from overlayd.client.session import DEFAULT_ADDRESS
+from overlayd.daemon.files import read_text
+from overlayd.errors import OverlaydError
+from overlayd.text import printable, quoted
+
+Result = TypeVar("Result")
+
+
+def add_connection_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "connection", "Each flag is also a variable, such as OVERLAYD_SERVER; a user's password is OVERLAYD_PASSWORD."
+    )
+    group.add_argument(
+        "-s", "--server", metavar="HOST:PORT", help=f"the node's client port (default: {DEFAULT_ADDRESS})"
+    )
+    group.add_argument("--token", help="the node's token")
+    group.add_argument("--token-file", metavar="FILE", help="holds the token")
+    group.add_argument("--user", metavar="NAME")
+    group.add_argument("--password-file", metavar="FILE")
+    group.add_argument("--server-ca", metavar="FILE", help="use TLS, and trust these certificates")
+    group.add_argument("--client-cert", metavar="FILE", help="a certificate and its key in PEM, if the node asks")
+
+
+def talk(arguments: argparse.Namespace, conversation: Callable[[Mesh], Awaitable[Result]]) -> Result:
+    async def converse() -> Result:
+        user = _given(arguments, "user")
+        async with connect(
+            (_given(arguments, "server") or DEFAULT_ADDRESS).split(","),
+            token=_secret(arguments, "token"),
+            user=user,
+            password=_secret(arguments, "password") if user else None,
+            tls=_tls_context(arguments),
+        ) as mesh:
+            return await conversation(mesh)
+
+    return asyncio.run(converse())
+
+
+def checked(parse: Callable[[str], Result]) -> Callable[[str], Result]:
+    """For `type=`: argparse would otherwise hide the parser's message."""
+
+    def parse_flag(text: str) -> Result:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse_flag
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=2))
+
+
+def print_table(heading: Sequence[str], rows: Sequence[Sequence[object]], right: Sequence[int] = ()) -> None:
+    """Plain columns that never wrap, so that `grep` and `awk` work. Those numbered in `right` are aligned right."""
+    from rich.cells import cell_len
+
+    lines = [[printable(str(cell)) for cell in row] for row in ([heading, *rows] if heading else rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        pads = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        print("  ".join(pads[i] + cell if i in right else cell + pads[i] for i, cell in enumerate(line)).rstrip())
+
+
+def _given(arguments: argparse.Namespace, name: str) -> str | None:
+    return getattr(arguments, name, None) or os.environ.get(f"OVERLAYD_{name.upper()}") or None
+
+
+def _secret(arguments: argparse.Namespace, name: str) -> str | None:
+    if flag := getattr(arguments, name, None):
+        return str(flag)
+    if path := getattr(arguments, f"{name}_file") or (
+        not _given(arguments, name) and _given(arguments, f"{name}_file")
+    ):
+        return read_text(Path(path), f"--{name}-file").strip()
+    return _given(arguments, name)
+
+
+def _tls_context(arguments: argparse.Namespace) -> ssl.SSLContext | None:
+    authority, certificate = _given(arguments, "server_ca"), _given(arguments, "client_cert")
+    if not authority and not certificate:
+        return None
+    path = authority
+    try:
+        context = ssl.create_default_context(cafile=authority)
+        if path := certificate:
+            context.load_cert_chain(path, password="")
+    except OSError as error:
+        cause = "not all there in unencrypted PEM" if isinstance(error, ssl.SSLError) else error.strerror
+        raise OverlaydError(f"{quoted(str(path), 200)}: {cause}") from None
+    return context

@@ -1,0 +1,100 @@
+"""The plain values that the library takes and gives."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal, TypedDict
+
+from overlayd.client.errors import RefusedError
+from overlayd.text import quoted
+from overlayd.wire.subjects import is_node_name
+
+Data = bytes | bytearray | memoryview | str  # text is sent as UTF-8
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    subject: str
+    data: bytes
+    source: str  # the node at which it was published
+    reply: str | None = None  # where to publish the answer, if it is a request
+    headers: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """Events that a subscription will never get.
+
+    `lost`: the source gave up on this node; the count is of all subjects. `slow`: the subscriber fell too far behind.
+    `disconnected`: the connection to the node broke, and nobody knows how many there were.
+    """
+
+    cause: Literal["lost", "slow", "disconnected"]
+    missed: int
+    exact: bool = True  # if not, `missed` is a lower bound
+    source: str | None = None
+
+    def __str__(self) -> str:
+        if self.cause == "disconnected":
+            return "may have missed events while the node was out of reach"
+        count = f"{'' if self.exact else 'at least '}{self.missed} event{'' if self.missed == 1 else 's'}"
+        return f"missed {count} " + ("by reading too slowly" if self.cause == "slow" else f"from {self.source}")
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    """The nodes that have an event, and those that wanted it and could not be reached."""
+
+    reached: tuple[str, ...]
+    unreached: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """The tree that an event would take now, and when the model has it arrive."""
+
+    children: dict[str, list[str]]  # in send order
+    arrival_ms: dict[str, float]
+    mean_ms: float
+    max_ms: float
+    settled: bool  # False while the search for a better tree goes on
+
+
+class Options(TypedDict, total=False):
+    """How to send an event. What is left out, or None, follows the node's rules."""
+
+    to: Iterable[str] | None
+    objective: Literal["min-sum", "min-max"] | None
+    algorithm: str | None
+    encoding: Literal["list", "bloom"] | None
+    delivery: Literal["reliable", "best-effort"] | None
+    deadline_ms: float | None
+    delay_bound_ms: float | None
+
+
+def as_headers(options: Options) -> dict[str, str]:
+    """The node judges the values."""
+    headers = {}
+    for name, value in options.items():
+        if name not in Options.__annotations__:
+            raise TypeError(f"unexpected keyword argument {name!r}")
+        if value is None:
+            continue
+        if name == "to":
+            text = _node_list(options["to"] or ())
+        elif not name.endswith("_ms"):
+            text = str(value)
+        elif isinstance(value, int | float) and 0 < value < math.inf:
+            text = f"{value:.3f}ms"
+        else:
+            raise RefusedError(f"{name} must be a number above zero, not {value!r}")
+        headers["Overlay-" + name.removesuffix("_ms").replace("_", "-").title()] = text
+    return headers
+
+
+def _node_list(to: Iterable[str]) -> str:
+    names = [to] if isinstance(to, str) else list(to)
+    for name in names:
+        if not is_node_name(name):
+            raise RefusedError(f"{quoted(name)} is not a node's name")
+    return ",".join(sorted(names))

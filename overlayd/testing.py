@@ -1,0 +1,48 @@
+"""A small mesh for an application's tests: real nodes on loopback, all in the running event loop."""
+
+import asyncio
+import base64
+import contextlib
+import secrets
+from collections.abc import AsyncIterator
+
+from overlayd.client.errors import TimedOutError
+from overlayd.client.mesh import Mesh
+from overlayd.daemon.driver import now_us
+from overlayd.daemon.server import Daemon
+from overlayd.embedded import connect_to, start_daemon
+
+__all__ = ["local_mesh"]
+
+_FORMING_S = 30.0
+
+
+@contextlib.asynccontextmanager
+async def local_mesh(*names: str, **settings: object) -> AsyncIterator[list[Mesh]]:
+    """Starts a node for each name, and gives a connection to each once all know one another.
+
+        async with local_mesh("paris", "tokyo") as (paris, tokyo):
+            ...
+
+    `settings` go to every node, as for `overlayd.embed`. Each node's client port is free of tokens, for the code
+    under test: its address is `(await paris.status())["addresses"]["clients"]`.
+    """
+    key = base64.b64encode(secrets.token_bytes(32)).decode()
+    common = {"listen": "127.0.0.1:0", "clients": "127.0.0.1:0", "key": key, "alone_after": "0s"} | settings
+    daemons: list[Daemon] = []
+    async with contextlib.AsyncExitStack() as stack:
+        meshes = []
+        for name in names:
+            daemon = await start_daemon(common | {"name": name, "join": [each.addresses["listen"] for each in daemons]})
+            daemons.append(daemon)
+            meshes.append(await stack.enter_async_context(await connect_to(daemon)))
+        await _formed(daemons)
+        yield meshes
+
+
+async def _formed(daemons: list[Daemon]) -> None:
+    deadline_us = now_us() + _FORMING_S * 1e6
+    while not all(each.is_ready and each.node.status(now_us()).nodes == len(daemons) for each in daemons):
+        if now_us() > deadline_us:
+            raise TimedOutError(f"the mesh did not form within {_FORMING_S:g} s; are the names all different?")
+        await asyncio.sleep(0.005)
