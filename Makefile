@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 HOT := $(shell grep -rl --include='*.py' '^\# cython:' overlayd) $(shell find overlayd -name '*.pxd')
 
-.PHONY: build demo test lint clean
+.PHONY: build demo test test-release lint clean
 
 build: $(VENV)/.compiled
 
@@ -12,6 +12,11 @@ demo: build
 
 test: build
 	$(BIN)/pytest -n 2
+
+# The image, the Compose testbed, the packages and deploy/. BASE_IMAGE overrules the image's base.
+test-release: build
+	$(BIN)/pip install --quiet --disable-pip-version-check build check-jsonschema kubernetes-validate
+	RELEASE_CHECKS=1 $(BIN)/pytest -n 2 --dist loadfile tests/release
 
 lint: build
 	$(BIN)/ruff check .
@@ -25,7 +30,7 @@ clean:
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	OVERLAYD_COMPILE=never $(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@
 
 # A compiled module hides its source from Python, so it is rebuilt whenever the source changes.

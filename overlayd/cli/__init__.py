@@ -26,6 +26,7 @@ COMMANDS = {
     "routes": "show a node's best path to every other",
     "tree": "compute the tree for a problem file",
     "simulate": "run a large mesh in virtual time",
+    "testbed": "run a mesh on this machine, and inject faults into it",
 }
 
 

@@ -1,0 +1,1 @@
+"""`overlayd demo`: a race between algorithms on real daemons."""

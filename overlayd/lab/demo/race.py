@@ -1,0 +1,100 @@
+"""Publishes with each algorithm in turn, and times the arrivals against the source's own prediction."""
+
+import asyncio
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from overlayd.client.subscription import Subscription
+from overlayd.client.values import Options, Plan
+from overlayd.lab.demo.fleet import Member
+from overlayd.lab.emulation.network import EmulationError, Network
+
+SUBJECT = "demo"
+CONTENDERS: dict[str, Options] = {
+    "direct unicast": {"algorithm": "direct"},
+    "shortest-path tree": {"algorithm": "spt"},
+    "MSDOM (least mean)": {"algorithm": "msdom-e"},
+    "MMDOM (least maximum)": {"algorithm": "mmdom-e", "objective": "min-max"},
+    "auto (the default)": {"algorithm": "auto"},
+}
+LINK_S = 60.0
+SETTLE_S = 10.0
+ARRIVE_S = 30.0
+SETTLED_WITHIN_MS = 3.0
+_POLL_S = 0.25
+
+
+@dataclass
+class Result:
+    """Each figure is the median over the rounds, so that one hiccup of a busy machine does not show."""
+
+    label: str
+    options: Options
+    plans: list[Plan] = field(default_factory=list)
+    arrivals_ms: list[dict[str, float]] = field(default_factory=list)
+
+    def figures(self) -> dict[str, float]:
+        median, rounds = statistics.median, [arrivals.values() for arrivals in self.arrivals_ms]
+        return {
+            "predicted_mean_ms": median(plan.mean_ms for plan in self.plans),
+            "measured_mean_ms": median(map(statistics.fmean, rounds)),
+            "predicted_max_ms": median(plan.max_ms for plan in self.plans),
+            "measured_max_ms": median(map(max, rounds)),
+        }
+
+
+async def settle(members: list[Member], network: Network) -> None:
+    """Waits for every link, and a while for their measured delays to shed the crowding of the start."""
+    started = time.monotonic()
+    linked: float | None = None
+    while linked is None or time.monotonic() - linked < SETTLE_S:
+        links = await asyncio.gather(*(member.mesh.peers() for member in members))
+        lacking = [member.name for member, own in zip(members, links, strict=True) if len(own) < len(members) - 1]
+        if lacking and time.monotonic() - started > LINK_S:
+            raise EmulationError(f"{lacking[0]} still lacks links after {LINK_S:.0f} s; try fewer --nodes")
+        if not lacking:
+            linked = linked or time.monotonic()
+            errors_ms = [
+                abs(link["delay_ms"] - delays_ms[network.site(link["name"])])
+                for own, delays_ms in zip(links, network.one_way_ms, strict=True)
+                for link in own
+            ]
+            if max(errors_ms) < SETTLED_WITHIN_MS:
+                return
+        await asyncio.sleep(_POLL_S)
+
+
+async def race(members: list[Member], size: int, rounds: int, on_round: Callable[[int], None]) -> list[Result]:
+    """The first member publishes and all the others subscribe, until their connections close."""
+    source = members[0].mesh
+    subscriptions = await asyncio.gather(*(member.mesh.subscribe(SUBJECT) for member in members[1:]))
+    receivers = {member.name: each for member, each in zip(members[1:], subscriptions, strict=True)}
+    results = [Result(label, options) for label, options in CONTENDERS.items()]
+    for number in range(rounds):
+        on_round(number + 1)
+        for result in results:
+            result.plans.append(await _settled_plan(members[0], size, result.options))
+            arrivals = asyncio.gather(*(_arrival_s(name, events) for name, events in receivers.items()))
+            sent_s = time.monotonic()
+            _, arrived_s = await asyncio.gather(source.publish(SUBJECT, bytes(size), **result.options), arrivals)
+            result.arrivals_ms.append(
+                {name: (at - sent_s) * 1e3 for name, at in zip(receivers, arrived_s, strict=True)}
+            )
+    return results
+
+
+async def _settled_plan(source: Member, size: int, options: Options) -> Plan:
+    deadline = time.monotonic() + SETTLE_S
+    while not (plan := await source.mesh.plan(SUBJECT, size, **options)).settled and time.monotonic() < deadline:
+        await asyncio.sleep(_POLL_S / 10)
+    return plan
+
+
+async def _arrival_s(name: str, events: Subscription) -> float:
+    try:
+        await events.next(ARRIVE_S)
+    except TimeoutError as error:
+        raise EmulationError(f"an event did not reach {name} within {ARRIVE_S:.0f} s") from error
+    return time.monotonic()

@@ -1,0 +1,1 @@
+"""`overlayd testbed`: emulated nodes that stay up between commands, as processes or as containers."""
