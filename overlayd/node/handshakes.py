@@ -1,0 +1,142 @@
+"""Turns addresses and strangers into sessions.
+
+A session becomes a link at the dialler when the answer comes, and at the other end with the first sealed datagram. So
+a link is never up before both directions have worked, and a replayed handshake opens nothing.
+"""
+
+from collections.abc import Container
+from typing import Final, NamedTuple
+
+from overlayd.node.api import Address
+from overlayd.node.context import Context, show
+from overlayd.node.link import Handshake
+from overlayd.node.recent import Recent
+from overlayd.node.uplink import Uplink
+from overlayd.wire import messages
+from overlayd.wire.datagrams import INDEX_BYTES, INITIATION, PROLOGUE, RESPONSE, VERSION
+from overlayd.wire.errors import WireError
+from overlayd.wire.messages import Greeting
+from overlayd.wire.noise import KEY_BYTES, TAG_BYTES, Initiator, Responder
+from overlayd.wire.session import PREFIX_BYTES, ReplayError, Session
+
+MAX_PENDING: Final = 1024
+MAX_REMEMBERED: Final = 4096
+PATIENCE_US: Final = 10_000_000
+ONE_WAY_CALLS: Final = 6
+
+
+class _Call(NamedTuple):
+    initiator: Initiator
+    key: bytes
+    address: Address
+    sent_us: int
+
+
+class Answered(NamedTuple):
+    handshake: Handshake
+    sent_us: int
+
+
+class Handshakes:
+    def __init__(self, context: Context, uplink: Uplink, open_indexes: Container[bytes]) -> None:
+        self.answered: Recent[bytes, Answered] = Recent(MAX_PENDING)
+        self._context = context
+        self._uplink = uplink
+        self._open_indexes = open_indexes
+        self._calls: Recent[bytes, _Call] = Recent(MAX_PENDING)
+        self._ephemerals: Recent[bytes, bool] = Recent(MAX_REMEMBERED)
+        self._unconfirmed: Recent[bytes, int] = Recent(MAX_PENDING)
+
+    def dial(self, address: Address) -> None:
+        """Call once under each key, since the other end may hold either."""
+        context = self._context
+        for key in context.keys:
+            index = self._new_index()
+            initiator = Initiator(key, PROLOGUE, context.chance.randbytes(KEY_BYTES), self._greeting(index))
+            self._calls.put(index, _Call(initiator, key, address, context.now_us))
+            self._uplink.send(bytes([INITIATION]) + initiator.message, address)
+
+    def on_initiation(self, datagram: bytes, address: Address) -> None:
+        context = self._context
+        if len(datagram) <= 1 + KEY_BYTES + TAG_BYTES:
+            raise WireError("a handshake is cut short")
+        for key in context.keys:
+            try:
+                responder = Responder(key, PROLOGUE, datagram[1:])
+            except WireError:
+                continue
+            self._answer(responder, key, address)
+            return
+        context.drops["wrong_key"] += 1
+        self._suspect_key(address)
+
+    def _suspect_key(self, address: Address) -> None:
+        # During a rotation each call comes with a twin under the other key, so one bad call alone means nothing.
+        name = show(address).encode()
+        calls = (self._unconfirmed.get(name) or 0) + 1
+        self._unconfirmed.put(name, calls)
+        if calls >= 3:
+            text = f"{show(address)} calls with another mesh key: give both nodes the same key, if it belongs here"
+            self._context.complain("wrong-key", address, text)
+
+    def _answer(self, responder: Responder, key: bytes, address: Address) -> None:
+        context = self._context
+        if self._ephemerals.get(responder.ephemeral):
+            raise ReplayError("a replayed handshake")
+        self._ephemerals.put(responder.ephemeral, True)
+        self._unconfirmed.pop(show(address).encode())
+        context.settle("wrong-key", address)
+        greeting, index = _read_greeting(responder.payload), self._new_index()
+        message, keys = responder.answer(context.chance.randbytes(KEY_BYTES), self._greeting(index))
+        session = Session(keys, greeting.session)
+        handshake = Handshake(greeting.node, greeting.name, address, index, session, key, False, 0)
+        self.answered.put(index, Answered(handshake, context.now_us))
+        self._uplink.send(bytes([RESPONSE]) + greeting.session + message, address)
+        calls = (self._unconfirmed.get(greeting.node) or 0) + 1
+        self._unconfirmed.put(greeting.node, calls)
+        if calls > ONE_WAY_CALLS * len(context.keys):
+            text = (
+                f"{greeting.name} at {show(address)} reaches this node but does not hear its answers: "
+                "the path works one way only, so check the firewall and NAT in the other direction"
+            )
+            context.complain("one-way", greeting.node, text)
+
+    def on_response(self, datagram: bytes) -> Handshake | None:
+        """The finished handshake, with the address that was dialled."""
+        index = datagram[1:PREFIX_BYTES]
+        call = self._calls.get(index)
+        if call is None or call.key not in self._context.keys:
+            self._context.drops["unknown_session"] += 1
+            return None
+        payload, keys = call.initiator.finish(datagram[PREFIX_BYTES:])
+        self._calls.pop(index)
+        greeting = _read_greeting(payload)
+        session, round_trip_us = Session(keys, greeting.session), self._context.now_us - call.sent_us
+        return Handshake(greeting.node, greeting.name, call.address, index, session, call.key, True, round_trip_us)
+
+    def heard(self, peer: bytes) -> None:
+        """Both directions to this node work."""
+        self._unconfirmed.pop(peer)
+        self._context.settle("one-way", peer)
+
+    def expire(self) -> None:
+        oldest_us = self._context.now_us - PATIENCE_US
+        for pending in (self._calls.entries, self.answered.entries):
+            while pending and next(iter(pending.values())).sent_us < oldest_us:
+                pending.popitem(last=False)
+
+    def _greeting(self, index: bytes) -> bytes:
+        return messages.encode(Greeting(VERSION, self._context.id, self._context.config.name, index))
+
+    def _new_index(self) -> bytes:
+        while True:
+            index = self._context.chance.randbytes(INDEX_BYTES)
+            if index not in self._open_indexes and not self._calls.get(index) and not self.answered.get(index):
+                return index
+
+
+def _read_greeting(payload: bytes) -> Greeting:
+    greeting = messages.decode(payload)
+    if not isinstance(greeting, Greeting):
+        raise WireError("a handshake without a greeting")
+    return greeting

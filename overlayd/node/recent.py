@@ -1,0 +1,25 @@
+"""A mapping that forgets its oldest entries."""
+
+from collections import OrderedDict
+from typing import Generic, TypeVar
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class Recent(Generic[Key, Value]):
+    def __init__(self, limit: int) -> None:
+        self.entries: OrderedDict[Key, Value] = OrderedDict()
+        self._limit = limit
+
+    def get(self, key: Key) -> Value | None:
+        return self.entries.get(key)
+
+    def pop(self, key: Key) -> Value | None:
+        return self.entries.pop(key, None)
+
+    def put(self, key: Key, value: Value) -> Value | None:
+        """Store the entry as the newest. Returns the value that had to go for it, if any."""
+        self.entries[key] = value
+        self.entries.move_to_end(key)
+        return self.entries.popitem(last=False)[1] if len(self.entries) > self._limit else None

@@ -1,0 +1,98 @@
+"""The node's one way out, which all its links share: pacing, turns, its speed and its load."""
+
+from collections import deque
+from typing import Final, Literal
+
+from overlayd.node.api import Address
+from overlayd.node.context import Context
+from overlayd.wire.datagrams import IP_UDP_BYTES
+
+ASSUMED_BPS: Final = 100e6
+MAX_MEASURED_BPS: Final = 1e9  # timing packets in user space tells no faster uplinks apart
+MEASUREMENTS: Final = 5
+# An estimate may be a neighbour's downlink instead, so the pace leaves room above it.
+ESTIMATE_HEADROOM: Final = 2
+# The kernel is handed this much sending time at once. It bridges late timers; more would hold up control.
+BURST_US: Final = 12_000
+REFILL_US: Final = 4_000
+MAX_BATCH_PACKETS: Final = 128
+LOAD_PERIODS: Final = 3
+
+
+class Sender:
+    """Something that takes turns at the uplink."""
+
+    def __init__(self) -> None:
+        self.enlisted = False
+
+    def can_send(self) -> bool:
+        raise NotImplementedError
+
+    def send_next(self) -> None:
+        raise NotImplementedError
+
+
+class Uplink:
+    def __init__(self, context: Context) -> None:
+        configured = context.config.uplink_bps
+        self.bps = configured or ASSUMED_BPS
+        self.source: Literal["configured", "measured", "assumed"] = "configured" if configured else "assumed"
+        self.load_bps = 0.0  # what the last few periods all reached, so that one burst is no load
+        self.sent_bytes = 0
+        self.sent_datagrams = 0
+        self.measurements: deque[float] = deque(maxlen=MEASUREMENTS)
+        self._context = context
+        self._us_per_byte = 8e6 / self.bps
+        self._busy_until_us = 0.0
+        self._turns: deque[Sender] = deque()
+        self._timer = context.timer("pace", self.pump)
+        self._loads = deque([0.0], LOAD_PERIODS)
+        self._period_began = context.now_us, 0
+
+    def enlist(self, sender: Sender) -> None:
+        """Links send one packet each in the order in which they enlist, which keeps a tree's send order."""
+        if not sender.enlisted:
+            sender.enlisted = True
+            self._turns.append(sender)
+
+    def is_idle(self) -> bool:
+        return not self._turns
+
+    def send(self, datagram: bytes, address: Address) -> None:
+        size = len(datagram) + IP_UDP_BYTES
+        self._busy_until_us = max(self._busy_until_us, float(self._context.now_us)) + size * self._us_per_byte
+        self.sent_bytes += size
+        self.sent_datagrams += 1
+        self._context.outbox.append((datagram, address))
+
+    def pump(self) -> None:
+        turns, now_us = self._turns, self._context.now_us
+        for _ in range(MAX_BATCH_PACKETS):
+            if not turns:
+                return
+            if self._busy_until_us > now_us + BURST_US:
+                self._timer.by(int(self._busy_until_us) - REFILL_US)
+                return
+            sender = turns.popleft()
+            sender.enlisted = False
+            if sender.can_send():
+                sender.send_next()
+                if sender.can_send():
+                    self.enlist(sender)
+        self._timer.by(now_us)
+
+    def measure_load(self) -> None:
+        began_us, sent_bytes = self._period_began
+        now_us = self._context.now_us
+        self._loads.append(8e6 * (self.sent_bytes - sent_bytes) / max(1, now_us - began_us))
+        self._period_began = now_us, self.sent_bytes
+        self.load_bps = min(self._loads)
+
+    def take_measurement(self, size: int, span_us: int) -> None:
+        """A neighbour saw `size` bytes of a packet train arrive in `span_us`."""
+        if self.source == "configured" or not size:
+            return
+        self.measurements.append(min(MAX_MEASURED_BPS, 8e6 * size / max(1, span_us)))
+        self.bps = max(1.0, sorted(self.measurements)[len(self.measurements) // 2])
+        self.source = "measured"
+        self._us_per_byte = 8e6 / (ESTIMATE_HEADROOM * self.bps)

@@ -1,0 +1,213 @@
+"""The msgpack messages: on a link's control stream, in handshakes, and in notes from one node to another.
+
+A message is an array of its kind's number and then its fields. Unknown kinds and further fields are ignored, which is
+how later releases add to the protocol.
+"""
+
+import math
+import typing
+from collections.abc import Callable
+from typing import Annotated, Any, Final, NamedTuple
+
+import msgpack
+
+from overlayd.wire.datagrams import ID_BYTES, INDEX_BYTES
+from overlayd.wire.errors import WireError
+from overlayd.wire.subjects import is_node_name, is_pattern
+
+MAX_MESSAGE_BYTES: Final = 16 << 20
+MAX_ITEMS: Final = 1 << 17
+
+Id = Annotated[bytes, lambda value: len(value) == ID_BYTES]
+Name = Annotated[str, is_node_name]
+Short = Annotated[int, lambda value: value <= 0xFFFF]
+Host = Annotated[str, lambda value: 0 < len(value) <= 64 and value.isascii() and value.isprintable()]
+Pattern = Annotated[bytes, is_pattern]
+
+
+class Greeting(NamedTuple):
+    """The payload of both handshake messages."""
+
+    version: int  # the newest that the sender speaks; a link uses the lower of the two
+    node: Id
+    name: Name
+    session: Annotated[bytes, lambda value: len(value) == INDEX_BYTES]
+
+
+class Hello(NamedTuple):
+    """Opens each direction of a control stream."""
+
+    number: Annotated[int, lambda value: 0 < value <= 0xFFFF]
+    needed: bool  # the link is pinned, or its dialler has too few: do not turn it away
+    seen_host: Host
+
+
+class KeyProofs(NamedTuple):
+    proofs: tuple[bytes, ...]
+
+
+class Paths(NamedTuple):
+    announced: tuple[bytes, ...]
+    withdrawn: tuple[Id, ...]
+
+
+class Causes(NamedTuple):
+    """Links that are gone for good: a node, its number for the link, and whether the link failed without notice."""
+
+    links: tuple[tuple[Id, Short, bool], ...]
+
+
+class TableEnd(NamedTuple):
+    """All of the sender's paths have been sent. It comes again when the sender becomes ready."""
+
+    ready: bool
+
+
+class Follow(NamedTuple):
+    """Asks for some nodes' records, now and whenever they get newer than these versions; and no longer for others."""
+
+    versions: tuple[tuple[Id, int], ...]
+    dropped: tuple[Id, ...]
+
+
+class Record(NamedTuple):
+    """What a node says of itself. Its interests are given as changes since version `base`; 0 is the empty record."""
+
+    node: Id
+    version: int
+    base: int
+    name: Name
+    addresses: Annotated[tuple[tuple[Host, Short], ...], lambda value: len(value) <= 8]
+    uplink_bps: Annotated[int, lambda value: value > 0]
+    load_bps: int
+    max_fanout: Short
+    price: float
+    added: tuple[tuple[Pattern, bytes, int], ...]  # pattern, queue group, about how many subscribers
+    removed: tuple[tuple[bytes, bytes], ...]
+
+
+class Retire(NamedTuple):
+    """The sender takes this link out of routing, and closes it a little later."""
+
+
+class Pin(NamedTuple):
+    """The sender's operator asked for this link."""
+
+
+class TrainReport(NamedTuple):
+    """So many bytes of a packet train came in so long a time, counted from its first packet."""
+
+    size: int
+    span_us: int
+
+
+class Progress(NamedTuple):
+    """A receiver's note to a source: the last parcel that it delivered, and what it holds beyond that."""
+
+    node: Id
+    delivered: int
+    whole: tuple[int, ...]
+    partial: tuple[tuple[int, bytes], ...]  # with a bitmap of the fragments at hand
+
+
+class Skip(NamedTuple):
+    """A source's note: it no longer has the parcels up to `through`. Up to there it addressed `events` events."""
+
+    node: Id
+    through: int
+    events: int
+    exact: bool
+
+
+class AskKnown(NamedTuple):
+    """A note that asks for a `Known` as soon as this version of the sender's record has come."""
+
+    node: Id
+    version: int
+
+
+class Known(NamedTuple):
+    node: Id
+    version: int
+
+
+class Parcel(NamedTuple):
+    """Events that travel together. Its bytes are what fragments carry."""
+
+    source: Name
+    queues: tuple[tuple[Id, bytes], ...]  # the node that serves each queue group
+    events: tuple[tuple[bytes, bytes, bytes, bytes], ...]  # subject, data, reply subject, headers
+
+
+# A kind's number is its place here, so new ones go at the end.
+_KINDS: Final[tuple[type[Any], ...]] = (
+    Greeting,
+    Hello,
+    KeyProofs,
+    Paths,
+    Causes,
+    TableEnd,
+    Follow,
+    Record,
+    Retire,
+    Pin,
+    TrainReport,
+    Progress,
+    Skip,
+    AskKnown,
+    Known,
+    Parcel,
+)
+_NUMBERS: Final = {kind: number for number, kind in enumerate(_KINDS)}
+
+_Check = Callable[[Any], bool]
+
+
+def _check_for(shape: Any) -> _Check:
+    parts = typing.get_args(shape)
+    if typing.get_origin(shape) is Annotated:
+        plain, narrow = _check_for(parts[0]), parts[1]
+        return lambda value: plain(value) and narrow(value)
+    if parts[-1:] == (...,):
+        each = _check_for(parts[0])
+        return lambda value: type(value) is tuple and all(map(each, value))
+    if parts and set(parts) == {bytes}:
+        types = list(parts)  # every event passes through here
+        return lambda value: type(value) is tuple and list(map(type, value)) == types
+    if parts:
+        checks = [_check_for(part) for part in parts]
+        return lambda value: type(value) is tuple and len(value) == len(checks) and _all_hold(checks, value)
+    if shape is int:
+        return lambda value: type(value) is int and 0 <= value < 1 << 62
+    if shape is float:
+        return lambda value: type(value) is float and 0 <= value < math.inf
+    return lambda value: type(value) is shape
+
+
+def _all_hold(checks: list[_Check], values: tuple[Any, ...]) -> bool:
+    return all(check(value) for check, value in zip(checks, values, strict=True))
+
+
+_CHECKS: Final = [[_check_for(shape) for shape in kind.__annotations__.values()] for kind in _KINDS]
+
+
+def encode(message: tuple[Any, ...]) -> bytes:
+    encoded: bytes = msgpack.packb((_NUMBERS[type(message)], *message))
+    return encoded
+
+
+def decode(data: bytes) -> object:
+    """The message, with every field checked; or None for a kind that this release does not know."""
+    try:
+        array = msgpack.unpackb(data, use_list=False, max_array_len=min(len(data), MAX_ITEMS))
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise WireError("a message is not msgpack") from None
+    if type(array) is not tuple or not array or type(array[0]) is not int or array[0] < 0:
+        raise WireError("a message has no kind")
+    if array[0] >= len(_KINDS):
+        return None
+    kind, checks = _KINDS[array[0]], _CHECKS[array[0]]
+    fields = array[1 : 1 + len(checks)]
+    if len(fields) < len(checks) or not _all_hold(checks, fields):
+        raise WireError(f"a {kind.__name__} message has a wrong field")
+    return kind._make(fields)

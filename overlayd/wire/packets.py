@@ -1,0 +1,96 @@
+"""What a sealed datagram holds: a packet header, then frames."""
+
+from struct import Struct
+from typing import Final
+
+from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES
+from overlayd.wire.errors import WireError
+from overlayd.wire.session import OVERHEAD_BYTES
+
+# flags, stamp, sequence number, next number expected, echoed stamp, how long the echo was held. Times are in
+# microseconds of the writer's own clock, and all five numbers wrap at 2**32.
+PACKET: Final = Struct("!BIIIII")
+WRAP: Final = 0xFFFF_FFFF
+SEQUENCED: Final = 1  # has a sequence number and frames, and is acknowledged
+HOLES: Final = 2  # some packets came ahead of the one expected; if not SEQUENCED, the body is their bitmap
+ANSWER: Final = 4  # acknowledge at once
+ECHOES: Final = 8  # the echo fields are set
+CLOSE: Final = 16
+TRAIN: Final = 32  # one of a burst that measures the uplink; the sequence field counts those still to come
+
+PACKET_BYTES: Final = PACKET.size
+BODY_BYTES: Final = MAX_DATAGRAM_BYTES - OVERHEAD_BYTES - PACKET_BYTES
+MAX_PACKETS_AHEAD: Final = 8192  # the bitmap of that many fits one body
+
+FRAME: Final = Struct("!BH")  # kind, length of what follows. A frame of an unknown kind is skipped.
+FRAME_BYTES: Final = FRAME.size
+MAX_FRAME_BYTES: Final = 0xFFFF
+CONTROL: Final = 1
+PIECE: Final = 2
+LIST_FRAGMENT: Final = 3
+BLOOM_FRAGMENT: Final = 4
+NOTE: Final = 5
+
+CHUNK: Final = Struct("!I")  # a CONTROL frame's place in the link's control stream
+PIECE_OF: Final = Struct("!IBB")  # which oversized frame, index, count
+
+ROUTED: Final = Struct("!BHH")  # a frame's kind and length, then the length of its route; the cargo follows that
+ROUTED_BYTES: Final = ROUTED.size
+FRAGMENT: Final = Struct("!B8sQHH")  # the cargo's flags, source, parcel number, index, count
+FRAGMENT_BYTES: Final = FRAGMENT.size
+RELIABLE: Final = 1
+CONFIRM: Final = 2  # the source waits to hear: report at once
+DEADLINE: Final = 4  # the cargo ends with the microseconds that it may still spend in queues
+REPAIR: Final = 8  # sent again by the source: goes ahead of new data
+BUDGET: Final = Struct("!I")
+
+FRAGMENT_ROOM: Final = BODY_BYTES - ROUTED_BYTES - FRAGMENT_BYTES  # for the route and the data together
+FRAGMENT_OVERHEAD_BYTES: Final = IP_UDP_BYTES + MAX_DATAGRAM_BYTES - FRAGMENT_ROOM
+MAX_ROUTE_BYTES: Final = MAX_FRAME_BYTES - BODY_BYTES
+
+
+def frame(kind: int, body: bytes) -> bytes:
+    return FRAME.pack(kind, len(body)) + body
+
+
+def routed_frame(kind: int, route: bytes, cargo: bytes) -> bytes:
+    return ROUTED.pack(kind, 2 + len(route) + len(cargo), len(route)) + route + cargo
+
+
+def frames(packet: bytes, start: int) -> list[tuple[int, bytes]]:
+    """The kind and body of each frame from `start` on."""
+    found = []
+    size = len(packet)
+    while start < size:
+        if start + FRAME_BYTES > size:
+            raise WireError("a frame's head is cut short")
+        end = start + FRAME_BYTES + (packet[start + 1] << 8 | packet[start + 2])
+        if end > size:
+            raise WireError("a frame is cut short")
+        found.append((packet[start], packet[start + FRAME_BYTES : end]))
+        start = end
+    return found
+
+
+def route_and_cargo(body: bytes) -> tuple[bytes, bytes]:
+    if len(body) < 2:
+        raise WireError("a routed frame has no route")
+    end = 2 + (body[0] << 8 | body[1])
+    if end > len(body):
+        raise WireError("a route is cut short")
+    return body[2:end], body[end:]
+
+
+def pieces(whole: bytes, number: int) -> list[bytes]:
+    """PIECE frames that carry, over one link, a frame too large for a packet."""
+    room = BODY_BYTES - FRAME_BYTES - PIECE_OF.size
+    count = -(-len(whole) // room)
+    return [
+        frame(PIECE, PIECE_OF.pack(number & WRAP, index, count) + whole[index * room : (index + 1) * room])
+        for index in range(count)
+    ]
+
+
+def unwrap(low: int, near: int) -> int:
+    """The number closest to `near` whose low 32 bits are `low`."""
+    return near + ((low - near + 0x8000_0000) & WRAP) - 0x8000_0000
