@@ -44,9 +44,6 @@ class Routing:
         self._announce_timer = context.timer("announce paths", self._announce)
         self._chore_timer = context.timer("revise table", self._do_chores)
 
-    def is_settled(self) -> bool:
-        return not self._chores
-
     def add_link(self, link: Link) -> None:
         table = self.table
         table.rows[link.number] = Row(link.number, link.peer, link.peer_number, link.round_trip.delay_us)
@@ -65,11 +62,6 @@ class Routing:
         self.table.rows[link.number].delay_us = link.round_trip.delay_us
         self.table.version += 1
         self._start(self._revisit(link.number, failed=False))
-
-    def stop_relaying(self) -> None:
-        if self.relays:
-            self.relays = False
-            self._broadcast(_paths_messages([], list(self.table.columns)))
 
     def depart(self) -> None:
         self._broadcast([messages.encode(Causes(((self.table.own, WHOLE_NODE, False),)))])

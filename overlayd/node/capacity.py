@@ -1,0 +1,63 @@
+"""What each node can do for a flow: how long a copy takes it, and how many it can keep sending."""
+
+from typing import Final
+
+from overlayd.node.members import UNBOUNDED, Members
+from overlayd.node.plan import Plan
+from overlayd.node.uplink import ASSUMED_BPS
+from overlayd.wire.datagrams import NodeId
+
+SEND_CALL_MS: Final = 0.01  # the least that a copy costs, however fast the uplink
+MIN_SPARE_SHARE: Final = 0.1
+PLANNED_SHARE: Final = 0.9  # of an uplink; queues build up above that
+OVERLOADED_SHARE: Final = 0.9
+MIN_STREAM_FANOUT: Final = 2  # with less the tree is a chain, and slowing the publisher is the better cure
+LOOSE_FANOUT: Final = 24  # no good tree comes near a bound above this
+LOAD_LAG_US: Final = 4_000_000  # announced loads show a tree for this long after it has changed
+
+
+def send_ms(members: Members, node: NodeId, wire_bytes: int, others_bps: float) -> float:
+    """The paper's Δ: the time that one copy takes on what other traffic leaves of the uplink."""
+    member = members.by_id.get(node)
+    uplink_bps = member.record.uplink_bps if member is not None else ASSUMED_BPS
+    return 8000 * wire_bytes / max(uplink_bps - others_bps, MIN_SPARE_SHARE * uplink_bps) + SEND_CALL_MS
+
+
+def max_fanout(members: Members, node: NodeId, rate_bps: float, others_bps: float) -> int:
+    member = members.by_id.get(node)
+    if member is None:
+        return UNBOUNDED
+    cap = UNBOUNDED if member is members.own else member.record.max_fanout
+    spare_bps = PLANNED_SHARE * member.record.uplink_bps - others_bps
+    if not rate_bps or spare_bps > LOOSE_FANOUT * rate_bps:
+        return cap
+    alone = int(PLANNED_SHARE * member.record.uplink_bps / rate_bps)
+    return min(cap, max(int(spare_bps / rate_bps), 1 if alone > MIN_STREAM_FANOUT else MIN_STREAM_FANOUT))
+
+
+def is_stream(members: Members, rate_bps: float) -> bool:
+    """Whether a flow of this rate is a burden to any node."""
+    return any(PLANNED_SHARE * m.record.uplink_bps < LOOSE_FANOUT * rate_bps for m in members.by_id.values())
+
+
+def loads_of_others(members: Members, plan: Plan | None, rate_bps: float) -> dict[NodeId, float]:
+    """Announced loads without the flow's own part, or the flow would flee from itself."""
+    copies = plan.copies if plan is not None else {}
+    return {
+        node: others_bps
+        for node, member in members.by_id.items()
+        if member.record.load_bps and (others_bps := member.record.load_bps - copies.get(node, (0, 0))[0] * rate_bps) > 0
+    }
+
+
+def note_copies(plan: Plan, now_us: int) -> None:
+    copies = {node: noted for node, noted in plan.copies.items() if now_us - noted[1] < LOAD_LAG_US}
+    for node, children in plan.branches.items():
+        if len(children) >= copies.get(node, (0, 0))[0]:
+            copies[node] = len(children), now_us
+    plan.copies = copies
+
+
+def is_overloaded(members: Members, plan: Plan) -> bool:
+    senders = [members.by_id[node].record for node in plan.branches if node in members.by_id]
+    return any(record.load_bps > OVERLOADED_SHARE * record.uplink_bps for record in senders)

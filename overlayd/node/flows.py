@@ -1,0 +1,48 @@
+"""A flow is what a source sends to one set of receivers with one set of options."""
+
+import math
+from typing import TYPE_CHECKING, Final
+
+from overlayd.node.api import Options
+from overlayd.node.link import Link
+from overlayd.node.members import Member
+
+if TYPE_CHECKING:
+    from overlayd.node.plan import Plan
+
+RATE_MEMORY_US: Final = 500_000
+RATE_HEADROOM: Final = 1.25
+RATE_FALL: Final = 2.5  # the planned rate comes down only when the real one is this many times less
+MAX_FIRST_HOP_BYTES: Final = 256 << 10
+
+
+class Flow:
+    def __init__(self, receivers: tuple[Member, ...], weights: tuple[int, ...], options: Options) -> None:
+        self.receivers = receivers
+        self.weights = weights
+        self.options = options
+        self.plans: dict[int, Plan] = {}  # by size class
+        self.first_hops: list[Link] = []  # of the latest parcel
+        self.unanswered_bytes = 0  # of parcels that most receivers have not confirmed
+        self.window_bytes = 1
+        self.planned_bps = 0.0
+        self._rate_bps = 0.0
+        self._rated_us = 0
+
+    @property
+    def full(self) -> bool:
+        """A minority of slow links or receivers does not hold the publisher; a majority does."""
+        if self.unanswered_bytes >= self.window_bytes:
+            return True
+        clogged = sum(link.routed and link.backlog.data_bytes > MAX_FIRST_HOP_BYTES for link in self.first_hops)
+        return 2 * clogged > len(self.first_hops)
+
+    def rate_bps(self, now_us: int) -> float:
+        return self._rate_bps * math.exp((self._rated_us - now_us) / RATE_MEMORY_US)
+
+    def count(self, wire_bytes: int, now_us: int) -> None:
+        """Note a parcel. It does not count toward its own plan, since one event is no stream."""
+        rate_bps = self.rate_bps(now_us)
+        if rate_bps > self.planned_bps or rate_bps < self.planned_bps / RATE_FALL:
+            self.planned_bps = rate_bps * RATE_HEADROOM
+        self._rate_bps, self._rated_us = rate_bps + 8e6 * wire_bytes / RATE_MEMORY_US, now_us

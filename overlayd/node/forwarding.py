@@ -1,0 +1,105 @@
+"""Passes fragments and notes on along the routes that they carry. Nothing is kept for any group or subject."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Final
+
+from overlayd.node.context import Context
+from overlayd.node.link import Link
+from overlayd.node.links import Links
+from overlayd.node.recent import Recent
+from overlayd.node.table import Table
+from overlayd.node.timers import NEVER
+from overlayd.wire import list_route, messages, packets, paths
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.errors import WireError
+from overlayd.wire.packets import (
+    BLOOM_FRAGMENT,
+    BUDGET,
+    DEADLINE,
+    FRAGMENT_BYTES,
+    LIST_FRAGMENT,
+    NOTE,
+    RELIABLE,
+    REPAIR,
+)
+
+if TYPE_CHECKING:
+    from overlayd.wire.bloom_route import Reader
+
+MAX_SEEN_FRAGMENTS: Final = 16_384
+
+
+class Forwarding:
+    def __init__(self, context: Context, links: Links, table: Table) -> None:
+        self.on_fragment: Callable[[bytes, int], None] = lambda cargo, back: None
+        self.on_note: Callable[[object], None] = lambda note: None
+        self._context = context
+        self._links = links
+        self._table = table
+        self._relays = context.config.max_fanout != 0
+        self._reader: Reader | None = None
+        self._read_for: list[NodeId] = []
+        self._seen: Recent[tuple[bytes, int], bool] = Recent(MAX_SEEN_FRAGMENTS)
+
+    def on_frame(self, link: Link, kind: int, body: bytes) -> None:
+        if kind not in (LIST_FRAGMENT, BLOOM_FRAGMENT, NOTE):
+            return
+        route, cargo = packets.route_and_cargo(body)
+        if kind != NOTE and (len(cargo) < FRAGMENT_BYTES + (BUDGET.size if cargo and cargo[0] & DEADLINE else 0)):
+            raise WireError("a fragment is cut short")
+        if kind == BLOOM_FRAGMENT:
+            back, children = self._read_bloom(link, route, cargo)
+        else:
+            back, children = list_route.decode(route)
+        if children and not self._relays:
+            self._context.drops["not_a_relay"] += 1
+        elif children:
+            self.send(kind, children, cargo)
+            if kind != NOTE:
+                self._context.counters["fragments_forwarded"] += len(children)
+        if back and kind == NOTE:
+            self.on_note(messages.decode(cargo))
+        elif back:
+            self.on_fragment(cargo, back)
+
+    def send(self, kind: int, children: list[tuple[int, bytes]], cargo: bytes) -> None:
+        """Queue a copy for each child, in order."""
+        flags = REPAIR if kind == NOTE else cargo[0]
+        expires_us = self._context.now_us + int.from_bytes(cargo[-BUDGET.size :]) if flags & DEADLINE else NEVER
+        for number, route in children:
+            link = self._links.by_number.get(number)
+            if link is None:
+                self._context.drops["unknown_link"] += 1
+            elif flags & REPAIR:
+                link.send_urgent(packets.routed_frame(kind, route, cargo))
+            elif flags & RELIABLE:
+                link.send_reliable(packets.routed_frame(kind, route, cargo))
+            else:
+                link.send_perishable(packets.routed_frame(kind, route, cargo), expires_us)
+
+    def send_note(self, node: NodeId, note: tuple[object, ...]) -> bool:
+        """Send a message along the best path to a node, if there is one."""
+        path = self._table.path_to(node)
+        if path:
+            first, *onward = paths.link_numbers(path)
+            self.send(NOTE, [(first, list_route.encode_path(onward))], messages.encode(note))
+        return bool(path)
+
+    def _read_bloom(self, link: Link, route: bytes, cargo: bytes) -> tuple[int, list[tuple[int, bytes]]]:
+        from overlayd.wire import bloom_route  # most nodes never need it, and would start later for it
+
+        by_peer = self._links.by_peer
+        if self._reader is None:
+            self._reader = bloom_route.Reader(self._context.id)
+        if self._read_for != list(by_peer):
+            self._read_for = list(by_peer)
+            self._reader.set_neighbours(self._read_for)
+        back, neighbours = self._reader.read(route)
+        # Each first hop has its own filter, and a false copy under one must not shut out the true copy under another.
+        mark = cargo[:FRAGMENT_BYTES], hash(route[1:])
+        if self._seen.get(mark) or cargo.startswith(self._context.id, 1):
+            self._context.drops["duplicate"] += 1
+            return 0, []
+        self._seen.put(mark, True)
+        onward = bloom_route.next_hop(route) if neighbours else b""
+        return back, [(by_peer[node].number, onward) for node in neighbours if node != link.peer]

@@ -1,0 +1,228 @@
+"""The receiving end of delivery: fragments in; each source's events out, once and in order, or word of a gap."""
+
+from collections.abc import Callable
+from typing import Final
+
+from overlayd.node.api import Delivery, Event, Gap
+from overlayd.node.context import Context
+from overlayd.node.forwarding import Forwarding
+from overlayd.node.members import Members
+from overlayd.node.recent import Recent
+from overlayd.wire import messages
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.errors import WireError
+from overlayd.wire.messages import Parcel, Progress, Skip
+from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_BYTES, RELIABLE
+
+MAX_SOURCES: Final = 65_536
+MAX_HELD_BYTES: Final = 64 << 20  # beyond this only the parcel that is next in line is taken
+MAX_PARCEL_BYTES: Final = 17 << 20
+MAX_NEXT_IN_LINE_BYTES: Final = 4 * MAX_PARCEL_BYTES
+BOOKKEEPING_BYTES: Final = 256  # counted for each held fragment, so that empty ones are bounded too
+LOOSE_PATIENCE_US: Final = 5_000_000  # for the rest of a best-effort parcel
+REPORT_EVERY_BYTES: Final = 128 << 10
+MAX_REPORTED_WHOLE: Final = 128
+MAX_REPORTED_PARTIAL: Final = 4
+
+
+def report_delay_us(nodes: int) -> int:
+    """How long a receiver gathers progress before it reports. A source hears at most a thousand reports a second."""
+    return max(200_000, 1000 * nodes)
+
+
+class _Held:
+    __slots__ = ("began_us", "count", "fragments", "number", "size")
+
+    def __init__(self, number: int, count: int, now_us: int) -> None:
+        self.number = number
+        self.count = count
+        self.began_us = now_us
+        self.fragments: dict[int, bytes] = {}
+        self.size = 0
+
+    def is_whole(self) -> bool:
+        return len(self.fragments) == self.count
+
+    def joined(self) -> bytes:
+        return b"".join([self.fragments[index] for index in range(self.count)])
+
+    def bitmap(self) -> bytes:
+        bits = bytearray((self.count + 7) // 8)
+        for index in self.fragments:
+            bits[index >> 3] |= 1 << (index & 7)
+        return bytes(bits)
+
+
+class _Stream:
+    __slots__ = ("delivered", "events", "heard_us", "held", "name", "source", "unreported_bytes")
+
+    def __init__(self, source: NodeId) -> None:
+        self.source = source
+        self.name = ""
+        self.delivered = 0  # the number of the last parcel
+        self.events = 0  # delivered, or told to be missed
+        self.held: dict[int, _Held] = {}  # by the number of the parcel that comes before each
+        self.unreported_bytes = 0
+        self.heard_us = 0
+
+
+class Inbox:
+    def __init__(self, context: Context, members: Members, forwarding: Forwarding) -> None:
+        self.on_request: Callable[[bytes, NodeId], None] = lambda reply, source: None
+        self.held_bytes = 0
+        self._context = context
+        self._members = members
+        self._forwarding = forwarding
+        self._streams: Recent[NodeId, _Stream] = Recent(MAX_SOURCES)
+        self._waiting: dict[NodeId, _Stream] = {}  # those that hold something
+        self._loose: dict[tuple[NodeId, int], _Held] = {}
+        self._unreported: dict[NodeId, _Stream] = {}
+        self._timer = context.timer("report progress", self._report)
+
+    def on_fragment(self, cargo: bytes, back: int) -> None:
+        flags, source, number, index, count = FRAGMENT.unpack_from(cargo)
+        if index >= count or back > number or number >> 62:
+            raise WireError("a fragment is out of place")
+        data = cargo[FRAGMENT_BYTES : -BUDGET.size] if flags & DEADLINE else cargo[FRAGMENT_BYTES:]
+        if not flags & RELIABLE:
+            self._take_loose(source, number, index, count, data)
+            return
+        stream, now_us = self._stream(source), self._context.now_us
+        stream.heard_us = now_us
+        stream.unreported_bytes += len(data)
+        before = stream.delivered
+        if number <= stream.delivered:
+            self._context.drops["duplicate"] += 1
+        elif count == 1 and number - back == stream.delivered:
+            stream.delivered = number
+            self._deliver(stream, data)
+        else:
+            self._hold(stream, number - back, number, index, count, data)
+        if stream.held:
+            self._release(stream)
+        pressing = stream.unreported_bytes >= REPORT_EVERY_BYTES or (flags & CONFIRM and stream.delivered != before)
+        self._unreported[source] = stream
+        self._timer.by(now_us if pressing else now_us + report_delay_us(len(self._members.by_id)))
+
+    def _stream(self, source: NodeId) -> _Stream:
+        stream = self._streams.get(source)
+        if stream is None:
+            stream = _Stream(source)
+            self._streams.put(source, stream)
+        return stream
+
+    def _hold(self, stream: _Stream, previous: int, number: int, index: int, count: int, data: bytes) -> None:
+        limit = MAX_HELD_BYTES + (MAX_NEXT_IN_LINE_BYTES if previous == stream.delivered else 0)
+        if self.held_bytes > limit:
+            self._context.drops["inbox_full"] += 1
+            return
+        held = stream.held.get(previous)
+        if held is None:
+            held = stream.held[previous] = _Held(number, count, self._context.now_us)
+            self._waiting[stream.source] = stream
+        elif held.number != number:
+            raise WireError("two parcels claim one place")
+        self._add(held, index, count, data)
+
+    def _add(self, held: _Held, index: int, count: int, data: bytes) -> None:
+        if count != held.count or held.size > MAX_PARCEL_BYTES + BOOKKEEPING_BYTES * count:
+            raise WireError("a fragment does not fit its parcel")
+        if index in held.fragments:
+            self._context.drops["duplicate"] += 1
+            return
+        held.fragments[index] = data
+        held.size += len(data) + BOOKKEEPING_BYTES
+        self.held_bytes += len(data) + BOOKKEEPING_BYTES
+
+    def _release(self, stream: _Stream) -> None:
+        while (held := stream.held.get(stream.delivered)) is not None and held.is_whole():
+            del stream.held[stream.delivered]
+            self.held_bytes -= held.size
+            stream.delivered = held.number
+            self._deliver(stream, held.joined())
+
+    def _take_loose(self, source: NodeId, number: int, index: int, count: int, data: bytes) -> None:
+        if count == 1:
+            self._hand_over(source, data)
+        elif self.held_bytes > MAX_HELD_BYTES:
+            self._context.drops["inbox_full"] += 1
+        else:
+            held = self._loose.get((source, number))
+            if held is None:
+                held = self._loose[source, number] = _Held(number, count, self._context.now_us)
+            self._add(held, index, count, data)
+            if held.is_whole():
+                del self._loose[source, number]
+                self.held_bytes -= held.size
+                self._hand_over(source, held.joined())
+
+    def _deliver(self, stream: _Stream, data: bytes) -> None:
+        delivery = self._hand_over(stream.source, data)
+        stream.name = delivery.source
+        stream.events += len(delivery.events)
+
+    def _hand_over(self, source: NodeId, data: bytes) -> Delivery:
+        context = self._context
+        parcel = messages.decode(data)
+        if not isinstance(parcel, Parcel):
+            raise WireError("fragments that make no parcel")
+        events = list(map(Event._make, parcel.events))
+        for event in events:
+            if event.reply:
+                self.on_request(event.reply, source)
+        queues = tuple([queue for node, queue in parcel.queues if node == context.id])
+        delivery = Delivery(parcel.source, events, queues)
+        context.counters["events_delivered"] += len(events)
+        context.notices.append(delivery)
+        return delivery
+
+    def on_skip(self, skip: Skip) -> None:
+        stream = self._stream(skip.node)
+        stream.heard_us = self._context.now_us
+        if skip.through > stream.delivered:
+            self._discard(stream, [previous for previous in stream.held if previous < skip.through])
+            stream.delivered = skip.through
+            if skip.events > stream.events or not skip.exact:
+                self._tell(stream, max(0, skip.events - stream.events), skip.exact)
+            self._release(stream)
+        self._unreported[skip.node] = stream
+        self._timer.by(self._context.now_us)
+
+    def _tell(self, stream: _Stream, missed: int, exact: bool) -> None:
+        stream.events += missed
+        self._context.counters["events_missed"] += missed
+        self._context.notices.append(Gap(stream.name or self._members.name_of(stream.source), missed, exact))
+
+    def _discard(self, stream: _Stream, places: list[int]) -> None:
+        for previous in places:
+            self.held_bytes -= stream.held.pop(previous).size
+
+    def _report(self) -> None:
+        for source, stream in self._unreported.items():
+            stream.unreported_bytes = 0
+            earliest = [stream.held[previous] for previous in sorted(stream.held)[:MAX_REPORTED_WHOLE]]
+            whole = tuple([held.number for held in earliest if held.is_whole()])
+            partial = [held for held in earliest if not held.is_whole()][:MAX_REPORTED_PARTIAL]
+            bitmaps = tuple([(held.number, held.bitmap()) for held in partial])
+            self._forwarding.send_note(source, Progress(self._context.id, stream.delivered, whole, bitmaps))
+        self._unreported.clear()
+
+    def expire(self) -> None:
+        """Give up on what can no longer be completed."""
+        now_us = self._context.now_us
+        for key, held in list(self._loose.items()):
+            if now_us - held.began_us < LOOSE_PATIENCE_US * (1 + held.count // 1024):
+                break
+            self.held_bytes -= self._loose.pop(key).size
+            self._context.drops["incomplete"] += 1
+        for source, stream in list(self._waiting.items()):
+            self._discard(stream, [previous for previous in stream.held if previous < stream.delivered])
+            if stream.held and source not in self._members.by_id and self._is_abandoned(stream):
+                self._tell(stream, len(stream.held), exact=False)
+                self._discard(stream, list(stream.held))
+            if not stream.held:
+                del self._waiting[source]
+
+    def _is_abandoned(self, stream: _Stream) -> bool:
+        # By now the source, if it lives, has dropped these parcels too.
+        return self._context.now_us - stream.heard_us > self._context.config.retention_us + LOOSE_PATIENCE_US

@@ -1,0 +1,268 @@
+"""Who is in the mesh, and what each node wants.
+
+A node's record runs backwards along the best paths to it: each node follows it at its own first hop. So a change
+costs one message for each node, not one for each link, and comes by the quickest way.
+"""
+
+from collections.abc import Callable
+from typing import Final
+
+from overlayd.node.api import Address
+from overlayd.node.context import Context
+from overlayd.node.interests import MAX_INTERESTS, Interest, OwnInterests
+from overlayd.node.link import Link
+from overlayd.node.routing import MAX_DESTINATIONS
+from overlayd.node.uplink import Uplink
+from overlayd.wire import messages
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.errors import WireError
+from overlayd.wire.messages import Follow, Record
+from overlayd.wire.subjects import PatternIndex
+
+UNBOUNDED: Final = 0xFFFF  # as a fan-out
+RECORD_BATCH_US: Final = 20_000
+FOLLOW_BATCH_US: Final = 50_000
+NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed or load is not announced
+NAMESAKE_GRACE_US: Final = 6_000_000  # a restarted node and its former self overlap for less than this
+MAX_ADDRESSES: Final = 4
+WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
+
+
+class Member:
+    __slots__ = ("absent_us", "id", "interests", "known_us", "name", "record")
+
+    def __init__(self, record: Record, now_us: int) -> None:
+        self.id = record.node
+        self.name = record.name
+        self.record = record  # its `added` and `removed` are empty: `interests` has them all
+        self.interests: dict[Interest, int] = {}
+        self.known_us = now_us
+        self.absent_us: int | None = None  # since when there has been no path
+
+
+class Members:
+    def __init__(self, context: Context, uplink: Uplink) -> None:
+        config = context.config
+        self.by_id: dict[NodeId, Member] = {}
+        self.by_name: dict[str, list[Member]] = {}
+        self.wanted: PatternIndex[tuple[Member, Interest]] = PatternIndex()
+        self.own_interests = OwnInterests()
+        self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with a record or not
+        self.version = 0  # rises when some event's receivers may have changed
+        self.traits_version = 0  # rises when a tree has to be planned on other figures
+        self.on_record: Callable[[Member], None] = lambda member: None
+        self.on_presence: Callable[[Member], None] = lambda member: None
+        self.on_forget: Callable[[Member], None] = lambda member: None
+        self._context = context
+        self._uplink = uplink
+        self._seen_hosts: list[str] = []
+        self._max_fanout = UNBOUNDED if config.max_fanout is None else min(UNBOUNDED, config.max_fanout)
+        self._absent: dict[NodeId, Member] = {}
+        self._followers: dict[NodeId, dict[Link, int]] = {}  # and the version that each has
+        self._following: dict[NodeId, Link] = {}
+        self._to_follow: dict[NodeId, None] = {}
+        self._followed_us = 0
+        self._issued_us = 0
+        self._follow_timer = context.timer("follow records", self._follow)
+        self._issue_timer = context.timer("issue record", self.issue)
+        self.own = self._enrol(self._own_record(1))
+
+    def name_of(self, node: NodeId) -> str:
+        member = self.by_id.get(node)
+        return member.name if member is not None else node.hex()
+
+    def knows_everyone(self) -> bool:
+        return self.first_hops.keys() <= self.by_id.keys()
+
+    def interests_changed(self) -> None:
+        self._issue_timer.by(self._issued_us + RECORD_BATCH_US)
+
+    def seen_at(self, host: str) -> None:
+        """A neighbour gets this node's datagrams from `host`."""
+        if host not in self._seen_hosts:
+            self._seen_hosts = [*self._seen_hosts, host][-MAX_ADDRESSES:]
+            self._issue_timer.by(self._issued_us + RECORD_BATCH_US)
+
+    def stop_relaying(self) -> None:
+        self._max_fanout = 0
+        self.issue()
+
+    def issue(self) -> None:
+        """Make a new version of this node's record, if there is anything new to say."""
+        record, changes = self._own_record(self.own.record.version), self.own_interests.changes
+        if record == self.own.record and not changes:
+            return
+        self._issued_us = self._context.now_us
+        added = tuple((*interest, weight) for interest, weight in changes.items() if weight)
+        removed = tuple(interest for interest, weight in changes.items() if not weight)
+        changes.clear()
+        self._accept(record._replace(version=record.version + 1, base=record.version, added=added, removed=removed))
+
+    def _own_record(self, version: int) -> Record:
+        config, uplink = self._context.config, self._uplink
+        addresses: dict[Address, None] = {}
+        for host, port in config.addresses:
+            for real in self._seen_hosts if host in WILDCARD_HOSTS else [host]:
+                addresses[real, port] = None
+        speed = max(1, int(uplink.bps))
+        step = NEWS_SHARE * speed
+        load = int(uplink.load_bps) if uplink.load_bps > step / 2 else 0
+        if (former := self.by_id.get(self._context.id)) is not None:
+            speed = speed if abs(speed - former.record.uplink_bps) > step else former.record.uplink_bps
+            load = load if not load or abs(load - former.record.load_bps) > step else former.record.load_bps
+        where, price = tuple(addresses)[:MAX_ADDRESSES], float(config.price)
+        return Record(self._context.id, version, 0, config.name, where, speed, load, self._max_fanout, price, (), ())
+
+    def on_path(self, node: NodeId, link: Link | None) -> None:
+        if link is None:
+            self.first_hops.pop(node, None)
+        else:
+            self.first_hops[node] = link
+        self._to_follow[node] = None
+        self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
+        if (member := self.by_id.get(node)) is not None:
+            self._note_presence(member)
+
+    def _note_presence(self, member: Member) -> None:
+        present = member.id in self.first_hops
+        if present == (member.absent_us is None):
+            return
+        if present:
+            member.absent_us = None
+            del self._absent[member.id]
+        else:
+            member.absent_us = self._context.now_us
+            self._absent[member.id] = member
+        self.version += 1
+        self.on_presence(member)
+
+    def _follow(self) -> None:
+        self._followed_us = self._context.now_us
+        orders: dict[Link, tuple[list[tuple[NodeId, int]], list[NodeId]]] = {}
+        for node in self._to_follow:
+            old, new = self._following.pop(node, None), self.first_hops.get(node)
+            if old is not None and old is not new and old.routed:
+                orders.setdefault(old, ([], []))[1].append(node)
+            if new is not None:
+                self._following[node] = new
+                member = self.by_id.get(node)
+                orders.setdefault(new, ([], []))[0].append((node, member.record.version if member else 0))
+        self._to_follow.clear()
+        for link, (versions, dropped) in orders.items():
+            for start in range(0, max(len(versions), len(dropped)), 128):
+                part = slice(start, start + 128)
+                link.send_control(messages.encode(Follow(tuple(versions[part]), tuple(dropped[part]))))
+
+    def on_follow(self, link: Link, message: Follow) -> None:
+        for node in message.dropped:
+            self._unfollow(node, link)
+        for node, version in message.versions:
+            if len(self._followers) > 2 * MAX_DESTINATIONS:
+                raise WireError("a request for too many records")
+            member = self.by_id.get(node)
+            if member is not None and member.record.version > version:
+                link.send_control(_whole(member))
+                version = member.record.version
+            self._followers.setdefault(node, {})[link] = version
+
+    def remove_link(self, link: Link) -> None:
+        for node in [node for node, followers in self._followers.items() if link in followers]:
+            self._unfollow(node, link)
+
+    def _unfollow(self, node: NodeId, link: Link) -> None:
+        followers = self._followers.get(node, {})
+        followers.pop(link, None)
+        if not followers:
+            self._followers.pop(node, None)
+
+    def take_record(self, record: Record) -> None:
+        member = self.by_id.get(record.node)
+        held = member.record.version if member is not None else 0
+        if member is self.own or record.version <= held or (member is None and record.node not in self.first_hops):
+            return
+        if record.base not in (0, held):
+            # Changes to a version that never came here: following anew brings the whole record.
+            self._to_follow[record.node] = None
+            self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
+            return
+        self._accept(record)
+
+    def _accept(self, record: Record) -> None:
+        member = self.by_id.get(record.node) or self._enrol(record)
+        removed: list[Interest] = list(record.removed)
+        if not record.base:
+            kept = {(pattern, queue) for pattern, queue, _ in record.added}
+            removed = [interest for interest in member.interests if interest not in kept]
+        for interest in removed:
+            if member.interests.pop(interest, None) is not None:
+                self.wanted.discard(interest[0], (member, interest))
+        for pattern, queue, weight in record.added:
+            interest = pattern, queue
+            if interest in member.interests or len(member.interests) < MAX_INTERESTS:
+                member.interests[interest] = weight
+                self.wanted.add(pattern, (member, interest))
+        self.version += bool(removed or record.added)
+        self.traits_version += _traits(record) != _traits(member.record)
+        member.record = record._replace(base=0, added=(), removed=())
+
+        changes = whole = b""
+        followers = self._followers.get(member.id, {})
+        for link, version in followers.items():
+            if version >= record.version:
+                continue
+            if record.base in (0, version):
+                link.send_control(changes := changes or messages.encode(record))
+            else:
+                link.send_control(whole := whole or _whole(member))
+            followers[link] = record.version
+        self.on_record(member)
+
+    def _enrol(self, record: Record) -> Member:
+        member = self.by_id[record.node] = Member(record, self._context.now_us)
+        self.by_name.setdefault(member.name, []).append(member)
+        self.version += 1
+        self.traits_version += 1
+        return member
+
+    def forget(self, node: NodeId) -> None:
+        member = self.by_id.pop(node, None)
+        if member is None:
+            return
+        self._absent.pop(node, None)
+        self.by_name[member.name].remove(member)
+        if not self.by_name[member.name]:
+            del self.by_name[member.name]
+        for interest in member.interests:
+            self.wanted.discard(interest[0], (member, interest))
+        self.version += 1
+        self.on_forget(member)
+
+    def review(self) -> None:
+        """Forget those who are gone, and speak up about two nodes of one name."""
+        context = self._context
+        self.issue()
+        for member in list(self._absent.values()):
+            restarted = any(_succeeds(other, member) for other in self.by_name[member.name])
+            if restarted or context.now_us - (member.absent_us or 0) > context.config.retention_us:
+                self.forget(member.id)
+        if len(self.by_name) == len(self.by_id):
+            return
+        for name, namesakes in self.by_name.items():
+            old = [m for m in namesakes if m.absent_us is None and context.now_us - m.known_us > NAMESAKE_GRACE_US]
+            if len(old) > 1:
+                text = f"{len(old)} live nodes are named {name}; events sent to that name go to each: rename one"
+                context.complain("duplicate-name", name, text)
+
+
+def _succeeds(other: Member, absent: Member) -> bool:
+    """Whether `other` turned up about when `absent` went, as a restart does and a namesake of long standing not."""
+    return other.absent_us is None and other.known_us > max(absent.known_us, (absent.absent_us or 0) - NAMESAKE_GRACE_US)
+
+
+def _traits(record: Record) -> tuple[int, int, float]:
+    return record.uplink_bps, record.max_fanout, record.price
+
+
+def _whole(member: Member) -> bytes:
+    added = tuple((*interest, weight) for interest, weight in member.interests.items())
+    return messages.encode(member.record._replace(added=added))

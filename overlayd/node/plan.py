@@ -1,0 +1,114 @@
+"""One tree, from the problem that it answers to the routes that carry it."""
+
+from collections.abc import Collection, Mapping
+from typing import Final, NamedTuple
+
+from overlayd import trees
+from overlayd.node.view import View
+from overlayd.wire import list_route
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES, FRAGMENT_ROOM
+
+MIN_FRAGMENT_BYTES: Final = 768  # a route that leaves less room than this spills into a further packet
+USUAL_ROUTE_BYTES: Final = 24
+
+
+class Shape(NamedTuple):
+    """What an event looks like on the wire."""
+
+    fragments: int
+    wire_bytes: int  # of each
+
+
+def shape_of(size: int, route_bytes: int = USUAL_ROUTE_BYTES) -> Shape:
+    fragments = max(1, -(-size // fragment_room(route_bytes)))
+    return Shape(fragments, -(-size // fragments) + route_bytes + FRAGMENT_OVERHEAD_BYTES)
+
+
+def fragment_room(route_bytes: int) -> int:
+    return max(MIN_FRAGMENT_BYTES, FRAGMENT_ROOM - route_bytes)
+
+
+def size_class(size: int) -> int:
+    """Sizes within a quarter of each other share a tree."""
+    size += FRAGMENT_OVERHEAD_BYTES
+    shift = size.bit_length() - 3
+    return size >> shift << shift
+
+
+Route = tuple[int, bytes]  # the number of the link to a first hop, and what that hop is sent
+
+
+class Plan:
+    def __init__(self, view: View, problem: trees.Problem, search: trees.Search, now_us: int) -> None:
+        self.view = view
+        self.problem = problem
+        self.search = search
+        self.made_us = now_us
+        self.used_us = now_us
+        self.receivers = [view.nodes[node] for node in problem.receivers]
+        self.members_version = 0
+        self.traits_version = 0
+        self.planned_bps = 0.0
+        self.others_bps: dict[NodeId, float] = {}  # each node's load from other flows, as planned with
+        self.copies: dict[NodeId, tuple[int, int]] = {}  # the most that each node sent lately, and when
+        self.review_us = 0
+        self.loads_us = now_us
+        self.adopt()
+
+    def adopt(self) -> None:
+        """Take the best tree that the search has so far."""
+        nodes, numbers = self.view.nodes, self.view.numbers
+        self.tree = self.search.tree
+        self.branches = {
+            nodes[parent]: [(numbers[parent][child], nodes[child]) for child in children]
+            for parent, children in self.tree.children.items()
+        }
+        arrivals = trees.arrivals(self.problem, self.tree)
+        self.latest_us = int(1000 * max((arrivals[node] for node in self.problem.receivers), default=0))
+        self._usual_routes: dict[tuple[str, int], list[Route]] = {}
+
+    def routes(
+        self, encoding: str, backs: Mapping[NodeId, int] | None, known: Collection[NodeId] | None, version: int = 0
+    ) -> list[Route]:
+        """A route for each first hop, in send order. No `backs` means 1 for each receiver, as in any steady flow.
+
+        `known` is for Bloom routes, and `version` changes when it does.
+        """
+        if backs is not None:
+            return self._encode(encoding, backs, known)
+        key = encoding, version if encoding == "bloom" else 0
+        routes = self._usual_routes.get(key)
+        if routes is None:
+            routes = self._encode(encoding, dict.fromkeys(self.receivers, 1), known)
+            self._usual_routes = {key: routes}
+        return routes
+
+    def _encode(self, encoding: str, backs: Mapping[NodeId, int], known: Collection[NodeId] | None) -> list[Route]:
+        tops = self.branches.get(self.view.nodes[0], [])
+        if encoding == "list":
+            return [(number, list_route.encode(self.branches, top, backs)) for number, top in tops]
+        from overlayd.wire import bloom_route  # most nodes never need it, and would start later for it
+
+        view = self.view
+        degree = max(map(len, view.numbers))
+
+        def neighbours(node: NodeId) -> list[NodeId]:
+            return [view.nodes[other] for other in view.numbers[view.index[node]]]
+
+        return [
+            (number, bloom_route.encode(self.branches, top, backs, degree=degree, neighbours=neighbours, known=known))
+            for number, top in tops
+        ]
+
+    def tree_in(self, view: View) -> trees.Tree:
+        """The tree in another view's numbers, without what that view lacks."""
+        if view is self.view:
+            return self.tree
+        index = view.index
+        children = {
+            index[parent]: kept
+            for parent, below in self.branches.items()
+            if parent in index and (kept := [index[child] for _, child in below if child in index])
+        }
+        return trees.Tree(children, self.tree.ordered)

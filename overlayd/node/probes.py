@@ -1,0 +1,56 @@
+"""Measures the direct delay to nodes that are not neighbours, with a datagram each way and no session."""
+
+from collections.abc import Callable
+from typing import Final, NamedTuple
+
+from overlayd.node.api import Address
+from overlayd.node.context import Context
+from overlayd.node.recent import Recent
+from overlayd.node.uplink import Uplink
+from overlayd.wire import datagrams
+from overlayd.wire.datagrams import ECHO, NONCE_BYTES, PROBE, PROBE_BYTES, NodeId
+from overlayd.wire.errors import WireError
+from overlayd.wire.session import ReplayError
+
+MAX_PENDING: Final = 256
+MAX_REMEMBERED: Final = 1024
+
+
+class _Pending(NamedTuple):
+    node: NodeId
+    address: Address
+    sent_us: int
+
+
+class Probes:
+    def __init__(self, context: Context, uplink: Uplink) -> None:
+        self.on_delay: Callable[[NodeId, Address, int], None] = lambda node, address, delay_us: None
+        self._context = context
+        self._uplink = uplink
+        self._pending: Recent[bytes, _Pending] = Recent(MAX_PENDING)
+        self._answered: Recent[bytes, bool] = Recent(MAX_REMEMBERED)
+
+    def send(self, node: NodeId, address: Address) -> None:
+        context = self._context
+        for key in context.keys:
+            nonce = context.chance.randbytes(NONCE_BYTES)
+            self._pending.put(nonce, _Pending(node, address, context.now_us))
+            self._uplink.send(datagrams.probe(PROBE, key, nonce, node), address)
+
+    def on_datagram(self, datagram: bytes, address: Address) -> None:
+        if len(datagram) != PROBE_BYTES:
+            raise WireError("a probe has the wrong size")
+        context, nonce = self._context, datagrams.probe_nonce(datagram)
+        if datagram[0] == ECHO:
+            pending = self._pending.get(nonce)
+            if pending is None or datagrams.probe_key(datagram, context.keys, pending.node) is None:
+                raise WireError("an echo of no probe")
+            self._pending.pop(nonce)
+            self.on_delay(pending.node, pending.address, (context.now_us - pending.sent_us) // 2)
+        elif (key := datagrams.probe_key(datagram, context.keys, context.id)) is None:
+            context.drops["wrong_key"] += 1
+        elif self._answered.get(nonce):
+            raise ReplayError("a replayed probe")
+        else:
+            self._answered.put(nonce, True)
+            self._uplink.send(datagrams.probe(ECHO, key, nonce, context.id), address)

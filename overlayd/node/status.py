@@ -1,0 +1,97 @@
+"""A node's state, in the terms that people see."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from overlayd import trees
+from overlayd.node.api import Event, LinkStatus, Options, PathStatus, PlanStatus, PublishError, Status
+from overlayd.node.link import Link
+from overlayd.node.members import Members
+from overlayd.node.plan import shape_of
+from overlayd.node.table import Table
+from overlayd.wire import messages, paths
+from overlayd.wire.messages import Parcel
+
+if TYPE_CHECKING:
+    from overlayd.node.core import Node
+
+
+def of_node(node: "Node") -> Status:
+    context, members, links = node.context, node.members, node.links.routed()
+    traffic = {
+        "datagrams_sent": node.uplink.sent_datagrams,
+        "bytes_sent": node.uplink.sent_bytes,
+        "datagrams_received": node.received_datagrams,
+        "bytes_received": node.received_bytes,
+    }
+    return Status(
+        name=context.config.name,
+        id=context.id.hex(),
+        ready=node.ready,
+        uptime_s=(context.now_us - context.started_us) / 1e6,
+        nodes=len(members.first_hops) + 1,
+        absent=sorted(member.name for member in members.by_id.values() if member.absent_us is not None),
+        links=len(links),
+        uplink_bps=node.uplink.bps,
+        uplink_source=node.uplink.source,
+        load_bps=node.uplink.load_bps,
+        interests=len(members.own_interests.counts),
+        queued_bytes=sum(link.backlog.size() for link in links),
+        retained_bytes=node.ledger.kept_bytes,
+        counters=context.counters | traffic,
+        drops=dict(context.drops),
+        problems=context.problems(),
+    )
+
+
+def of_link(link: Link, now_us: int) -> LinkStatus:
+    return LinkStatus(
+        name=link.name,
+        address=link.address,
+        delay_ms=link.round_trip.delay_us / 1000,
+        pinned=link.pinned,
+        age_s=(now_us - link.opened_us) / 1e6,
+        queued_bytes=link.backlog.size(),
+        window_bytes=link.flight.window.bytes,
+        sent_bytes=link.sent_bytes,
+        received_bytes=link.received_bytes,
+        resent_packets=link.resent_packets,
+    )
+
+
+def of_paths(table: Table, members: Members) -> list[PathStatus]:
+    found = [
+        PathStatus(
+            name=member.name,
+            delay_ms=paths.cost_us(column.best) / 1000,
+            hops=[members.name_of(hop) for hop in paths.nodes(column.best)[1:]],
+            alternatives=len(column.offers) - 1,
+            uplink_bps=member.record.uplink_bps,
+            load_bps=member.record.load_bps,
+        )
+        for node, column in table.columns.items()
+        if column.best and (member := members.by_id.get(node)) is not None
+    ]
+    return sorted(found, key=lambda path: (path.delay_ms, path.name))
+
+
+def of_plan(node: "Node", subject: bytes, size: int, options: Options) -> PlanStatus:
+    config, members = node.context.config, node.members
+    if not 0 <= size <= config.max_event_bytes:
+        raise PublishError(f"an event has 0 to {config.max_event_bytes} bytes on this node, not {size}")
+    audience = node.audiences.find(subject, replace(options, receipt=False))
+    size = len(messages.encode(Parcel(config.name, audience.queues, (Event(subject, bytes(size)),))))
+    plan = node.planner.plan(audience.flow, size)
+    node.planner.improve(plan)
+    # The plan serves a whole class of sizes; the prediction is for this one.
+    longest = max((len(route) for _, route in plan.routes("list", None, None)), default=0)
+    problem = node.planner.problem(plan.view, audience.flow, shape_of(size, longest), plan.others_bps)
+    arrivals, names = trees.arrivals(problem, plan.tree), [members.name_of(known) for known in plan.view.nodes]
+    times = [arrivals[receiver] for receiver in problem.receivers]
+    return PlanStatus(
+        children={names[parent]: [names[child] for child in below] for parent, below in plan.tree.children.items()},
+        arrival_ms={names[receiver]: arrivals[receiver] for receiver in problem.receivers},
+        mean_ms=sum(times) / max(1, len(times)),
+        max_ms=max(times, default=0.0),
+        settled=plan.search.done,
+    )
