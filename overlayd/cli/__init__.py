@@ -6,6 +6,7 @@ for is imported, which keeps a daemon's start short.
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -49,6 +50,8 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may hold what the locale cannot show
     try:
         arguments = _parse(sys.argv[1:] if words is None else words)
         code: int = arguments.run(arguments)

@@ -114,13 +114,21 @@ class Simulator:
         host.node.leave(self.clock_us(host))
         self.touch(host)
 
-    def restart(self, host: Host, joins: Iterable[Host] = (), peers: Iterable[Host] = (), *, moved: bool = False) -> Host:
+    def restart(
+        self, host: Host, joins: Iterable[Host] = (), peers: Iterable[Host] = (), *, moved: bool = False
+    ) -> Host:
         """Kill the node and start another with its settings, its clock set anew. Returns the host that it is on."""
         self.kill(host)
         config = {name: value for name, value in vars(host.node.context.config).items() if name != "addresses"}
         address = None if moved else host.address
         return self.add(
-            host.name, site=host.site, uplink_bps=host.uplink_bps, joins=joins, peers=peers, address=address, config=config
+            host.name,
+            site=host.site,
+            uplink_bps=host.uplink_bps,
+            joins=joins,
+            peers=peers,
+            address=address,
+            config=config,
         )
 
     def pause(self, host: Host) -> None:

@@ -46,7 +46,8 @@ def loads_of_others(members: Members, plan: Plan | None, rate_bps: float) -> dic
     return {
         node: others_bps
         for node, member in members.by_id.items()
-        if member.record.load_bps and (others_bps := member.record.load_bps - copies.get(node, (0, 0))[0] * rate_bps) > 0
+        if member.record.load_bps
+        and (others_bps := member.record.load_bps - copies.get(node, (0, 0))[0] * rate_bps) > 0
     }
 
 

@@ -66,7 +66,9 @@ class Node:
         self.planner = Planner(context, table, members)
         self.ledger = Ledger(context)
         self.repair = Repair(context, table, members, self.ledger, self.planner, forwarding)
-        self.source = Source(context, links, members, self.audiences, self.planner, forwarding, self.ledger, self.repair)
+        self.source = Source(
+            context, links, members, self.audiences, self.planner, forwarding, self.ledger, self.repair
+        )
         self.inbox = Inbox(context, members, forwarding)
         self.barrier = Barrier(context, members, forwarding)
         self.arrival = Arrival(context, links, members, self.dialler)

@@ -121,9 +121,8 @@ class Handshakes:
 
     def expire(self) -> None:
         oldest_us = self._context.now_us - PATIENCE_US
-        for pending in (self._calls.entries, self.answered.entries):
-            while pending and next(iter(pending.values())).sent_us < oldest_us:
-                pending.popitem(last=False)
+        self._calls.forget_while(lambda call: call.sent_us < oldest_us)
+        self.answered.forget_while(lambda answered: answered.sent_us < oldest_us)
 
     def _greeting(self, index: bytes) -> bytes:
         return messages.encode(Greeting(VERSION, self._context.id, self._context.config.name, index))

@@ -39,7 +39,7 @@ class Handshake(NamedTuple):
     peer: NodeId
     name: str
     address: Address
-    index: bytes  # what the peer's datagrams carry to name this session
+    session_index: bytes  # what the peer's datagrams carry to name this session
     session: Session
     key: bytes
     dialled: bool
@@ -52,7 +52,7 @@ class Link(Sender):
         self.peer = handshake.peer
         self.name = handshake.name
         self.address = handshake.address
-        self.index = handshake.index
+        self.index = handshake.session_index
         self.session = handshake.session
         self.dialled = handshake.dialled
         self.number = number

@@ -76,7 +76,7 @@ class Links:
             self._context.drops["unknown_session"] += 1
             return
         packet = answered.handshake.session.open(datagram)
-        self.handshakes.answered.pop(answered.handshake.index)
+        self.handshakes.answered.pop(answered.handshake.session_index)
         self.handshakes.heard(answered.handshake.peer)
         if packet and packet[0] & CLOSE:
             return

@@ -256,7 +256,9 @@ class Members:
 
 def _succeeds(other: Member, absent: Member) -> bool:
     """Whether `other` turned up about when `absent` went, as a restart does and a namesake of long standing not."""
-    return other.absent_us is None and other.known_us > max(absent.known_us, (absent.absent_us or 0) - NAMESAKE_GRACE_US)
+    return other.absent_us is None and other.known_us > max(
+        absent.known_us, (absent.absent_us or 0) - NAMESAKE_GRACE_US
+    )
 
 
 def _traits(record: Record) -> tuple[int, int, float]:

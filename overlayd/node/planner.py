@@ -5,7 +5,7 @@ Searches and surveys of a large table run in slices between datagrams, so neithe
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Final
+from typing import Any, Final
 
 from overlayd import trees
 from overlayd.node import capacity
@@ -119,7 +119,9 @@ class Planner:
             plain = Flow(flow.receivers, flow.weights, Options())
             plan = self._search(self._glance(receivers), plain, shape_of(size), {}, None, bounded=False)
             if options.algorithm != "auto":
-                text = f"{options.algorithm} cannot reach every receiver over the present links, so another tree is used"
+                text = (
+                    f"{options.algorithm} cannot reach every receiver over the present links, so another tree is used"
+                )
                 context.complain("algorithm", options.algorithm, text)
         plan.members_version, plan.traits_version = members.version, members.traits_version
         plan.planned_bps, plan.others_bps = flow.planned_bps, others_bps
@@ -164,6 +166,9 @@ class Planner:
         fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load) for node, load in loads]
         bound_us = flow.options.delay_bound_us
         prices = [members.by_id[node].record.price if node in members.by_id else 0.0 for node in view.nodes]
+        priced: dict[str, Any] = {}
+        if bound_us is not None:
+            priced = {"prices": [0.0, *prices[1:]], "delay_bound_ms": bound_us / 1000}
         return trees.Problem(
             view.graph,
             0,
@@ -173,12 +178,11 @@ class Planner:
             weights=weights if max(weights) > 1 else None,
             fragments=shape.fragments,
             paths=view.offered_paths,
-            prices=None if bound_us is None else [0.0, *prices[1:]],
-            delay_bound_ms=None if bound_us is None else bound_us / 1000,
+            **priced,
         )
 
     def _check_bound(self, plan: Plan) -> None:
-        bound_ms = plan.problem.delay_bound_ms
+        bound_ms = getattr(plan.problem, "delay_bound_ms", None)
         if bound_ms is not None and plan.search.done and plan.latest_us > 1000 * bound_ms:
             text = (
                 f"a delay bound of {bound_ms:g} ms is out of reach: the fastest tree found takes "
@@ -213,7 +217,11 @@ class Planner:
             self._survey_further()
         elif self._searches:
             plan = self._searches.popleft()
-            plan.search.advance(WORK_PER_SLICE)
+            try:
+                plan.search.advance(WORK_PER_SLICE)
+            except trees.TreeError as error:
+                plan.search.done = True
+                self._context.complain("algorithm", None, f"an algorithm failed, so another tree is used: {error}")
             if plan.search.done:
                 plan.adopt()
                 self._check_bound(plan)

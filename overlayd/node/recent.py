@@ -1,6 +1,7 @@
 """A mapping that forgets its oldest entries."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 Key = TypeVar("Key")
@@ -23,3 +24,7 @@ class Recent(Generic[Key, Value]):
         self.entries[key] = value
         self.entries.move_to_end(key)
         return self.entries.popitem(last=False)[1] if len(self.entries) > self._limit else None
+
+    def forget_while(self, is_old: Callable[[Value], bool]) -> None:
+        while self.entries and is_old(next(iter(self.entries.values()))):
+            self.entries.popitem(last=False)

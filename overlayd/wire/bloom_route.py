@@ -62,7 +62,7 @@ def encode(
             links[node, child] = None
     listed = {node: backs[node] for node in nodes if node in backs and (known is None or backs[node] != 1)}
     implied = {node: None for node in nodes if node in backs and node not in listed}
-    others = []
+    others: list[tuple[NodeId, NodeId]] = []
     for node in nodes:
         if len(others) < MAX_TESTED_LINKS:
             others += [(node, other) for other in neighbours(node) if (node, other) not in links]
