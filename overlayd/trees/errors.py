@@ -1,3 +1,6 @@
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from overlayd.errors import OverlaydError
 
 
@@ -14,3 +17,15 @@ class TreeError(OverlaydError):
     def named(self, name: str) -> str:
         """The message, with this name in place of the node's number."""
         return str(self).replace(f"node {self.node}", name, 1)
+
+
+@contextmanager
+def needing_lab_extra(what: str) -> Iterator[None]:
+    """Surrounds imports that a plain installation lacks."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        package = (error.name or "").partition(".")[0]
+        if package not in ("matplotlib", "numpy", "scipy"):
+            raise
+        raise TreeError(f"{what} needs {package}: install overlayd with its lab extra, as 'overlayd[lab]'") from error

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import isnan
 
 from overlayd.trees.errors import TreeError
@@ -27,6 +27,10 @@ class Problem:
         fragments: Relays forward each fragment at once, to all their children in order, and then the next.
         paths: The routing table. `paths(v)` gives `[neighbour, ..., v]` for each neighbour of the source that offers
             a path to `v`, best first. By default it is derived from the graph when an algorithm needs it.
+        prices: By node, what each copy that it relays costs. The source's own copies are free.
+        delay_bound_ms: When the last receiver must have the event. `min-cost` and `find-tree` know of it.
+        switch_ms: For any node, how long its copy waits at its parent as the 1st, 2nd, ... child, in place of that
+            many sends (Sekharan et al.). Each turn beyond the vector's end adds one send.
     """
 
     def __init__(
@@ -40,6 +44,9 @@ class Problem:
         weights: Sequence[float] | None = None,
         fragments: int = 1,
         paths: Paths | None = None,
+        prices: Sequence[float] | None = None,
+        delay_bound_ms: float | None = None,
+        switch_ms: Mapping[int, Sequence[float]] | None = None,
     ) -> None:
         count = graph.node_count
         for node in (source, min(receivers, default=source), max(receivers, default=source)):
@@ -60,6 +67,20 @@ class Problem:
             self.max_fanout[source] = max(1, self.max_fanout[source])
         self.fragments = fragments
         self.paths = paths
+        self.prices = array("d", [0.0]) * count if prices is None else _by_node("price", prices, count)
+        self.prices[source] = 0.0
+        if delay_bound_ms is not None and not delay_bound_ms >= 0:
+            raise TreeError(f"a delay bound is 0 ms or more, not {delay_bound_ms:g}")
+        self.delay_bound_ms = delay_bound_ms
+        self.switch_ms = {node: tuple(vector) for node, vector in (switch_ms or {}).items()}
+        for node, vector in self.switch_ms.items():
+            if not vector or not all(0 <= wait_ms <= MAX_MS for wait_ms in vector):
+                raise TreeError(f"node {node} needs a switching vector of delays from 0 to {MAX_MS:.0f} ms", node)
+
+    def wait_ms(self, parent: int, child: int, turn: int) -> float:
+        """From a fragment's arrival at the parent until the copy for its `turn`-th child has left, counted from 1."""
+        given = self.switch_ms.get(child, ())[:turn]
+        return (given[-1] if given else 0.0) + (turn - len(given)) * self.send_ms[parent]
 
 
 def _by_node(what: str, values: Sequence[float], node_count: int) -> array[float]:

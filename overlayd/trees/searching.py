@@ -1,5 +1,7 @@
 """Running an algorithm a slice at a time, so that an event loop never stalls on it."""
 
+from functools import partial
+
 from overlayd.trees.algorithms import ALGORITHMS, Builder
 from overlayd.trees.errors import TreeError
 from overlayd.trees.planner import quick_tree
@@ -45,8 +47,10 @@ def _steps(builder: Builder, problem: Problem, objective: str, previous: Tree | 
     return result if isinstance(result, Tree) else (yield from result)
 
 
-def search(problem: Problem, algorithm: str, objective: str, previous: Tree | None = None) -> Search:
+def search(problem: Problem, algorithm: str, objective: str, previous: Tree | None = None, **options: float) -> Search:
     """Starts an algorithm. `previous` is a tree for an earlier form of the problem, with the same node numbers.
+
+    The algorithm's entry in `ALGORITHMS` names the `options` that it takes.
 
     Raises:
         TreeError: A name is unknown, a receiver is out of reach, or the algorithm cannot serve this problem.
@@ -59,20 +63,23 @@ def search(problem: Problem, algorithm: str, objective: str, previous: Tree | No
     if lost >= 0:
         raise TreeError(f"no chain of links and relays leads from the source to node {lost}", lost)
     chosen = ALGORITHMS[algorithm]
-    started = Search(problem, chosen.load(), chosen.objective or objective, previous)
+    for option in options:
+        if option not in chosen.options:
+            raise TreeError(f"{algorithm} takes no {option}")
+    started = Search(problem, partial(chosen.load(), **options), chosen.objective or objective, previous)
     if chosen.instant:
         started.advance(0)
     return started
 
 
-def build(problem: Problem, algorithm: str, objective: str) -> Tree:
+def build(problem: Problem, algorithm: str, objective: str, **options: float) -> Tree:
     """Runs an algorithm to its end.
 
     >>> from overlayd.trees import Graph
     >>> build(Problem(Graph(3, [(0, 1, 20), (1, 2, 7)]), 0, [2], [10, 5, 5]), "auto", "min-sum").children
     {0: [1], 1: [2]}
     """
-    running = search(problem, algorithm, objective)
+    running = search(problem, algorithm, objective, None, **options)
     while not running.done:
         running.advance(1 << 30)
     return running.tree

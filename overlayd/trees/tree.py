@@ -52,7 +52,11 @@ def arrivals(problem: Problem, tree: Tree) -> dict[int, float]:
                 raise TreeError(f"node {child} has no link to its parent", child)
             if child in whole_ms:
                 raise TreeError(f"node {child} is in the tree twice", child)
-            child_ms = first_ms + delay_ms + send_ms * (turn if tree.ordered else (len(children) + 1) / 2)
+            wait_ms = send_ms * (turn if tree.ordered else (len(children) + 1) / 2)
+            if child in problem.switch_ms:
+                turns = [turn] if tree.ordered else range(1, len(children) + 1)
+                wait_ms = sum(problem.wait_ms(parent, child, each) for each in turns) / len(turns)
+            child_ms = first_ms + delay_ms + wait_ms
             whole_ms[child] = child_ms + (problem.fragments - 1) * period_ms
             downward.append((child, child_ms, period_ms))
     return whole_ms
