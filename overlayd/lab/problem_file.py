@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from overlayd.errors import OverlaydError
-from overlayd.lab.drawing import printable
 from overlayd.lab.latency.grids import decode, load, tidy
+from overlayd.text import printable
 from overlayd.trees import Graph, Problem
 from overlayd.trees.graph import MAX_MS
 
 _REQUIRED_KEYS = ("source", "receivers", "nodes", "links")
-_OPTIONAL_KEYS = ("fragments",)
+_OPTIONAL_KEYS = ("fragments", "delay_bound_ms")
 _REQUIRED_NODE_KEYS = ("send_ms",)
-_OPTIONAL_NODE_KEYS = ("max_fanout", "weight")
+_OPTIONAL_NODE_KEYS = ("max_fanout", "weight", "price", "switch_ms")
 _SHOWN_LETTERS = 40
 
 
@@ -64,13 +64,17 @@ def _problem(document: Any) -> NamedProblem:
     _check_keys(document, "the top level", _REQUIRED_KEYS, _OPTIONAL_KEYS)
     nodes = _of_kind(document["nodes"], dict, "nodes", 'an object such as {"a": {"send_ms": 10}}')
     numbers = _Numbers(list(nodes))
-    send_ms, max_fanout, weights = [], [], []
-    for name, node in nodes.items():
+    send_ms, max_fanout, weights, prices = [], [], [], []
+    switch_ms = {}
+    for number, (name, node) in enumerate(nodes.items()):
         place = f"nodes[{_shown(name)}]"
         _check_keys(node, place, _REQUIRED_NODE_KEYS, _OPTIONAL_NODE_KEYS)
         send_ms.append(_amount(node["send_ms"], f"{place}.send_ms"))
         max_fanout.append(_count(node.get("max_fanout", len(nodes)), f"{place}.max_fanout", 0))
         weights.append(_amount(node.get("weight", 1), f"{place}.weight"))
+        prices.append(_amount(node.get("price", 0), f"{place}.price"))
+        if "switch_ms" in node:
+            switch_ms[number] = _vector(node["switch_ms"], f"{place}.switch_ms")
     receivers = _of_kind(document["receivers"], list, "receivers", "a list of names")
     problem = Problem(
         _graph(_of_kind(document["links"], list, "links", "a list"), numbers),
@@ -80,6 +84,9 @@ def _problem(document: Any) -> NamedProblem:
         max_fanout=max_fanout,
         weights=weights,
         fragments=_count(document.get("fragments", 1), "fragments", 1),
+        prices=prices,
+        delay_bound_ms=_amount(document["delay_bound_ms"], "delay_bound_ms") if "delay_bound_ms" in document else None,
+        switch_ms=switch_ms,
     )
     return NamedProblem(problem, list(nodes))
 
@@ -142,6 +149,12 @@ def _amount(value: Any, place: str) -> float:
     if type(value) not in (int, float) or not 0 <= value <= MAX_MS:
         raise ProblemFileError(f"{place}: expected a number from 0 to {MAX_MS:.0f}, not {_shown(value)}")
     return float(value)
+
+
+def _vector(value: Any, place: str) -> list[float]:
+    if not isinstance(value, list) or not value:
+        raise ProblemFileError(f"{place}: expected a list of delays in ms, one for each turn, not {_shown(value)}")
+    return [_amount(each, f"{place}[{at}]") for at, each in enumerate(value)]
 
 
 def _count(value: Any, place: str, least: int) -> int:

@@ -40,7 +40,7 @@ ALGORITHMS = {
     "mmdom-f": Algorithm("mdom:mmdom_f", "shortest paths refined", objective="min-max", uses_paths=True),
     "spt": Algorithm("baselines:shortest_paths", "shortest paths on link delays", instant=True),
     "direct": Algorithm("baselines:direct", "one copy from the source to each receiver", instant=True),
-    "lrf": Algorithm("related.lrf:lrf", "largest ready time first", objective="min-max"),
+    "lrf": Algorithm("related.lrf:lrf", "largest ready time first", objective="min-max", options=("crossing",)),
     "lrf-shared": Algorithm(
         "related.lrf:lrf_shared", "the same, as one tree for every sender", in_daemon=False, objective="min-max"
     ),

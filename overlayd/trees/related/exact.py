@@ -63,8 +63,8 @@ class _Subsets:
         unbounded = (bounds == len(problem.receivers)) & ordered
         most = int(bounds[~unbounded].max(initial=0))
         self.layer = np.where(unbounded, most + 1, bounds)
-        self.after_one = np.array([0, *range(most), most + 1])
-        self.serve = np.zeros((len(sets), most + 2, count))
+        self.after_one = np.array([0, *range(most), most + 1][: most + 1 + unbounded.any()])
+        self.serve = np.zeros((len(sets), len(self.after_one), count))
         self.hand = np.zeros((len(sets), count))
         self.subtree = np.zeros((len(sets), count))
 

@@ -9,20 +9,22 @@ from overlayd.trees.related.shaping import Children, finish
 from overlayd.trees.tree import Steps, Tree
 
 
-def lrf(problem: Problem, objective: str, previous: Tree | None) -> Steps:
+def lrf(problem: Problem, objective: str, previous: Tree | None, crossing: bool = False) -> Steps:
     """Again and again, finds the receiver that can be reached last, and adds the quickest path to it.
 
-    It can be Ω(√n) from the optimum, and costs one run of Dijkstra's algorithm per receiver. Paths are priced as if
-    every node on them were free, as in the paper, which is what sets it apart from MMDOM-e. A path that crosses the
-    tree joins it there, and ready times follow the tree, not the paper's line 15. Any node may relay, not only the
-    group's members, since a partial view seldom connects those.
+    It can be Ω(√n) from the optimum, and costs one run of Dijkstra's algorithm per receiver. Ready times follow the
+    tree, not the paper's line 15. Any node may relay, since a partial view seldom connects the group's own members.
+
+    The prose asks for each node's true least delay, so paths keep out of the tree; MMDOM-e later took the same
+    steps. The pseudocode's table of all pairs also holds paths that pass through the tree, priced as if its nodes
+    were free. With `crossing` those count, and join the tree where they last touch it, which overloads hubs.
     """
-    return (yield from _grow(problem, objective, ReadyTimes(problem), [problem.source]))
+    return (yield from _grow(problem, objective, ReadyTimes(problem, crossing), [problem.source]))
 
 
 def lrf_shared(problem: Problem, objective: str, previous: Tree | None) -> Steps:
     """One tree for every sender in the group: LRF from the longest path between two members, rooted at the source."""
-    times = ReadyTimes(problem)
+    times = ReadyTimes(problem, False)
     longest_ms, spine = -1.0, [problem.source]
     for node in sorted((problem.source, *problem.receivers)):
         if problem.max_fanout[node] > 0:

@@ -5,6 +5,7 @@ from overlayd.trees.graph cimport Graph
 @cython.final
 cdef class ReadyTimes(Buffers):
     cdef Graph graph
+    cdef bint crossing
     cdef double fragments
     cdef double* send_ms
     cdef int* max_fanout

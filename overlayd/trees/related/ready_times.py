@@ -12,11 +12,12 @@ class ReadyTimes(Buffers):
     """When each notified node is next free to send, and the paths from those nodes to all others.
 
     The paper takes min t[v] + d(v, u) from a table of all pairs. One run of Dijkstra's algorithm from all notified
-    nodes at once gives the same figures, without the N² memory.
+    nodes at once gives the same figures, without the N² memory. Only if `crossing` may a path pass notified nodes.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, crossing: bool) -> None:
         Buffers.__init__(self)
+        self.crossing = crossing
         self.graph: Graph = problem.graph
         count = self.graph.node_count
         self.send_ms = self.lend_floats(problem.send_ms)
@@ -50,6 +51,8 @@ class ReadyTimes(Buffers):
                 sent_ms = self.reach_ms[sender] + self.fragments * self.send_ms[sender]
                 for arc in range(graph.start[sender], graph.start[sender + 1]):
                     node = graph.head[arc]
+                    if self.ready_ms[node] >= 0.0 and not self.crossing:
+                        continue
                     if sent_ms + graph.length_ms[arc] < self.reach_ms[node] or self.reach_ms[node] < 0.0:
                         self.reach_ms[node] = sent_ms + graph.length_ms[arc]
                         self.before[node] = sender

@@ -15,7 +15,7 @@ Pausing = Generator[int, None, T]
 Children = dict[int, list[int]]
 
 # The work of one pass through a short interpreted loop, or of one heap operation.
-PASS_WORK = 50
+PASS_WORK = 150
 # A sum that is meant to equal a limit may pass it by this factor.
 ROUNDING = 1 + 1e-12
 

@@ -66,6 +66,13 @@ def test_lrf_serves_the_farthest_first_and_by_a_relay_if_that_is_quicker():
     assert build(Problem(graph, 0, [1, 3], [2] * 4), "lrf", "min-max").children == {0: [2, 1], 2: [3]}
 
 
+def test_paths_that_cross_the_tree_hide_that_a_hub_is_busy():
+    spokes = [(hub, node, delay_ms) for hub, delay_ms in ((1, 0), (2, 5)) for node in (0, *range(3, 23))]
+    problem = Problem(Graph(23, spokes), 0, range(3, 23), [1, 1, 1] + [99] * 20)
+    assert set(build(problem, "lrf", "min-max").children) == {0, 1, 2}
+    assert set(build(problem, "lrf", "min-max", crossing=True).children) == {0, 1}
+
+
 def test_the_shared_tree_is_the_same_for_every_sender():
     graph = plane(12, random.Random(1))
     trees = [build(Problem(graph, source, range(12), [15] * 12), "lrf-shared", "min-max") for source in range(12)]
