@@ -178,7 +178,7 @@ class Inbox:
 
     def on_skip(self, skip: Skip) -> None:
         stream = self._stream(skip.node)
-        stream.heard_us = self._context.now_us
+        stream.name, stream.heard_us = skip.name, self._context.now_us
         if skip.through > stream.delivered:
             self._discard(stream, [previous for previous in stream.held if previous < skip.through])
             stream.delivered = skip.through

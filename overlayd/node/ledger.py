@@ -12,7 +12,7 @@ from overlayd.node.timers import NEVER
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import Progress
 
-MAX_LAPSED: Final = 65_536
+MAX_LAPSED: Final = 16_384
 PARCEL_BOOKKEEPING_BYTES: Final = 400
 DEBT_BOOKKEEPING_BYTES: Final = 16
 
@@ -47,7 +47,7 @@ class Account:
         self.confirmed = 0
         self.excused = 0  # no parcel up to this one waits for it to make a majority
         self.uncounted_through = 0  # up to here it missed events that were never addressed to it
-        self.lapsed_at = 0  # the source's latest parcel when it forgot the node
+        self.lapsed_at = 0  # the source's count of events when it forgot the node
         self.progress: Progress | None = None
         self.check_us = NEVER
         self.attempts = 0
@@ -62,6 +62,7 @@ class Ledger:
         self.kept_bytes = 0
         self.unanswered_bytes = 0
         self.number = 0  # of the latest reliable parcel
+        self.events = 0  # reliable ones published, to anyone or no one
         self._context = context
         self._lapsed: Recent[NodeId, Account] = Recent(MAX_LAPSED)
         self._receipts: dict[int, tuple[list[str], list[str]]] = {}
@@ -150,7 +151,7 @@ class Ledger:
         """The node is forgotten. Its place is remembered, in case it comes back."""
         account = self.accounts.pop(member.id, None) or Account(member)
         self.settle(account, account.addressed, reached=False)
-        account.lapsed_at = self.number
+        account.lapsed_at = self.events
         account.member = Member(member.record, 0)  # without its interests, which may be many
         self._lapsed.put(member.id, account)
 
@@ -159,6 +160,7 @@ class Ledger:
         if account is not None:
             account.member = member
             self.accounts[member.id] = account
-            if self.number > account.lapsed_at:
+            if self.events > account.lapsed_at:
+                self.number += 1  # stands for all that it was not sent
                 account.addressed = account.closed = account.uncounted_through = self.number
         return account

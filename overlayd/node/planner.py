@@ -123,7 +123,9 @@ class Planner:
                     f"{options.algorithm} cannot reach every receiver over the present links, so another tree is used"
                 )
                 context.complain("algorithm", options.algorithm, text)
-        plan.members_version, plan.traits_version = members.version, members.traits_version
+        # A receiver whose path is being withdrawn just now is left to repair, and to the next plan.
+        plan.members_version = members.version if plan.receivers == receivers else -1
+        plan.traits_version = members.traits_version
         plan.planned_bps, plan.others_bps = flow.planned_bps, others_bps
         plan.review_us = context.about(REVIEW_US)
         if former is not None:

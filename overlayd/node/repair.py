@@ -59,6 +59,7 @@ class Repair:
             return
         former, account.progress = account.progress, progress
         self._ledger.settle(account, progress.delivered, reached=True)
+        account.closed = max(account.closed, progress.delivered)  # differs only if the ledger lost its place
         advanced = progress.delivered > account.confirmed
         account.confirmed = progress.delivered
         if not advanced and _fragments_of_first(account, progress) == _fragments_of_first(account, former):
@@ -116,7 +117,7 @@ class Repair:
                 continue
             if untold:
                 exact = account.confirmed >= account.uncounted_through
-                skip = Skip(self._context.id, account.closed, account.closed_events, exact)
+                skip = Skip(self._context.id, self._context.config.name, account.closed, account.closed_events, exact)
                 self._forwarding.send_note(account.member.id, skip)
             self._choose(account, wants)
             self._check_by(account, self._next_attempt_us(account))

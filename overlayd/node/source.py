@@ -70,6 +70,7 @@ class Source:
         size += len(event.subject) + len(event.reply) + EVENT_OVERHEAD_BYTES
         audience = self._audiences.find(event.subject, options)
         self._context.counters["events_published"] += 1
+        self._ledger.events += options.reliable
         if size > self._room_bytes or options.receipt or not self._joins(audience):
             self.seal()
             self._audience = audience

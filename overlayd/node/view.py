@@ -7,7 +7,7 @@ from typing import Final
 from overlayd.node.table import Column, Table
 from overlayd.trees import Graph
 from overlayd.wire import paths
-from overlayd.wire.datagrams import NodeId
+from overlayd.wire.datagrams import ID_BYTES, NodeId
 from overlayd.wire.paths import HOP
 
 RELAY_MS: Final = 0.05  # what passing a node costs beyond the link and the uplink
@@ -50,10 +50,11 @@ class View:
         self._finish()
 
     def glance(self, nodes: Iterable[NodeId]) -> None:
-        """Take in only the best paths to `nodes`."""
+        """Take in only the best paths to `nodes`, each as far as it holds. This view is always in one piece."""
         self._add_own_links()
         for hop in dict.fromkeys(hop for node in nodes for hop in paths.hops(self._table.path_to(node))):
-            self._add(hop)
+            if hop[:ID_BYTES] in self.index:
+                self._add(hop)
         self._finish()
 
     def offered_paths(self, node: int) -> list[list[int]]:
@@ -76,19 +77,24 @@ class View:
         if table.dead and paths.hop_is_marked(hop, table.dead):
             return
         near, near_number, delay_us, far_number, far = HOP.unpack(hop)
+        if near == far or not self._is_reachable(near) or not self._is_reachable(far):
+            return
+        if near == table.own and near_number not in table.rows:
+            return
         a, b = self._place(near), self._place(far)
-        if a < 0 or b < 0 or a == b or b in self.numbers[a] or (a == 0 and near_number not in table.rows):
+        if b in self.numbers[a]:
             return
         self.numbers[a][b], self.numbers[b][a] = near_number, far_number
         self._ends[0].append(a)
         self._ends[1].append(b)
         self._delays_ms.append(delay_us / 1000 + RELAY_MS)
 
+    def _is_reachable(self, node: NodeId) -> bool:
+        return node in self.index or bool(self._table.path_to(node))
+
     def _place(self, node: NodeId) -> int:
         place = self.index.get(node)
         if place is None:
-            if not self._table.path_to(node):
-                return -1
             place = self.index[node] = len(self.nodes)
             self.nodes.append(node)
             self.numbers.append({})

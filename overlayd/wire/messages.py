@@ -114,6 +114,7 @@ class Skip(NamedTuple):
     """A source's note: it no longer has the parcels up to `through`. Up to there it addressed `events` events."""
 
     node: Id
+    name: Name
     through: int
     events: int
     exact: bool

@@ -1,0 +1,40 @@
+import re
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from overlayd.wire.subjects import PatternIndex, is_node_name, is_pattern, is_subject
+
+
+def dotted(*tokens):
+    return st.lists(st.sampled_from(tokens), min_size=1, max_size=3).map(b".".join)
+
+
+def matches(pattern, subject):
+    wildcards = {b"*": rb"[^.]+", b">": rb".+"}
+    return re.fullmatch(rb"\.".join(wildcards.get(token, re.escape(token)) for token in pattern.split(b".")), subject)
+
+
+@settings(max_examples=200, derandomize=True, deadline=None)
+@given(st.lists(st.tuples(st.booleans(), dotted(b"a", b"a*", b"*", b">").filter(is_pattern))), dotted(b"a", b"a*", b"*"))
+def test_the_index_agrees_with_regular_expressions(steps, subject):
+    index, patterns = PatternIndex(), set()
+    for adding, pattern in steps:
+        (index.add if adding else index.discard)(pattern, pattern)
+        (patterns.add if adding else patterns.discard)(pattern)
+    assert sorted(index.match(subject)) == sorted(pattern for pattern in patterns if matches(pattern, subject))
+
+
+@pytest.mark.parametrize("text", [b"", b".", b"a.", b"a..b", b"a b", b"a\n", b">.a", b"a" * 4097])
+def test_what_is_no_pattern(text):
+    assert not is_pattern(text)
+
+
+def test_a_subject_has_no_wildcard():
+    assert [is_subject(text) for text in (b"a.b*", b"a.*", b"a.>")] == [True, False, False]
+
+
+def test_node_names():
+    assert is_node_name("São Paulo")
+    assert not any(map(is_node_name, ["", " a", "a,b", "a\x1b[0m", "\ud800", "é" * 33]))
