@@ -23,7 +23,8 @@ def send_ms(members: Members, node: NodeId, wire_bytes: int, others_bps: float) 
     return 8000 * wire_bytes / max(uplink_bps - others_bps, MIN_SPARE_SHARE * uplink_bps) + SEND_CALL_MS
 
 
-def max_fanout(members: Members, node: NodeId, rate_bps: float, others_bps: float) -> int:
+def max_fanout(members: Members, node: NodeId, rate_bps: float, others_bps: float, sparing: bool) -> int:
+    """With `sparing`, a node that other flows have filled is not asked to relay at all."""
     member = members.by_id.get(node)
     if member is None:
         return UNBOUNDED
@@ -31,8 +32,10 @@ def max_fanout(members: Members, node: NodeId, rate_bps: float, others_bps: floa
     spare_bps = PLANNED_SHARE * member.record.uplink_bps - others_bps
     if not rate_bps or spare_bps > LOOSE_FANOUT * rate_bps:
         return cap
-    alone = int(PLANNED_SHARE * member.record.uplink_bps / rate_bps)
-    return min(cap, max(int(spare_bps / rate_bps), 1 if alone > MIN_STREAM_FANOUT else MIN_STREAM_FANOUT))
+    if sparing and others_bps > PLANNED_SHARE * member.record.uplink_bps / 2 and spare_bps < rate_bps:
+        return 0
+    too_fast = PLANNED_SHARE * member.record.uplink_bps < MIN_STREAM_FANOUT * rate_bps
+    return min(cap, max(int(spare_bps / rate_bps), MIN_STREAM_FANOUT if too_fast else 1))
 
 
 def is_stream(members: Members, rate_bps: float) -> bool:

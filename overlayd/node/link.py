@@ -106,10 +106,12 @@ class Link(Sender):
         self._uplink.enlist(self)
 
     def send_reliable(self, frame: bytes) -> None:
+        self._uplink.offered_bytes += len(frame)
         self.backlog.add_reliable(frame)
         self._uplink.enlist(self)
 
     def send_perishable(self, frame: bytes, expires_us: int) -> None:
+        self._uplink.offered_bytes += len(frame)
         self.backlog.add_perishable(frame, expires_us)
         self._uplink.enlist(self)
 

@@ -3,6 +3,7 @@
 Searches and surveys of a large table run in slices between datagrams, so neither a publish nor the loop waits on them.
 """
 
+from array import array
 from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any, Final
@@ -165,7 +166,9 @@ class Planner:
                 receivers.append(view.index[member.id])
                 weights[receivers[-1]] = weight
         loads = [(node, others_bps.get(node, 0.0)) for node in view.nodes]
-        fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load) for node, load in loads]
+        fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, True) for node, load in loads]
+        if 0 in fanouts[1:] and view.graph.first_unreachable(0, receivers, array("i", [1, *fanouts[1:]])) >= 0:
+            fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, False) for node, load in loads]
         bound_us = flow.options.delay_bound_us
         prices = [members.by_id[node].record.price if node in members.by_id else 0.0 for node in view.nodes]
         priced: dict[str, Any] = {}

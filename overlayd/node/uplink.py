@@ -40,6 +40,7 @@ class Uplink:
         self.load_bps = 0.0  # what the last few periods all reached, so that one burst is no load
         self.sent_bytes = 0
         self.sent_datagrams = 0
+        self.offered_bytes = 0  # of data, when it was queued: shows by how much an uplink is overloaded
         self.measurements: deque[float] = deque(maxlen=MEASUREMENTS)
         self._context = context
         self._us_per_byte = 8e6 / self.bps
@@ -47,7 +48,7 @@ class Uplink:
         self._turns: deque[Sender] = deque()
         self._timer = context.timer("pace", self.pump)
         self._loads = deque([0.0], LOAD_PERIODS)
-        self._period_began = context.now_us, 0
+        self._period_began = context.now_us, 0, 0
 
     def enlist(self, sender: Sender) -> None:
         """Links send one packet each in the order in which they enlist, which keeps a tree's send order."""
@@ -82,10 +83,11 @@ class Uplink:
         self._timer.by(now_us)
 
     def measure_load(self) -> None:
-        began_us, sent_bytes = self._period_began
+        began_us, sent_bytes, offered_bytes = self._period_began
         now_us = self._context.now_us
-        self._loads.append(8e6 * (self.sent_bytes - sent_bytes) / max(1, now_us - began_us))
-        self._period_began = now_us, self.sent_bytes
+        size = max(self.sent_bytes - sent_bytes, self.offered_bytes - offered_bytes)
+        self._loads.append(8e6 * size / max(1, now_us - began_us))
+        self._period_began = now_us, self.sent_bytes, self.offered_bytes
         self.load_bps = min(self._loads)
 
     def take_measurement(self, size: int, span_us: int) -> None:

@@ -1,6 +1,6 @@
 """A tree as a Bloom filter of its directed links and its receivers.
 
-    route = hops left, salt, slices, bits in a slice (2 bytes), the filter, (node id, varint(back))*
+    route = hops left, LISTED_ONLY | salt, slices, bits in a slice (2 bytes), the filter, (node id, varint(back))*
 
 A relay copies a fragment to each neighbour whose link is in the filter. A node is addressed with a `back` of 1 if it
 is in the filter itself, unless the list at the end says otherwise. The source puts every node that it knows through
@@ -28,6 +28,7 @@ MAX_FILL: Final = 0.7
 # False copies to expect for each node of the tree. At 1 they would multiply into a storm.
 WASTE: Final = 0.01
 SALTS: Final = 4
+LISTED_ONLY: Final = 0x80  # no node is addressed by being in the filter
 MAX_TESTED_LINKS: Final = 2000  # for each salt; the tests are made while an event waits
 
 
@@ -74,7 +75,7 @@ def encode(
             listed[node] = 0
     # A false copy can come by a longer way, and yet first.
     hops = min(255, 2 * max(depths.values()) + 4)
-    head = _HEAD.pack(hops, salt, bloom.num_slices, bloom.bits_per_slice)
+    head = _HEAD.pack(hops, salt | (LISTED_ONLY if known is None else 0), bloom.num_slices, bloom.bits_per_slice)
     bits: bytes = bloom.bitarray.tobytes()
     return head + bits + b"".join(node + varint.encode(back) for node, back in listed.items())
 
@@ -134,8 +135,8 @@ class Reader:
         bits = int.from_bytes(route[_HEAD.size : place], "little")
         if bits.bit_count() > MAX_FILL * slices * slice_bits:
             raise WireError("a Bloom route is too full")
-        own_mask, *link_masks = self._masks(salt, slices, slice_bits)
-        back = int(bits & own_mask == own_mask)
+        own_mask, *link_masks = self._masks(salt & ~LISTED_ONLY, slices, slice_bits)
+        back = int(not salt & LISTED_ONLY and bits & own_mask == own_mask)
         while place < len(route):
             node = route[place : place + ID_BYTES]
             given, place = varint.decode(route, place + ID_BYTES)
