@@ -5,7 +5,9 @@ HOT := $(shell grep -rl --include='*.py' '^\# cython:' overlayd) $(shell find ov
 
 .PHONY: build demo test test-release lint clean
 
+# Bytecode is written here, so that daemons start quickly even where Python is told to write none.
 build: $(VENV)/.compiled
+	@$(BIN)/python -m compileall -q overlayd
 
 demo: build
 	$(BIN)/overlayd demo

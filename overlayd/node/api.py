@@ -48,6 +48,7 @@ class Options:
     deadline_us: int | None = None  # best effort only: drop the event once it has waited this long in queues
     delay_bound_us: int | None = None  # reach everyone this soon, with the fewest paid copies
     receipt: bool = False
+    not_here: frozenset[bytes] = frozenset()  # queue groups that this node cannot serve, as for a no-echo publisher
 
 
 class Pressure(Protocol):

@@ -45,7 +45,7 @@ class Audiences:
         self._members = members
         self._version = -1
         self._fixed: dict[bytes, tuple[Options, Audience]] = {}
-        self._choices: dict[tuple[bytes, frozenset[str] | None], _Choices] = {}
+        self._choices: dict[tuple[bytes, frozenset[str] | None, frozenset[bytes]], _Choices] = {}
         self._flows: Recent[tuple[tuple[Member, ...], tuple[int, ...], Options], Flow] = Recent(MAX_FLOWS)
         self._requesters: Recent[bytes, tuple[NodeId, int]] = Recent(MAX_REPLY_SUBJECTS)
 
@@ -67,9 +67,10 @@ class Audiences:
             return fixed[1]
 
         _check(options)
-        choices = self._choices.get((subject, options.to))
+        key = subject, options.to, options.not_here
+        choices = self._choices.get(key)
         if choices is None or self._context.now_us - choices.made_us > NEARNESS_LASTS_US:
-            choices = self._choices[subject, options.to] = self._look_up(subject, options.to)
+            choices = self._choices[key] = self._look_up(*key)
         weights = dict(choices.plain)
         requester = self._requester(subject, options)
         if requester is not None and not choices.queues:
@@ -96,14 +97,14 @@ class Audiences:
         member = self._members.by_id.get(noted[0])
         return member if member is not None and (options.to is None or member.name in options.to) else None
 
-    def _look_up(self, subject: bytes, to: frozenset[str] | None) -> _Choices:
+    def _look_up(self, subject: bytes, to: frozenset[str] | None, not_here: frozenset[bytes]) -> _Choices:
         members = self._members
         if to is not None and (unknown := sorted(to - members.by_name.keys())):
             raise PublishError(f"no node of this mesh is named {', '.join(map(repr, unknown[:5]))}")
         plain: dict[Member, int] = {}
         groups: dict[bytes, dict[Member, int]] = {}
         for member, interest in members.wanted.match(subject):
-            if to is not None and member.name not in to:
+            if (to is not None and member.name not in to) or (member is members.own and interest[1] in not_here):
                 continue
             if interest[1]:
                 groups.setdefault(interest[1], {})[member] = self._distance_us(member)

@@ -6,7 +6,7 @@ Searches and surveys of a large table run in slices between datagrams, so neithe
 from array import array
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any, Final
+from typing import Final
 
 from overlayd import trees
 from overlayd.node import capacity
@@ -171,9 +171,6 @@ class Planner:
             fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, False) for node, load in loads]
         bound_us = flow.options.delay_bound_us
         prices = [members.by_id[node].record.price if node in members.by_id else 0.0 for node in view.nodes]
-        priced: dict[str, Any] = {}
-        if bound_us is not None:
-            priced = {"prices": [0.0, *prices[1:]], "delay_bound_ms": bound_us / 1000}
         return trees.Problem(
             view.graph,
             0,
@@ -183,11 +180,12 @@ class Planner:
             weights=weights if max(weights) > 1 else None,
             fragments=shape.fragments,
             paths=view.offered_paths,
-            **priced,
+            prices=None if bound_us is None else prices,
+            delay_bound_ms=None if bound_us is None else bound_us / 1000,
         )
 
     def _check_bound(self, plan: Plan) -> None:
-        bound_ms = getattr(plan.problem, "delay_bound_ms", None)
+        bound_ms = plan.problem.delay_bound_ms
         if bound_ms is not None and plan.search.done and plan.latest_us > 1000 * bound_ms:
             text = (
                 f"a delay bound of {bound_ms:g} ms is out of reach: the fastest tree found takes "
