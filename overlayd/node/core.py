@@ -23,6 +23,7 @@ from overlayd.node.audiences import Audiences
 from overlayd.node.barrier import Barrier
 from overlayd.node.context import Context
 from overlayd.node.dialler import Dialler
+from overlayd.node.distances import Distances
 from overlayd.node.forwarding import Forwarding
 from overlayd.node.inbox import Inbox
 from overlayd.node.ledger import Ledger
@@ -40,7 +41,7 @@ from overlayd.node.timers import NEVER
 from overlayd.node.uplink import Uplink
 from overlayd.wire.datagrams import ECHO, INITIATION, MAX_DATAGRAM_BYTES, PROBE, RESPONSE, SEALED
 from overlayd.wire.errors import WireError
-from overlayd.wire.messages import AskKnown, Causes, Follow, Known, Paths, Progress, Record, Skip, TableEnd
+from overlayd.wire.messages import AskKnown, Causes, Follow, Known, Paths, Progress, Record, Skip, TableEnd, Worth
 from overlayd.wire.session import ReplayError
 
 
@@ -60,7 +61,8 @@ class Node:
         self.members = members = Members(context, self.uplink)
         self.dialler = Dialler(context, links, members)
         self.probes = Probes(context, self.uplink)
-        self.neighbours = Neighbours(context, links, table, members, self.probes)
+        self.distances = Distances(context, links, members, self.probes)
+        self.neighbours = Neighbours(context, links, table, members, self.distances)
         self.forwarding = forwarding = Forwarding(context, links, table)
         self.audiences = Audiences(context, table, members)
         self.planner = Planner(context, table, members)
@@ -88,7 +90,7 @@ class Node:
             self.routing.forget_old_causes,
             members.review,
             self.dialler.call_lost,
-            self.neighbours.review,
+            self.neighbours.tick,
             self.repair.trim,
             self.inbox.expire,
         ]
@@ -121,8 +123,9 @@ class Node:
             self.links.handshakes.on_initiation(datagram, address)
         elif kind != RESPONSE:
             self.probes.on_datagram(datagram, address)
-        elif (handshake := self.links.handshakes.on_response(datagram)) is not None:
-            self.dialler.on_answer(handshake)
+        elif (answer := self.links.handshakes.on_response(datagram)) is not None:
+            self.dialler.on_answer(answer)
+            self.neighbours.on_answer(answer)
 
     def advance(self, now_us: int) -> None:
         context = self.context
@@ -212,14 +215,18 @@ class Node:
         self.routing.add_link(link)
         self.members.seen_at(seen_host)
         self.arrival.greet(link)
+        self.neighbours.on_link_up(link)
 
     def on_link_down(self, link: Link, failed: bool) -> None:
         self.routing.remove_link(link, failed)
         self.members.remove_link(link)
+        self.distances.on_link_down(link, failed)
+        self.neighbours.on_link_down(link, failed)
         self.dialler.recheck()
 
     def on_link_delay(self, link: Link) -> None:
         self.routing.change_delay(link)
+        self.distances.on_link_delay()
 
     def on_frame(self, link: Link, kind: int, body: bytes) -> None:
         self.forwarding.on_frame(link, kind, body)
@@ -235,6 +242,8 @@ class Node:
             self.members.take_record(message)
         elif isinstance(message, TableEnd):
             self.arrival.on_table_end(message)
+        elif isinstance(message, Worth):
+            self.neighbours.on_worth(link, message)
 
     def _on_note(self, note: object) -> None:
         if isinstance(note, Progress):
@@ -249,7 +258,7 @@ class Node:
     def _on_record(self, member: Member) -> None:
         self.repair.on_record(member)
         self.barrier.on_record(member)
-        self.neighbours.on_record(member)
+        self.distances.on_record(member)
         self.arrival.recheck()
 
     def _on_presence(self, member: Member) -> None:
@@ -259,6 +268,7 @@ class Node:
 
     def _on_forget(self, member: Member) -> None:
         self.ledger.lapse(member)
+        self.distances.on_forget(member)
         self.neighbours.on_forget(member)
         self.barrier.recheck()
 

@@ -5,7 +5,7 @@ from typing import Final
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context, show
-from overlayd.node.link import Handshake
+from overlayd.node.handshakes import Answer
 from overlayd.node.links import Links
 from overlayd.node.members import Member, Members
 from overlayd.node.recent import Recent
@@ -52,11 +52,15 @@ class Dialler:
     def recheck(self) -> None:
         self._timer.by(self._context.now_us)
 
-    def on_answer(self, handshake: Handshake) -> None:
+    def on_answer(self, answer: Answer) -> None:
+        handshake = answer.handshake
         target = self._targets.get(handshake.address)
         reachable = handshake.peer in self._members.first_hops
         self._lost.pop(handshake.address)
-        self._links.open(handshake, needed=not reachable or (target is not None and target.pinned))
+        if answer.bid_us >= answer.price_us or not reachable or (target is not None and target.pinned):
+            self._links.open(handshake)
+        else:
+            self._links.decline(handshake)
         if target is None:
             return
         target.peer, target.calls = handshake.peer, 0

@@ -4,7 +4,7 @@ A session becomes a link at the dialler when the answer comes, and at the other 
 a link is never up before both directions have worked, and a replayed handshake opens nothing.
 """
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Final, NamedTuple
 
 from overlayd.node.api import Address
@@ -13,7 +13,7 @@ from overlayd.node.link import Handshake
 from overlayd.node.recent import Recent
 from overlayd.node.uplink import Uplink
 from overlayd.wire import messages
-from overlayd.wire.datagrams import INDEX_BYTES, INITIATION, PROLOGUE, RESPONSE, VERSION
+from overlayd.wire.datagrams import INDEX_BYTES, INITIATION, PROLOGUE, RESPONSE, VERSION, NodeId
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import Greeting
 from overlayd.wire.noise import KEY_BYTES, TAG_BYTES, Initiator, Responder
@@ -30,6 +30,15 @@ class _Call(NamedTuple):
     key: bytes
     address: Address
     sent_us: int
+    bid_us: int
+
+
+class Answer(NamedTuple):
+    """What came of a call. The handshake has the address that was dialled."""
+
+    handshake: Handshake
+    bid_us: int
+    price_us: int
 
 
 class Answered(NamedTuple):
@@ -40,6 +49,7 @@ class Answered(NamedTuple):
 class Handshakes:
     def __init__(self, context: Context, uplink: Uplink, open_indexes: Container[bytes]) -> None:
         self.answered: Recent[bytes, Answered] = Recent(MAX_PENDING)
+        self.name_price: Callable[[NodeId, int], int] = lambda caller, bid_us: 0
         self._context = context
         self._uplink = uplink
         self._open_indexes = open_indexes
@@ -47,13 +57,13 @@ class Handshakes:
         self._ephemerals: Recent[bytes, bool] = Recent(MAX_REMEMBERED)
         self._unconfirmed: Recent[bytes, int] = Recent(MAX_PENDING)
 
-    def dial(self, address: Address) -> None:
+    def dial(self, address: Address, bid_us: int = 0) -> None:
         """Call once under each key, since the other end may hold either."""
         context = self._context
         for key in context.keys:
             index = self._new_index()
-            initiator = Initiator(key, PROLOGUE, context.chance.randbytes(KEY_BYTES), self._greeting(index))
-            self._calls.put(index, _Call(initiator, key, address, context.now_us))
+            initiator = Initiator(key, PROLOGUE, context.chance.randbytes(KEY_BYTES), self._greeting(index, bid_us))
+            self._calls.put(index, _Call(initiator, key, address, context.now_us, bid_us))
             self._uplink.send(bytes([INITIATION]) + initiator.message, address)
 
     def on_initiation(self, datagram: bytes, address: Address) -> None:
@@ -87,7 +97,8 @@ class Handshakes:
         self._unconfirmed.pop(show(address).encode())
         context.settle("wrong-key", address)
         greeting, index = _read_greeting(responder.payload), self._new_index()
-        message, keys = responder.answer(context.chance.randbytes(KEY_BYTES), self._greeting(index))
+        price_us = self.name_price(greeting.node, greeting.worth_us)
+        message, keys = responder.answer(context.chance.randbytes(KEY_BYTES), self._greeting(index, price_us))
         session = Session(keys, greeting.session)
         handshake = Handshake(greeting.node, greeting.name, address, index, session, key, False, 0)
         self.answered.put(index, Answered(handshake, context.now_us))
@@ -101,8 +112,7 @@ class Handshakes:
             )
             context.complain("one-way", greeting.node, text)
 
-    def on_response(self, datagram: bytes) -> Handshake | None:
-        """The finished handshake, with the address that was dialled."""
+    def on_response(self, datagram: bytes) -> Answer | None:
         index = datagram[1:PREFIX_BYTES]
         call = self._calls.get(index)
         if call is None or call.key not in self._context.keys:
@@ -112,7 +122,8 @@ class Handshakes:
         self._calls.pop(index)
         greeting = _read_greeting(payload)
         session, round_trip_us = Session(keys, greeting.session), self._context.now_us - call.sent_us
-        return Handshake(greeting.node, greeting.name, call.address, index, session, call.key, True, round_trip_us)
+        handshake = Handshake(greeting.node, greeting.name, call.address, index, session, call.key, True, round_trip_us)
+        return Answer(handshake, call.bid_us, greeting.worth_us)
 
     def heard(self, peer: bytes) -> None:
         """Both directions to this node work."""
@@ -124,8 +135,8 @@ class Handshakes:
         self._calls.forget_while(lambda call: call.sent_us < oldest_us)
         self.answered.forget_while(lambda answered: answered.sent_us < oldest_us)
 
-    def _greeting(self, index: bytes) -> bytes:
-        return messages.encode(Greeting(VERSION, self._context.id, self._context.config.name, index))
+    def _greeting(self, index: bytes, worth_us: int) -> bytes:
+        return messages.encode(Greeting(VERSION, self._context.id, self._context.config.name, index, worth_us))
 
     def _new_index(self) -> bytes:
         while True:

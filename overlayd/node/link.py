@@ -60,7 +60,6 @@ class Link(Sender):
         self.key = handshake.key
         self.key_proofs: tuple[bytes, ...] = ()
         self.pinned = False
-        self.needed = False
         self.routed = False  # whether routing uses the link; it forwards before and after that too
         self.closes_us = NEVER
         self.closed_by_peer = False

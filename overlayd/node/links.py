@@ -113,7 +113,6 @@ class Links:
         if isinstance(message, Hello):
             if not link.peer_number:
                 link.peer_number = message.number
-                link.needed |= message.needed
                 link.routed = link.closes_us == NEVER
                 self._context.counters["links_opened"] += 1
                 self._context.report("debug", "link", f"linked to {link.name} at {show(link.address)}")
@@ -131,7 +130,7 @@ class Links:
         elif link.routed:
             self._listener.on_message(link, message)
 
-    def open(self, handshake: Handshake, *, needed: bool = False) -> Link | None:
+    def open(self, handshake: Handshake) -> Link | None:
         """Make a link of a handshake, unless the link that is there already should stay."""
         context = self._context
         self.handshakes.heard(handshake.peer)
@@ -139,8 +138,7 @@ class Links:
         full = len(self.by_peer) >= MAX_LINKS or (self._numbers_given == 0xFFFF and not self._has_rested_number())
         if handshake.peer == context.id or full or (rival is not None and self._keeps(rival, handshake)):
             if handshake.dialled:
-                # Tells the other end that its answer came through.
-                Link(context, self._uplink, handshake, 0).signal(CLOSE)
+                self.decline(handshake)
             return None
         if rival is not None:
             self.close(rival, "it linked anew")
@@ -148,16 +146,21 @@ class Links:
             if other.address == handshake.address and other.name == handshake.name:
                 self.close(other, "it restarted")
         link = Link(context, self._uplink, handshake, self._new_number())
-        link.needed = needed
         self.by_peer[link.peer] = self.by_number[link.number] = self._by_index[link.index] = link
-        link.send_control(messages.encode(Hello(link.number, needed, link.address[0])))
+        link.send_control(messages.encode(Hello(link.number, link.address[0])))
         self._prove_keys(link)
         if rival is not None and rival.pinned:
             self.pin(link)
         self._watch_timer.by(context.now_us + SUSPECT_US)
         return link
 
+    def decline(self, handshake: Handshake) -> None:
+        """Tell the other end that its answer came through, and that no link comes of it."""
+        Link(self._context, self._uplink, handshake, 0).signal(CLOSE)
+
     def _keeps(self, link: Link, handshake: Handshake) -> bool:
+        if link.closes_us != NEVER:
+            return False
         if link.dialled != handshake.dialled and self._context.now_us - link.opened_us < CROSSING_US:
             # Both ends keep the one that the lower id dialled.
             return link.dialled == (self._context.id < link.peer)
@@ -237,16 +240,16 @@ class Links:
                 self.close(link, "it does not take control messages fast enough")
             elif not link.peer_number and context.now_us - link.opened_us > HELLO_PATIENCE_US:
                 self.close(link, "it never said hello")
-            else:
-                if context.now_us - link.spoke_us > CALL_US:
-                    link.signal(0)
-                if link.round_trip.revise_delay() and link.routed:
-                    self._listener.on_link_delay(link)
+            elif link.round_trip.revise_delay() and link.routed:
+                self._listener.on_link_delay(link)
         self.handshakes.expire()
         self._uplink.measure_load()
         self._measure_uplink()
         for chore in self.on_tick:
             chore()
+        for link in self.by_peer.values():
+            if context.now_us - link.spoke_us > CALL_US and not (link.backlog.control_bytes and link.can_send()):
+                link.signal(0)
 
     def _measure_uplink(self) -> None:
         uplink, now_us = self._uplink, self._context.now_us

@@ -1,110 +1,270 @@
-"""Chooses the node's links: within a budget, those that cut the worst detours."""
+"""Chooses the node's links: within a budget, those that save the most delay.
+
+A dialler bids what it would gain. A node whose budget is spent asks a price, twice what its least useful link is worth
+to both ends together, and retires that link for a bid that meets it.
+"""
 
 import math
-from collections import deque
-from typing import Final
+from collections.abc import Iterator
+from typing import Final, NamedTuple
 
-from overlayd.node.api import Address
+from overlayd.node.appraisal import Appraisal
 from overlayd.node.context import Context
+from overlayd.node.distances import Distances
+from overlayd.node.handshakes import Answer
 from overlayd.node.link import Link
-from overlayd.node.links import Links
+from overlayd.node.links import KEEPALIVE_US, Links
 from overlayd.node.members import Member, Members
-from overlayd.node.probes import Probes
+from overlayd.node.recent import Recent
 from overlayd.node.table import Table
-from overlayd.wire import paths
+from overlayd.node.timers import NEVER
+from overlayd.wire import messages, paths
 from overlayd.wire.datagrams import NodeId
+from overlayd.wire.messages import PRICELESS, Worth
 
-PROBES_PER_TICK: Final = 24
-FIRST_PROBES: Final = 2
-DIALS_PER_TICK: Final = 2
-DIAL_AGAIN_US: Final = 30_000_000
-YOUNG_US: Final = 3_000_000
+FULL_MESH_LINKS: Final = 8
+LINKS_PER_DOUBLING: Final = 8 / 3  # of the mesh; docs/mesh.md has what more or fewer would bring
+MIN_RELAYS: Final = 3  # a node is never refused, nor deprived of, its first few neighbours that relay
 SWAP_FACTOR: Final = 2
-MIN_GAIN_US: Final = 2_000
+MIN_GAIN_US: Final = 1_000
+DIALS_PER_REVIEW: Final = 2  # more would go to nodes that stand next to each other
+NODES_PER_TICK: Final = 200  # a larger mesh takes longer to show what a new link has changed
+# Calls that only improve matters are rationed, so that no noise keeps the mesh restless.
+DIALS_PER_LINK: Final = 2
+DIAL_EARNED_US: Final = 10_000_000
+PROMISE_US: Final = 1_500_000  # a place is kept this long for a link that is being made
+YOUNG_US: Final = 1_500_000  # before a link has drawn its paths
+RETIRED_REST_US: Final = 30_000_000
+PRICE_LASTS_US: Final = 300_000_000
+LATE_US: Final = 100_000  # a tick this late shows a starved node, whose measurements are not to be acted on
+NEWS_SHARE: Final = 0.3
 
 
 def link_budget(nodes: int) -> int:
-    """The most links that a node keeps in a mesh of this size."""
-    return max(8, round(3.5 * math.log2(max(2, nodes))))
+    """The most links that a node chooses to keep in a mesh of this size."""
+    return max(FULL_MESH_LINKS, round(LINKS_PER_DOUBLING * math.log2(nodes)))
+
+
+class _Price(NamedTuple):
+    gain_us: int  # below which a node is not worth calling
+    until_us: int
 
 
 class Neighbours:
-    def __init__(self, context: Context, links: Links, table: Table, members: Members, probes: Probes) -> None:
+    def __init__(self, context: Context, links: Links, table: Table, members: Members, distances: Distances) -> None:
         self.active = context.config.choose_links
         self._context = context
         self._links = links
         self._table = table
         self._members = members
-        self._probes = probes
-        self._direct: dict[NodeId, tuple[int, Address]] = {}
-        self._to_probe: deque[NodeId] = deque()
-        self._known: dict[NodeId, None] = {}
-        self._dialled_us: dict[NodeId, int] = {}
-        probes.on_delay = self._on_delay
+        self._distances = distances
+        self._appraisal = Appraisal(table, members)
+        self._appraised = -1, -1, -1  # the versions of what it was made from
+        self._reviewing: Iterator[None] | None = None
+        self._review_due_us = 0
+        self._look_again_us = 0  # even if nothing changes
+        self._ticked_us = context.now_us
+        self._starved = False
+        self._dials_spent_us = -NEVER  # the ration: each call moves this on, and time catches up with it
+        self._told: dict[Link, Worth] = {}
+        self._heard: dict[Link, Worth] = {}
+        self._prices: dict[NodeId, _Price] = {}
+        self._promised: Recent[NodeId, int] = Recent(1024)
+        self._timer = context.timer("choose links", self._review_further)
+        links.handshakes.name_price = self._name_price
 
-    def on_record(self, member: Member) -> None:
-        if self.active and member.id not in self._known and member is not self._members.own:
-            self._known[member.id] = None
-            for _ in range(FIRST_PROBES):
-                self._to_probe.insert(self._context.chance.randrange(len(self._to_probe) + 1), member.id)
+    @property
+    def budget(self) -> int:
+        return link_budget(len(self._members.first_hops) + 1)
+
+    def on_link_up(self, link: Link) -> None:
+        self._promised.pop(link.peer)
+        self._prices.pop(link.peer, None)
+        self._shed()
+
+    def on_link_down(self, link: Link, failed: bool) -> None:
+        self._told.pop(link, None)
+        self._heard.pop(link, None)
+        if not failed and link.peer in self._members.by_id:
+            self._prices[link.peer] = _Price(PRICELESS, self._context.now_us + RETIRED_REST_US)
+
+    def on_worth(self, link: Link, worth: Worth) -> None:
+        self._heard[link] = worth
+
+    def on_answer(self, answer: Answer) -> None:
+        peer = answer.handshake.peer
+        if answer.price_us > answer.bid_us and peer in self._members.by_id:
+            self._promised.pop(peer)
+            # A node with no link to spare may well have one soon.
+            lasts_us = PRICE_LASTS_US if answer.price_us < PRICELESS else 2 * YOUNG_US
+            self._prices[peer] = _Price(answer.price_us, self._context.now_us + lasts_us)
 
     def on_forget(self, member: Member) -> None:
-        self._known.pop(member.id, None)
-        self._direct.pop(member.id, None)
-        self._dialled_us.pop(member.id, None)
+        self._prices.pop(member.id, None)
 
-    def _on_delay(self, node: NodeId, address: Address, delay_us: int) -> None:
-        if node in self._known:
-            former_us = self._direct.get(node, (delay_us,))[0]
-            self._direct[node] = min(delay_us, (former_us + delay_us) // 2), address
-
-    def review(self) -> None:
-        if not self.active:
+    def tick(self) -> None:
+        now_us = self._context.now_us
+        self._starved, self._ticked_us = now_us - self._ticked_us > KEEPALIVE_US + LATE_US, now_us
+        if self.active:
+            self._distances.probe_some()
+        elif all(link.pinned for link in self._links.by_peer.values()):
             return
-        self._probe()
-        links, now_us = self._links.routed(), self._context.now_us
-        budget = link_budget(len(self._members.first_hops) + 1)
-        losses = self._losses_us(links)
-        spare = [link for link in links if not link.pinned and now_us - link.opened_us > YOUNG_US]
-        spare = sorted((link for link in spare if losses[link.number] < math.inf), key=lambda x: losses[x.number])
-        if len(links) > budget:
-            for link in spare[: (len(links) - budget + 1) // 2]:
+        if self._reviewing is not None or now_us < self._review_due_us:
+            return
+        versions = self._table.version, self._members.traits_version, self._distances.version
+        if versions != self._appraised:
+            self._appraised, self._reviewing = versions, self._review()
+            self._review_further()
+        elif now_us >= self._look_again_us or len(self._table.rows) > self.budget:
+            self._act()
+
+    def _review_further(self) -> None:
+        if self._reviewing is not None:
+            if next(self._reviewing, True):
+                self._reviewing = None
+            else:
+                self._timer.by(self._context.now_us)
+
+    def _review(self) -> Iterator[None]:
+        appraisal = Appraisal(self._table, self._members)
+        yield from appraisal.work_out(self._distances.known)
+        self._appraisal = appraisal
+        self._review_due_us = self._context.now_us + len(self._table.columns) // NODES_PER_TICK * KEEPALIVE_US
+        self._tell_worths()
+        self._act()
+
+    def _act(self) -> None:
+        self._look_again_us = self._context.now_us + DIAL_EARNED_US
+        self._shed()
+        if self.active:
+            self._dial()
+
+    # Keeping
+
+    def _relays(self, node: NodeId) -> bool:
+        member = self._members.by_id.get(node)
+        return member is None or member.record.max_fanout > 0
+
+    def _count_relays(self) -> int:
+        return sum(self._relays(row.peer) for row in self._table.rows.values())
+
+    def _detour(self, link: Link) -> bytes:
+        """The best path to a neighbour that does without the link to it."""
+        column = self._table.columns.get(link.peer)
+        if column is None:
+            return b""
+        return self._table.runner_up(column) if column.row == link.number else column.best
+
+    def _tell_worths(self) -> None:
+        scarce = self._count_relays() <= MIN_RELAYS
+        for link in self._links.routed():
+            if link.pinned or link.number not in self._appraisal.losses_us:
+                continue
+            loss_us = PRICELESS if scarce and self._relays(link.peer) else self._appraisal.losses_us[link.number]
+            detour = self._detour(link)
+            worth, told = Worth(loss_us, paths.nodes(detour)[-2] if detour else b""), self._told.get(link)
+            if (
+                told is None
+                or told.via != worth.via
+                or abs(told.loss_us - loss_us) > MIN_GAIN_US + NEWS_SHARE * loss_us
+            ):
+                self._told[link] = worth
+                link.send_control(messages.encode(worth))
+
+    def _spare(self) -> list[tuple[int, int]]:
+        """The worth and number of each link that both ends could do without, the least first."""
+        losses_us, oldest_us = self._appraisal.losses_us, self._context.now_us - YOUNG_US
+        return sorted(
+            (losses_us[link.number] + worth.loss_us, link.number)
+            for link, worth in self._heard.items()
+            if link.number in losses_us and link.opened_us <= oldest_us and self._is_dispensable(link)
+        )
+
+    def _is_dispensable(self, link: Link) -> bool:
+        worth = self._heard[link]
+        if link.pinned or worth.loss_us >= PRICELESS:
+            return False
+        # A node through which everyone's best paths run is offered no detours, so the far end's word counts too.
+        other = self._links.by_peer.get(worth.via)
+        return (other is not None and other.routed and other is not link) or bool(self._detour(link))
+
+    def _shed(self) -> None:
+        rows, budget = self._table.rows, self.budget
+        if not self.active or len(rows) <= budget:
+            return
+        # Worths hold for one link going, not for many: a crowded node goes by halves.
+        keep = budget + (len(rows) - budget) // 2
+        for _, number in self._spare():
+            link = self._links.by_number[number]
+            if self._is_dispensable(link) and (not self._relays(link.peer) or self._count_relays() > MIN_RELAYS):
                 self._links.retire(link)
-            return
-        own = [link for link in spare if link.dialled]
-        room = max(8, budget * 2 // 3) - len(links)
-        for gain_us, node in self._gains_us()[: DIALS_PER_TICK if room > 1 else 1]:
-            if room <= 0:
-                if not own or gain_us < MIN_GAIN_US + SWAP_FACTOR * losses[own[0].number]:
+                if len(rows) <= keep:
                     return
-                self._links.retire(own[0])
-            self._dialled_us[node] = now_us
-            self._links.handshakes.dial(self._direct[node][1])
 
-    def _probe(self) -> None:
-        if not self._to_probe and self._known:
-            self._to_probe.append(self._context.chance.choice(list(self._known)))
-        for _ in range(min(PROBES_PER_TICK, len(self._to_probe))):
-            member = self._members.by_id.get(self._to_probe.popleft())
-            if member is not None and member.id not in self._links.by_peer:
-                for address in member.record.addresses:
-                    self._probes.send(member.id, address)
+    # Adding
 
-    def _gains_us(self) -> list[tuple[int, NodeId]]:
-        """How much sooner each node would be reached over a link of its own; the most first."""
-        gains = []
-        for node, (delay_us, _) in self._direct.items():
-            path = self._table.path_to(node)
-            rested = self._context.now_us - self._dialled_us.get(node, -DIAL_AGAIN_US) >= DIAL_AGAIN_US
-            if path and rested and node not in self._links.by_peer:
-                gains.append((paths.cost_us(path) - delay_us, node))
-        return sorted(gains, reverse=True)
+    def _taken(self) -> int:
+        now_us = self._context.now_us
+        self._promised.forget_while(lambda until_us: until_us <= now_us)
+        return len(self._table.rows) + len(self._promised.entries)
 
-    def _losses_us(self, links: list[Link]) -> dict[int, float]:
-        """How much later all nodes together would be reached without each link."""
-        losses = {link.number: 0.0 for link in links}
-        for column in self._table.columns.values():
-            ranked = self._table.ranked(column)
-            if ranked and ranked[0][1] in losses:
-                losses[ranked[0][1]] += ranked[1][0] - ranked[0][0] if len(ranked) > 1 else math.inf
-        return losses
+    def _price_us(self) -> int:
+        """What one more link has to bring."""
+        over = self._taken() - self.budget
+        if over < 0 or not self.active:
+            return 0
+        spare = self._spare() if over < self.budget else []
+        return MIN_GAIN_US + SWAP_FACTOR * spare[over][0] if over < len(spare) else PRICELESS
+
+    def _name_price(self, caller: NodeId, bid_us: int) -> int:
+        if self._promised.get(caller) is not None or caller in self._links.by_peer:
+            return 0
+        price_us = min(PRICELESS, self._price_us()) if bid_us < PRICELESS else 0
+        if bid_us >= price_us and caller != self._context.id:
+            self._promised.put(caller, self._context.now_us + PROMISE_US)
+        return price_us
+
+    def _dial(self) -> None:
+        now_us, budget = self._context.now_us, self.budget
+        wanting = MIN_RELAYS - self._count_relays()
+        price_us, dials = self._own_price_us(), 0
+        for gain_us, node in self._appraisal.gains_us:
+            needed = wanting > 0 and self._relays(node)
+            bid_us = PRICELESS - 1 if needed else max(0, gain_us)
+            if bid_us < price_us and not needed:
+                if wanting > 0:
+                    continue
+                return
+            asked = self._prices.get(node)
+            distance = self._distances.known.get(node)
+            if distance is None or node in self._links.by_peer or self._promised.get(node) is not None:
+                continue
+            if asked is not None and asked.until_us > now_us and bid_us < asked.gain_us:
+                continue
+            self._look_again_us = now_us
+            if not needed and (self._dials_spent_us > now_us or (self._starved and price_us)):
+                self._look_again_us = self._dials_spent_us
+                return
+            if self._distances.is_fresh(distance):
+                earliest_us = now_us - DIALS_PER_LINK * budget * DIAL_EARNED_US
+                self._dials_spent_us = max(self._dials_spent_us, earliest_us) + DIAL_EARNED_US
+                self._call(node, PRICELESS if needed else bid_us)
+            else:
+                self._distances.measure_again(node)
+            wanting -= needed
+            dials += 1
+            if dials >= DIALS_PER_REVIEW or price_us > MIN_GAIN_US:
+                return
+            price_us = self._own_price_us()
+
+    def _own_price_us(self) -> int:
+        """A node takes any links up to two thirds of its budget, and leaves the rest for those that save delay."""
+        if self._taken() < max(FULL_MESH_LINKS, 2 * self.budget // 3):
+            return 0
+        return max(MIN_GAIN_US, self._price_us())
+
+    def _call(self, node: NodeId, bid_us: int) -> None:
+        now_us = self._context.now_us
+        self._promised.put(node, now_us + PROMISE_US)
+        self._prices[node] = _Price(PRICELESS, now_us + 2 * PROMISE_US)  # in case that no answer comes
+        self._links.handshakes.dial(self._distances.known[node].address, bid_us)

@@ -107,6 +107,14 @@ class Table:
             del self.columns[column.node]
         return changed
 
+    def runner_up(self, column: Column) -> bytes:
+        """The path that this node would have without the link that its best one starts with; empty if none."""
+        for delay_us, number in self.ranked(column):
+            if number != column.row and self._offered_delay_us(column, number) == delay_us:
+                row = self.rows[number]
+                return paths.extend(column.offers[number], self.own, number, row.delay_us, row.peer_number)
+        return b""
+
     def _offered_delay_us(self, column: Column, number: int) -> int:
         """The delay through a row, or -1 if that is no way to go."""
         path, row = column.offers.get(number), self.rows.get(number)

@@ -17,6 +17,7 @@ from overlayd.wire.subjects import is_node_name, is_pattern
 
 MAX_MESSAGE_BYTES: Final = 16 << 20
 MAX_ITEMS: Final = 1 << 17
+PRICELESS: Final = 1 << 48  # as the worth of a link: it is needed, or there is no room for it at any price
 
 Id = Annotated[bytes, lambda value: len(value) == ID_BYTES]
 Name = Annotated[str, is_node_name]
@@ -32,13 +33,13 @@ class Greeting(NamedTuple):
     node: Id
     name: Name
     session: Annotated[bytes, lambda value: len(value) == INDEX_BYTES]
+    worth_us: int  # from the dialler, the delay that the link would save it; in the answer, the least that will do
 
 
 class Hello(NamedTuple):
     """Opens each direction of a control stream."""
 
     number: Annotated[int, lambda value: 0 < value <= 0xFFFF]
-    needed: bool  # the link is pinned, or its dialler has too few: do not turn it away
     seen_host: Host
 
 
@@ -92,6 +93,13 @@ class Retire(NamedTuple):
 
 class Pin(NamedTuple):
     """The sender's operator asked for this link."""
+
+
+class Worth(NamedTuple):
+    """How much delay, summed over all destinations, this link saves the sender."""
+
+    loss_us: int
+    via: bytes  # the receiver's neighbour through which the sender would reach it otherwise; empty if there is none
 
 
 class TrainReport(NamedTuple):
@@ -158,6 +166,7 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     AskKnown,
     Known,
     Parcel,
+    Worth,
 )
 _NUMBERS: Final = {kind: number for number, kind in enumerate(_KINDS)}
 

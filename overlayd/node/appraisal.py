@@ -1,0 +1,70 @@
+"""What each link is worth, and what each further one would be, in delay summed over all destinations."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Final
+
+from overlayd.node.distances import Distance
+from overlayd.node.members import Members
+from overlayd.node.table import Table
+from overlayd.wire import paths
+from overlayd.wire.datagrams import NodeId
+
+# A saving counts only beyond this, which keeps noise from moving links where all nodes are equally near.
+NOISE_US: Final = 800
+LEAST_FAVOUR: Final = 0.25
+MOST_FAVOUR: Final = 2.0
+AMPLE_FANOUT: Final = 4
+OFFERS_PER_STEP: Final = 4000
+
+
+class Appraisal:
+    """Gains are understated, since only the nodes already behind a candidate count. Losses are overstated, since only
+    paths already on offer do. So a swap that seems to pay does pay, and is not undone by the next appraisal.
+    """
+
+    def __init__(self, table: Table, members: Members) -> None:
+        self.losses_us: dict[int, int] = {}  # by link number
+        self.gains_us: list[tuple[int, NodeId]] = []  # the most first; not above 0 for a link that saves nothing
+        self._table = table
+        self._members = members
+        uplinks = sorted(member.record.uplink_bps for member in members.by_id.values())
+        self._usual_bps = uplinks[len(uplinks) // 2]
+
+    def work_out(self, distances: dict[NodeId, Distance]) -> Iterator[None]:
+        """Yields after each millisecond or so of work."""
+        table = self._table
+        losses_us = dict.fromkeys(table.rows, 0)
+        served: Counter[NodeId] = Counter()  # how many best paths reach or pass each node
+        work = 0
+        for column in list(table.columns.values()):
+            if column.row in losses_us:
+                cost_us, other = paths.cost_us(column.best), table.runner_up(column)
+                losses_us[column.row] += max(0, paths.cost_us(other) - cost_us) if other else cost_us
+                served.update(paths.nodes(column.best))
+            work += len(table.rows) + 10
+            if work >= OFFERS_PER_STEP:
+                work = 0
+                yield
+        for number, row in table.rows.items():
+            if number in losses_us:
+                self.losses_us[number] = int(losses_us[number] * self._favour(row.peer))
+        for node, distance in list(distances.items()):
+            if path := table.path_to(node):
+                saving_us, favour = paths.cost_us(path) - distance.delay_us - NOISE_US, self._favour(node)
+                gain_us = saving_us * served[node] * favour if saving_us > 0 else saving_us / favour
+                self.gains_us.append((int(gain_us), node))
+            work += 10
+            if work >= OFFERS_PER_STEP:
+                work = 0
+                yield
+        self.gains_us.sort(reverse=True)
+
+    def _favour(self, node: NodeId) -> float:
+        """Paths know only delay, but trees are made of neighbours that can send many copies quickly."""
+        member = self._members.by_id.get(node)
+        if member is None:
+            return 1.0
+        favour = math.sqrt(member.record.uplink_bps / self._usual_bps)
+        return max(LEAST_FAVOUR, min(MOST_FAVOUR, favour) * min(1.0, member.record.max_fanout / AMPLE_FANOUT))

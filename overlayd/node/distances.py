@@ -1,0 +1,107 @@
+"""How far away each member is by the direct way, and at which of its addresses."""
+
+from collections import deque
+from typing import Final, NamedTuple
+
+from overlayd.node.api import Address
+from overlayd.node.context import Context
+from overlayd.node.link import Link
+from overlayd.node.links import Links
+from overlayd.node.members import Member, Members
+from overlayd.node.probes import Probes
+from overlayd.wire.datagrams import NodeId
+
+PROBES_PER_TICK: Final = 32
+# A new member is probed again after each of these pauses: queues and busy processors only ever add to a delay.
+FIRST_PAUSES_US: Final = (2_000_000, 4_000_000)
+IDLE_PROBE_US: Final = 2_000_000  # between two probes when nothing seems to change
+FRESH_US: Final = 20_000_000
+NEWS_SHARE: Final = 0.05
+
+
+class Distance(NamedTuple):
+    delay_us: int
+    address: Address
+    measured_us: int
+
+
+class Distances:
+    def __init__(self, context: Context, links: Links, members: Members, probes: Probes) -> None:
+        self.known: dict[NodeId, Distance] = {}
+        self.version = 0  # rises when a distance has changed enough to matter
+        self._context = context
+        self._links = links
+        self._members = members
+        self._probes = probes
+        self._addresses: dict[NodeId, tuple[Address, ...]] = {}
+        self._new: list[NodeId] = []
+        self._repeats: list[deque[tuple[int, NodeId]]] = [deque() for _ in FIRST_PAUSES_US]
+        self._round: list[NodeId] = []  # who is left of the present round through all members
+        self._owed = 0  # probes of that round that should go out soon
+        self._idle_due_us = 0
+        probes.on_delay = self._on_delay
+
+    def on_record(self, member: Member) -> None:
+        if member is not self._members.own and self._addresses.get(member.id) != member.record.addresses:
+            self._addresses[member.id] = member.record.addresses
+            self._new.append(member.id)
+
+    def on_forget(self, member: Member) -> None:
+        self._addresses.pop(member.id, None)
+        self.known.pop(member.id, None)
+
+    def on_link_down(self, link: Link, failed: bool) -> None:
+        if link.peer not in self._addresses:
+            return
+        former = self.known.pop(link.peer, None)
+        if failed or former is None:
+            self._new.append(link.peer)
+        else:
+            self.known[link.peer] = Distance(link.round_trip.delay_us, former.address, self._context.now_us)
+
+    def on_link_delay(self) -> None:
+        """The links are a sample of all ways out. If one has changed, then so may its share of the others."""
+        everyone = len(self._addresses)
+        self._owed = min(everyone, self._owed + everyone // max(1, len(self._links.by_peer)))
+
+    def is_fresh(self, distance: Distance) -> bool:
+        return self._context.now_us - distance.measured_us < FRESH_US
+
+    def measure_again(self, node: NodeId) -> None:
+        """Forget a distance until the node answers a probe."""
+        self.known.pop(node, None)
+        self._new.append(node)
+
+    def probe_some(self) -> None:
+        now_us, allowed = self._context.now_us, PROBES_PER_TICK
+        if len(self._new) > allowed:
+            self._context.chance.shuffle(self._new)
+        while allowed and self._new:
+            allowed -= self._probe(self._new.pop(), 0)
+        for stage, repeats in enumerate(self._repeats, 1):
+            while allowed and repeats and repeats[0][0] <= now_us:
+                allowed -= self._probe(repeats.popleft()[1], stage)
+        if now_us >= self._idle_due_us:
+            self._idle_due_us = now_us + IDLE_PROBE_US
+            self._owed += not self._owed
+        while allowed and self._owed and self._addresses:
+            if not self._round:
+                self._round = self._context.chance.sample(list(self._addresses), len(self._addresses))
+            self._owed -= 1
+            allowed -= self._probe(self._round.pop(), len(self._repeats))
+
+    def _probe(self, node: NodeId, stage: int) -> bool:
+        if node not in self._addresses or node in self._links.by_peer:
+            return False
+        for address in self._addresses[node]:
+            self._probes.send(node, address)
+        if stage < len(self._repeats):
+            self._repeats[stage].append((self._context.now_us + FIRST_PAUSES_US[stage], node))
+        return True
+
+    def _on_delay(self, node: NodeId, address: Address, delay_us: int) -> None:
+        former = self.known.get(node)
+        if node not in self._addresses or (former and self.is_fresh(former) and former.delay_us <= delay_us):
+            return
+        self.known[node] = Distance(delay_us, address, self._context.now_us)
+        self.version += former is None or former.delay_us - delay_us > NEWS_SHARE * delay_us
