@@ -28,12 +28,13 @@ async def local_mesh(*names: str, **settings: object) -> AsyncIterator[list[Mesh
     under test: its address is `(await paris.status())["addresses"]["clients"]`.
     """
     key = base64.b64encode(secrets.token_bytes(32)).decode()
-    common = {"listen": "127.0.0.1:0", "clients": "127.0.0.1:0", "key": key, "alone_after": "0s"} | settings
+    common = {"listen": "127.0.0.1:0", "clients": "127.0.0.1:0", "key": key} | settings
     daemons: list[Daemon] = []
     async with contextlib.AsyncExitStack() as stack:
         meshes = []
         for name in names:
-            daemon = await start_daemon(common | {"name": name, "join": [each.addresses["listen"] for each in daemons]})
+            place = {"join": [each.addresses["listen"] for each in daemons]} if daemons else {"alone_after": "0s"}
+            daemon = await start_daemon(common | place | {"name": name})
             daemons.append(daemon)
             meshes.append(await stack.enter_async_context(await connect_to(daemon)))
         await _formed(daemons)

@@ -3,13 +3,14 @@
 import json
 import random
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from overlayd.daemon.client import Client
 from overlayd.daemon.logs import report
 from overlayd.daemon.options import Rule, Sending, Sendings, is_text
 from overlayd.daemon.outlet import Counters
 from overlayd.daemon.subscriptions import Subscription, Subscriptions
-from overlayd.node.api import Delivery, Event, Gap, PublishError, Receipt
+from overlayd.node.api import Delivery, Event, Gap, Options, PublishError, Receipt
 from overlayd.node.core import Node
 from overlayd.text import printable, quoted
 from overlayd.wire.subjects import is_subject
@@ -66,7 +67,8 @@ class Broker:
                 raise PublishError(f"{quoted(subject)} has a wildcard")
             if headers:
                 event = Event(subject, data, reply, sending.headers)
-            nodes, local, local_queues, ticket, flow = self._node.publish(event, sending.options, now_us)
+            options = sending.options if client.echo else self._passing_over(client, subject, sending.options)
+            nodes, local, local_queues, ticket, flow = self._node.publish(event, options, now_us)
         except PublishError as error:
             self._refuse(client, subject, sending, str(error))
             return
@@ -100,7 +102,7 @@ class Broker:
         report("warning", "gap", f"missed {count} events from {gap.source}, which no longer has them; see --retention")
         # Nobody here knows the subjects of events that never came, so every subscription hears of it.
         for client in list(self._wanting_extras):
-            for sid in list(client.subscriptions):
+            for sid in [sid for sid in client.subscriptions if sid != client.extras_sid]:
                 client.send_gap(sid, b"lost", gap.missed, gap.exact, gap.source.encode())
 
     def hand_over(self, receipt: Receipt) -> None:
@@ -111,6 +113,14 @@ class Broker:
         unflushed = self.unflushed
         while unflushed:
             unflushed.pop().flush()
+
+    def _passing_over(self, client: Client, subject: bytes, options: Options) -> Options:
+        """A queue group whose only member here is a publisher that wants no echo must be served elsewhere."""
+        queues = self._subscriptions.match(subject).queues
+        if not queues:
+            return options
+        only_its = [queue for queue, members in queues.items() if all(each.client is client for each in members)]
+        return replace(options, not_here=frozenset(only_its)) if only_its else options
 
     def _serve(self, event: Event, source: bytes, plain: bool, queues: tuple[bytes, ...], skip: Client | None) -> int:
         """Returns the number of subscriptions that the event was meant for."""

@@ -47,6 +47,7 @@ class Connection(asyncio.Protocol):
         self._greeting: asyncio.Task[None] | asyncio.TimerHandle | None = None
         self._unanswered_pings = 0
         self._is_behind = False  # input waits here, and `work` will be called again
+        self._is_securing = False  # TLS is required, and has not begun
         self._is_reading = True
         self._input_ended = False
         self._closed = False
@@ -57,9 +58,9 @@ class Connection(asyncio.Protocol):
 
     @property
     def is_pressed(self) -> bool:
-        """Whether receivers of its latest events are too far behind for more. That holds up no other client."""
+        """Whether its publishes must wait, chiefly for slow receivers. That holds up no other client."""
         flows = self.client.flows
-        if any(flow.full for flow in flows.values()):
+        if not self._port.takes_publishes or any(flow.full for flow in flows.values()):
             return True
         flows.clear()
         return False
@@ -75,12 +76,12 @@ class Connection(asyncio.Protocol):
             transport.write(self._port.info(self))
             self._begin(transport, has_room)
         else:
-            self._is_behind = True
+            self._is_behind = self._is_securing = True
             self._greeting = self._loop.create_task(self._start_tls(transport, self._port.tls, has_room))
 
     def data_received(self, data: bytes) -> None:
         self._unanswered_pings = 0
-        if self._closed:
+        if self._closed or self._is_securing:
             return
         self._parser.feed(data)
         if not self._is_behind:
@@ -168,26 +169,29 @@ class Connection(asyncio.Protocol):
         self._end_subscriptions()
 
     async def _start_tls(self, plain: asyncio.Transport, context: ssl.SSLContext, has_room: bool) -> None:
-        # Nothing may come between the INFO and the switch, or the client's hello would be read as plain text.
-        self._parser = Parser(self._daemon.settings.max_event_bytes)
+        tls_first, secure = self._daemon.settings.tls_first, None
         try:
-            if plain.is_closing():
-                return
-            plain.write(self._port.info(self))
-            secure = await self._loop.start_tls(
-                plain, self, context, server_side=True, ssl_handshake_timeout=GREETING_S
-            )
+            if not plain.is_closing():
+                # Nothing may come between the INFO and the switch, or the client's hello would be read as plain text.
+                if not tls_first:
+                    plain.write(self._port.info(self))
+                self._is_securing = False
+                secure = await self._loop.start_tls(
+                    plain, self, context, server_side=True, ssl_handshake_timeout=GREETING_S
+                )
         except (OSError, RuntimeError) as error:
-            report("warning", "client-tls", f"{self.client.label} failed the TLS handshake: {error or 'it hung up'}")
-            secure = None
-        finally:
-            self._greeting, self._is_behind = None, False
+            cause = getattr(error, "reason", None) or str(error) or "it hung up"
+            report("warning", "client-tls", f"{self.client.label} failed the TLS handshake: {cause}")
+        self._greeting = None
         if secure is None:
             plain.abort()
-            self.connection_lost(None)
-        else:
-            self._begin(secure, has_room)
-            self._work_and_turn()
+            self.close()
+            self._port.disconnected(self)
+            return
+        if tls_first:
+            secure.write(self._port.info(self))
+        self._begin(secure, has_room)
+        self._work_and_turn()
 
     def _begin(self, transport: asyncio.Transport, has_room: bool) -> None:
         self._outlet.transport = transport
@@ -241,9 +245,9 @@ class Connection(asyncio.Protocol):
         elif not admits(self._daemon.settings, options):
             self._refuse(_UNAUTHORIZED)
         elif options.get("protocol", 0) not in (0, 1):
-            self._fail("Invalid Client Protocol")
+            self._fail("invalid client protocol")
         elif options.get("no_responders") and not options.get("headers"):
-            self._fail("No Responders Requires Headers Support")
+            self._fail("no responders requires headers support")
         else:
             self._admit(options)
 

@@ -62,13 +62,14 @@ class Driver:
         self._loop.remove_reader(self._socket.fileno())
 
     def _on_readable(self) -> None:
-        receive, recvfrom, now = self._node.receive, self._socket.recvfrom, now_us()
+        receive, recvfrom = self._node.receive, self._socket.recvfrom
         for _ in range(BATCH_DATAGRAMS):
             try:
                 datagram, address = recvfrom(RECEIVE_BYTES)
             except OSError:
                 break
-            receive(datagram, address, now)
+            # Read the clock afterwards: a time from before the datagram came would make its link seem shorter.
+            receive(datagram, address, monotonic_ns() // 1000)
         self.turn()
 
     def _send(self) -> None:

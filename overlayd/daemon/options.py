@@ -14,7 +14,7 @@ from overlayd.wire.subjects import PatternIndex, is_node_name, is_pattern, is_su
 MOST_CACHED = 2048
 LONGEST_CACHED_BLOCK_BYTES = 2048
 
-_FIRST_LINE = re.compile(rb"NATS/1\.0(?: [ -~]*)?\r\n")
+_is_block = re.compile(rb"NATS/1\.0(?: [ -~]*)?\r\n(?:[^\r\n]++\r\n)*+\r\n").fullmatch
 _EMPTY_BLOCK = b"NATS/1.0\r\n\r\n"
 _ANSWER_HEADERS = ("confirm", "receipt")
 
@@ -102,8 +102,8 @@ class Sendings:
 
     def _work_out(self, subject: bytes, block: bytes) -> Sending:
         options = self._options[min(self._rule_numbers.match(subject), default=-1)]
-        if block and not (_FIRST_LINE.match(block) and block.endswith(b"\r\n\r\n")):
-            return Sending(options, b"", refusal="headers must start with NATS/1.0 and end with an empty line")
+        if block and not _is_block(block):
+            return Sending(options, b"", refusal="headers must be NATS/1.0, lines ended by CRLF, and an empty line")
         ours, others = _split_block(block)
         confirm_to, receipt_to = (dict(ours).get(name, b"") for name in _ANSWER_HEADERS)
         try:

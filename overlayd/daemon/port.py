@@ -24,6 +24,7 @@ class ClientPort:
         self.daemon = daemon
         self.services = Services(daemon)
         self.tls = tls_context(daemon.settings)
+        self.takes_publishes = True  # until the node takes its leave
         self.connections: dict[Connection, None] = {}
         self.held: dict[Connection, None] = {}  # at a publish that the node cannot take, longest wait first
         self.transports: dict[Connection, asyncio.Transport] = {}  # outlive their connections while the last bytes go

@@ -44,7 +44,6 @@ async def _serve(daemon: Daemon, load: Callable[[], Settings]) -> None:
     _announce(daemon)
     gc.freeze()
     gc.set_threshold(GC_THRESHOLD)
-    gc.enable()
 
     while await signals.get() == signal.SIGHUP:
         try:

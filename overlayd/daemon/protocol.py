@@ -4,6 +4,8 @@
 import re
 from typing import NamedTuple
 
+import cython
+
 from overlayd.node.api import Event
 
 MAX_LINE_BYTES = 4096
@@ -17,6 +19,7 @@ PAYLOAD_TOO_LARGE = "Maximum Payload Violation"
 _WORD_COUNTS = {b"PUB": (2, 3), b"HPUB": (3, 4), b"SUB": (2, 3), b"UNSUB": (1, 2), b"PING": (0, 0), b"PONG": (0, 0)}
 _IGNORED_VERBS = (b"+OK", b"INFO")
 _is_count = re.compile(rb"[0-9]{1,18}").fullmatch
+_usual_publish = re.compile(rb"PUB (\S++) ++(?:(\S++) ++)?([0-9]{1,9})\r\n").match
 _new_tuple = tuple.__new__
 
 
@@ -60,12 +63,22 @@ class Parser:
         taken: list[Event | Command | Violation] = []
         if self._lacking_bytes:
             return taken
-        data, position = self._data, self._position
-        line = subject = reply = b""
-        header_bytes = total_bytes = 0
+        data: bytes = self._data
+        position: cython.Py_ssize_t = self._position
+        max_payload_bytes: cython.Py_ssize_t = self._max_payload_bytes
+        line: bytes = b""
+        subject = reply = b""
+        header_bytes: cython.Py_ssize_t = 0
+        total_bytes: cython.Py_ssize_t = 0
+        start: cython.Py_ssize_t
+        end: cython.Py_ssize_t
         while len(taken) < most:
             # A stream tends to repeat one PUB line, which then needs no second reading.
             if line and data.startswith(line, position):
+                start = position + len(line)
+            elif (usual := _usual_publish(data, position, position + MAX_LINE_BYTES + 2)) is not None:
+                subject, reply, size = usual.groups(b"")
+                line, header_bytes, total_bytes = usual[0], 0, int(size)
                 start = position + len(line)
             else:
                 start = data.find(b"\n", position, position + MAX_LINE_BYTES + 2) + 1
@@ -83,6 +96,8 @@ class Parser:
                     line, position = b"", start
                     continue
                 subject, reply, header_bytes, total_bytes = meaning
+            if total_bytes > max_payload_bytes:
+                return self._break(taken, PAYLOAD_TOO_LARGE)
             end = start + total_bytes
             if end + 2 > len(data):
                 self._lacking_bytes = end + 2 - len(data)
@@ -113,8 +128,6 @@ class Parser:
         header_size = words[-2] if verb == b"HPUB" else b"0"
         if not _is_count(words[-1]) or not _is_count(header_size) or int(header_size) > int(words[-1]):
             return Violation(PARSER_ERROR)
-        if int(words[-1]) > self._max_payload_bytes:
-            return Violation(PAYLOAD_TOO_LARGE)
         return words[0], words[1] if len(words) == most else b"", int(header_size), int(words[-1])
 
     def _break(self, taken: list[Event | Command | Violation], text: str) -> list[Event | Command | Violation]:

@@ -73,6 +73,7 @@ class Daemon:
             port.announce_shutdown()
             await _wait_until(lambda: not port.connections, self.settings.lame_duck_us / 1e6)
             await _wait_until(lambda: not any(each.is_behind for each in port.connections), TAKE_INPUT_S)
+            port.takes_publishes = False
             self.node.leave(now_us())
             self.turn()
             await _wait_until(lambda: self.node.has_left, LEAVE_S)

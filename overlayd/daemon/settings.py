@@ -175,6 +175,8 @@ class Settings:
         None, "tls_key", "FILE", Path, "its private key, unless the same file holds it")
     tls_ca: Path | None = _setting(
         None, "tls_ca", "FILE", Path, "admit only clients with a certificate signed by one of these")
+    tls_first: bool = _setting(
+        False, "tls_first", "", _boolean, "start TLS before the greeting, as nats-server's handshake_first does")
     max_connections: int = _setting(
         10_000, "max_connections", "COUNT", _within(_count, "1", "1000000"), "most clients (default: 10000)")
     max_subscriptions: int = _setting(
@@ -309,7 +311,7 @@ def _check(settings: Settings) -> None:
     for name, port, guarded in (("clients", settings.clients, settings.user), ("http", settings.http, None)):
         if port is not None and not port.is_loopback and not settings.token and not guarded:
             raise SettingsError(f"--{name} {port} is beyond loopback, which needs OVERLAYD_TOKEN or --token-file")
-    if settings.tls_cert is None and (settings.tls_key or settings.tls_ca):
-        raise SettingsError("--tls-key and --tls-ca need --tls-cert")
+    if settings.tls_cert is None and (settings.tls_key or settings.tls_ca or settings.tls_first):
+        raise SettingsError("--tls-key, --tls-ca and --tls-first need --tls-cert")
     if settings.retention_bytes < settings.max_event_bytes:
         raise SettingsError("--retention-size must be at least --max-event")
