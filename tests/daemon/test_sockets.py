@@ -1,0 +1,92 @@
+import errno
+import select
+import socket
+
+import pytest
+
+from overlayd.daemon.endpoints import Endpoint
+from overlayd.daemon.udp import open_socket
+from overlayd.errors import OverlaydError
+from tests.nodes import formed
+from tests.processes import PATIENCE_S
+
+
+def has_ipv6():
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        return False
+    return True
+
+
+needs_ipv6 = pytest.mark.skipif(not has_ipv6(), reason="this host has no IPv6 loopback")
+
+
+@pytest.fixture
+def without_ipv6(monkeypatch):
+    class Ipv4Only(socket.socket):
+        def __init__(self, family=-1, *rest, **options):
+            if family == socket.AF_INET6:
+                raise OSError(errno.EAFNOSUPPORT, "Address family not supported by protocol")
+            super().__init__(family, *rest, **options)
+
+    monkeypatch.setattr(socket, "socket", Ipv4Only)
+
+
+@pytest.mark.parametrize("wildcard", ["0.0.0.0", pytest.param("::", marks=needs_ipv6)])
+def test_a_host_with_two_addresses_answers_from_the_one_that_was_dialled(wildcard):
+    ours = open_socket(Endpoint(wildcard, 0), 1 << 16)
+    with socket.socket(type=socket.SOCK_DGRAM) as dialler:
+        dialler.settimeout(PATIENCE_S)
+        dialler.bind(("127.0.0.1", 0))
+        for host in ("127.0.0.2", "127.0.0.3"):
+            dialler.sendto(b"hello", (host, ours.getsockname()[1]))
+            select.select([ours], [], [], PATIENCE_S)
+            assert ours.recvfrom(100) == (b"hello", dialler.getsockname())
+            ours.sendto(b"answer", dialler.getsockname())
+            assert dialler.recvfrom(100) == (b"answer", (host, ours.getsockname()[1]))
+    ours.close()
+
+
+@needs_ipv6
+async def test_a_node_of_both_families_joins_one_of_each(nodes):
+    both = await nodes.start("both", listen=":0")
+    port = both.addresses["listen"].rpartition(":")[2]
+    old = await nodes.start("old", join=f"127.0.0.1:{port}")
+    new = await nodes.start("new", listen="[::1]:0", clients="[::1]:0", join=f"[::1]:{port}")
+    await formed([both, old, new])
+    events = await (await nodes.connect(new)).subscribe("s")
+    await (await nodes.connect(old)).publish("s", b"across")
+    assert (await events.next(PATIENCE_S)).data == b"across"
+
+
+async def test_a_host_without_ipv6_falls_back_unless_it_was_asked_for(nodes, without_ipv6):
+    assert (await nodes.start("a", listen=":0")).addresses["listen"].startswith("0.0.0.0:")
+    with pytest.raises(OverlaydError, match=r"cannot listen on \[::\]:0 \(--listen\): Address family"):
+        await nodes.start("b", listen="[::]:0")
+
+
+async def test_a_target_of_the_other_family_is_reported(nodes, caplog):
+    await nodes.start("a", join="[::1]:9")
+    assert "::1 cannot be reached from the --listen address" in caplog.text
+
+
+@pytest.mark.parametrize("setting", ["listen", "clients", "http"])
+async def test_a_port_in_use_is_named(nodes, setting):
+    taken = (await nodes.start("a", http="127.0.0.1:0")).addresses[setting]
+    with pytest.raises(OverlaydError, match=rf"cannot listen on {taken} \(--{setting}\): Address already in use"):
+        await nodes.start("b", **{setting: taken})
+
+
+def test_a_smaller_buffer_than_was_asked_for_gets_a_warning(monkeypatch, caplog, nodes):
+    class Stingy(socket.socket):
+        def setsockopt(self, level, option, value):
+            super().setsockopt(level, option, min(value, 1 << 16))
+
+    monkeypatch.setattr(socket, "socket", Stingy)
+    open_socket(Endpoint("0.0.0.0", 0), 1 << 16).close()
+    assert not caplog.records
+    open_socket(Endpoint("0.0.0.0", 0), 1 << 20).close()
+    assert caplog.records[0].levelname == "WARNING"
+    assert "65536 bytes, not 1048576" in caplog.text
+    assert "sysctl -w net.core.rmem_max=1048576" in caplog.text
