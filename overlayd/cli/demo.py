@@ -19,7 +19,7 @@ STAY_INTERVAL_S = 2.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_network_flags(parser, nodes=16, uplink="500kbit")
+    add_network_flags(parser, nodes=16, uplink="250kbit,2Mbit")
     flag = parser.add_argument
     flag("--size", type=between(parse_size, "0", "512kB"), default="900", help="of an event (default: 900 bytes)")
     flag("--rounds", type=between(int, "1", "1000"), default=5, help="events for each algorithm (default: 5)")
@@ -57,14 +57,15 @@ async def _demo(network: Network, arguments: argparse.Namespace) -> None:
 
     def show_round(number: int) -> None:
         if sys.stderr.isatty():
-            print(f"round {number} of {arguments.rounds}", end="\r", file=sys.stderr, flush=True)
+            print(f"round {number} of {arguments.rounds}".ljust(20) if number else " " * 20, end="\r", file=sys.stderr, flush=True)
 
     say(f"Delays: {network.description}")
     say(f"Starting {len(network.names)} daemons on loopback, each linked to all the others ...")
     async with fleet(network) as members:
-        await settle(members, network)
+        await settle(members)
         say(_conditions(network, arguments.size))
         results = await race(members, arguments.size, arguments.rounds, show_round)
+        show_round(0)
         if arguments.json:
             print_json(_as_json(network, arguments.size, results))
         else:
@@ -78,17 +79,19 @@ async def _demo(network: Network, arguments: argparse.Namespace) -> None:
 
 
 def _conditions(network: Network, size: int) -> str:
-    uplinks = " to ".join(dict.fromkeys(map(show_rate, (min(network.uplink_bps), max(network.uplink_bps)))))
+    rates = sorted(set(network.uplink_bps))
+    uplinks = " and ".join(map(show_rate, rates)) if len(rates) <= 2 else f"{show_rate(rates[0])} to {show_rate(rates[-1])}"
     return (
-        f"{network.names[0]} publishes {show_size(size)} to the other {len(network.names) - 1} over uplinks of "
-        f"{uplinks}: a copy takes it {size * 8e3 / network.uplink_bps[0]:.1f} ms, plus headers.\n"
-        "Trees gain where copies take long. With a faster --uplink or a smaller --size, all come out alike."
+        f"Uplinks are {uplinks}. {network.names[0]} publishes {show_size(size)} to all the others, and on its "
+        f"{show_rate(network.uplink_bps[0])} each copy takes {size * 8e3 / network.uplink_bps[0]:.1f} ms plus headers.
+"
+        "Trees gain most where copies take long and uplinks differ. With --uplink 100Mbit there is little to gain."
     )
 
 
 def _report(network: Network, results: list[Result]) -> None:
     shown = next(result for result in results if result.options["algorithm"] == "mmdom-e")
-    print(f"{'':20}\nThe tree of {shown.label} in the last round, in send order, with measured arrivals:\n")
+    print(f"\nThe tree of {shown.label} in the last round, in send order, with measured arrivals:\n")
     print(render_text(shown.plans[-1].children, network.names[0], shown.arrivals_ms[-1]))
     print(f"\nDelay in ms from publisher to subscribers, as the median of {len(shown.plans)} events:\n")
     direct, rows = results[0].figures(), []

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from overlayd.client.subscription import Subscription
 from overlayd.client.values import Options, Plan
 from overlayd.lab.demo.fleet import Member
-from overlayd.lab.emulation.network import EmulationError, Network
+from overlayd.lab.emulation.network import EmulationError
 
 SUBJECT = "demo"
 CONTENDERS: dict[str, Options] = {
@@ -20,9 +20,11 @@ CONTENDERS: dict[str, Options] = {
     "auto (the default)": {"algorithm": "auto"},
 }
 LINK_S = 60.0
-SETTLE_S = 10.0
+SETTLE_S = 12.0
 ARRIVE_S = 30.0
-SETTLED_WITHIN_MS = 3.0
+QUIET_S = 2.0
+QUIET_SHARE = 0.1
+PAUSE_S = 0.15  # for acknowledgements, so that each event finds the uplinks free
 _POLL_S = 0.25
 
 
@@ -45,24 +47,20 @@ class Result:
         }
 
 
-async def settle(members: list[Member], network: Network) -> None:
-    """Waits for every link, and a while for their measured delays to shed the crowding of the start."""
-    started = time.monotonic()
-    linked: float | None = None
-    while linked is None or time.monotonic() - linked < SETTLE_S:
-        links = await asyncio.gather(*(member.mesh.peers() for member in members))
-        lacking = [member.name for member, own in zip(members, links, strict=True) if len(own) < len(members) - 1]
-        if lacking and time.monotonic() - started > LINK_S:
-            raise EmulationError(f"{lacking[0]} still lacks links after {LINK_S:.0f} s; try fewer --nodes")
-        if not lacking:
-            linked = linked or time.monotonic()
-            errors_ms = [
-                abs(link["delay_ms"] - delays_ms[network.site(link["name"])])
-                for own, delays_ms in zip(links, network.one_way_ms, strict=True)
-                for link in own
-            ]
-            if max(errors_ms) < SETTLED_WITHIN_MS:
-                return
+async def settle(members: list[Member]) -> None:
+    """Waits for every link, and then a while for the traffic of the start to die down, which plans would count in."""
+    deadline = time.monotonic() + LINK_S
+    for member in members:
+        while len(await member.mesh.peers()) < len(members) - 1:
+            if time.monotonic() > deadline:
+                raise EmulationError(f"{member.name} still lacks links after {LINK_S:.0f} s; try fewer --nodes")
+            await asyncio.sleep(_POLL_S)
+    deadline, quiet_since, before = time.monotonic() + SETTLE_S, time.monotonic(), None
+    while time.monotonic() < min(deadline, quiet_since + QUIET_S):
+        routes, status = await members[0].mesh.routes(), await members[0].mesh.status()
+        delays_ms = [route["delay_ms"] for route in routes]
+        if delays_ms != before or any(node["load_bps"] > QUIET_SHARE * node["uplink_bps"] for node in (status, *routes)):
+            quiet_since, before = time.monotonic(), delays_ms
         await asyncio.sleep(_POLL_S)
 
 
@@ -75,6 +73,7 @@ async def race(members: list[Member], size: int, rounds: int, on_round: Callable
     for number in range(rounds):
         on_round(number + 1)
         for result in results:
+            await asyncio.sleep(PAUSE_S)
             result.plans.append(await _settled_plan(members[0], size, result.options))
             arrivals = asyncio.gather(*(_arrival_s(name, events) for name, events in receivers.items()))
             sent_s = time.monotonic()

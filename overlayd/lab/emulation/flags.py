@@ -35,7 +35,13 @@ def add_network_flags(parser: argparse.ArgumentParser, nodes: int, uplink: str) 
     flag("--nodes", type=between(int, "2", str(MAX_SITES)), metavar="N", help=f"how many (default: {nodes})")
     flag("--matrix", metavar="FILE", help="a latency file to draw the nodes from (default: cities, by a model)")
     flag("--seed", type=int, default=0, help="of that draw or model (default: 0)")
-    flag("--uplink", type=rate, default=uplink, metavar="RATE", help=f"unless the file has them (default: {uplink})")
+    flag(
+        "--uplink",
+        type=lambda text: [rate(each) for each in text.split(",")],
+        default=uplink,
+        metavar="RATE,...",
+        help=f"given to the nodes in turn, unless the file has their own (default: {uplink})",
+    )
     parser.set_defaults(usual_nodes=nodes)
     add_latency_flags(parser)
 
@@ -45,7 +51,7 @@ def network_from_flags(arguments: argparse.Namespace) -> Network:
     if arguments.matrix is None:
         if overrides != Overrides():
             raise EmulationError("the --latency-* flags are about the file of --matrix, and there is none")
-        return Network.of(world(arguments.nodes or arguments.usual_nodes, arguments.seed), arguments.uplink)
+        return Network.of(world(arguments.nodes or arguments.usual_nodes, arguments.seed), *arguments.uplink)
     table = read_latencies(arguments.matrix, overrides)
     count = arguments.nodes or min(arguments.usual_nodes, len(table.names))
-    return Network.of(table.sample(count, arguments.seed, complete=True), arguments.uplink)
+    return Network.of(table.sample(count, arguments.seed, complete=True), *arguments.uplink)

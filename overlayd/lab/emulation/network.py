@@ -12,6 +12,7 @@ import secrets
 import tempfile
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any, Literal
 
@@ -36,9 +37,9 @@ class Network:
     description: str
 
     @classmethod
-    def of(cls, table: LatencyTable, uplink_bps: float) -> "Network":
-        """`table` must be complete. Its own uplinks go before `uplink_bps`."""
-        uplinks = [table.uplink_bps.get(name, uplink_bps) for name in table.names]
+    def of(cls, table: LatencyTable, *uplinks_bps: float) -> "Network":
+        """`table` must be complete. Nodes for which it has no uplink take those given here in turn."""
+        uplinks = [table.uplink_bps.get(name, usual) for name, usual in zip(table.names, cycle(uplinks_bps))]
         return cls(_node_names(table.names), table.one_way_ms, uplinks, table.description)
 
     def site(self, name: str) -> int:
