@@ -19,9 +19,9 @@ STAY_INTERVAL_S = 2.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_network_flags(parser, nodes=16, uplink="250kbit,2Mbit")
+    add_network_flags(parser, nodes=16, uplink="400kbit,4Mbit")
     flag = parser.add_argument
-    flag("--size", type=between(parse_size, "0", "512kB"), default="900", help="of an event (default: 900 bytes)")
+    flag("--size", type=between(parse_size, "0", "512kB"), default="1kB", help="of an event (default: 1kB)")
     flag("--rounds", type=between(int, "1", "1000"), default=5, help="events for each algorithm (default: 5)")
     flag("--stay", action="store_true", help="then keep the mesh up until Ctrl-C, and print its dashboard's address")
     flag("--json", action="store_true", help="print the results as JSON")
@@ -57,7 +57,12 @@ async def _demo(network: Network, arguments: argparse.Namespace) -> None:
 
     def show_round(number: int) -> None:
         if sys.stderr.isatty():
-            print(f"round {number} of {arguments.rounds}".ljust(20) if number else " " * 20, end="\r", file=sys.stderr, flush=True)
+            print(
+                f"round {number} of {arguments.rounds}".ljust(20) if number else " " * 20,
+                end="\r",
+                file=sys.stderr,
+                flush=True,
+            )
 
     say(f"Delays: {network.description}")
     say(f"Starting {len(network.names)} daemons on loopback, each linked to all the others ...")
@@ -80,11 +85,12 @@ async def _demo(network: Network, arguments: argparse.Namespace) -> None:
 
 def _conditions(network: Network, size: int) -> str:
     rates = sorted(set(network.uplink_bps))
-    uplinks = " and ".join(map(show_rate, rates)) if len(rates) <= 2 else f"{show_rate(rates[0])} to {show_rate(rates[-1])}"
+    uplinks = (
+        " and ".join(map(show_rate, rates)) if len(rates) <= 2 else f"{show_rate(rates[0])} to {show_rate(rates[-1])}"
+    )
     return (
         f"Uplinks are {uplinks}. {network.names[0]} publishes {show_size(size)} to all the others, and on its "
-        f"{show_rate(network.uplink_bps[0])} each copy takes {size * 8e3 / network.uplink_bps[0]:.1f} ms plus headers.
-"
+        f"{show_rate(network.uplink_bps[0])} each copy takes {size * 8e3 / network.uplink_bps[0]:.1f} ms plus headers.\n"
         "Trees gain most where copies take long and uplinks differ. With --uplink 100Mbit there is little to gain."
     )
 

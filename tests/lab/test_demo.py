@@ -34,8 +34,8 @@ def test_every_algorithm_reaches_every_site_of_a_file(tmp_path):
     assert list(algorithms["direct"]["children"]) == ["Oslo"]
     for result in algorithms.values():
         assert sorted(child for each in result["children"].values() for child in each) == ["-x", "Köln", "Rome Italy"]
-        # A busy machine can only add to the furthest site's 25 ms and one copy's 14.4.
-        assert result["measured_max_ms"] > 25 + 14.4
+        # A busy machine can only add to the furthest site's 25 ms and one copy's 20.
+        assert result["measured_max_ms"] > 25 + 20
     assert not nodes_of(tmp_path)
     assert not list((tmp_path / "tmp").iterdir())
 
@@ -53,7 +53,7 @@ def test_it_stays_up_until_ctrl_c(tmp_path):
         finally:
             process.send_signal(signal.SIGINT)
         assert (process.communicate()[1], process.returncode) == ("", 130)
-    assert all(words in "".join(lines) for words in ("─ tokyo", "direct unicast", "MSDOM", "MMDOM", "500 kbit"))
+    assert all(words in "".join(lines) for words in ("─ tokyo", "direct unicast", "MSDOM", "MMDOM", "400kbit"))
     assert not nodes_of(tmp_path)
 
 

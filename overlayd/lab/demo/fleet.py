@@ -29,7 +29,8 @@ class Member:
 @contextlib.asynccontextmanager
 async def fleet(network: Network) -> AsyncIterator[list[Member]]:
     async with contextlib.AsyncExitStack() as cleanup:
-        folder = Folder(Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="overlayd-demo-"))))
+        scratch = tempfile.TemporaryDirectory(prefix="overlayd-demo-")
+        folder = Folder(Path(cleanup.enter_context(scratch)))
         folder.create(network)
         logs = [folder.path / f"{site}.log" for site in range(len(network.names))]
         processes = [_launch(folder, name, log, cleanup) for name, log in zip(network.names, logs, strict=True)]
@@ -40,6 +41,7 @@ async def fleet(network: Network) -> AsyncIterator[list[Member]]:
             if addresses is None:
                 raise EmulationError(f"node {name} did not start: {last_words(log.read_text(errors='replace'))}")
             members.append(Member(name, addresses, await cleanup.enter_async_context(connect(addresses["clients"]))))
+        scratch.cleanup()  # the nodes have read it, and from here on even SIGKILL leaves nothing
         yield members
 
 

@@ -59,7 +59,9 @@ async def settle(members: list[Member]) -> None:
     while time.monotonic() < min(deadline, quiet_since + QUIET_S):
         routes, status = await members[0].mesh.routes(), await members[0].mesh.status()
         delays_ms = [route["delay_ms"] for route in routes]
-        if delays_ms != before or any(node["load_bps"] > QUIET_SHARE * node["uplink_bps"] for node in (status, *routes)):
+        if delays_ms != before or any(
+            node["load_bps"] > QUIET_SHARE * node["uplink_bps"] for node in (status, *routes)
+        ):
             quiet_since, before = time.monotonic(), delays_ms
         await asyncio.sleep(_POLL_S)
 

@@ -70,7 +70,7 @@ class Wire:
                 return
             faults = self._folder.faults()
         except (OSError, EmulationError):
-            return  # the testbed is being taken down
+            return  # the demo keeps no folder, and a testbed's may be going
         self._faults_version = (file.st_ino, file.st_mtime_ns)
         network, site = self._network, self._site
         self._uplink_bps = in_force(faults, network.names[site], None).get("uplink", network.uplink_bps[site])

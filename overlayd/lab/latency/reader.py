@@ -13,6 +13,7 @@ from overlayd.lab.latency.layouts import lay_out
 from overlayd.lab.latency.overrides import Overrides
 from overlayd.lab.latency.table import MAX_NODES, LatencyError, LatencyTable
 from overlayd.lab.latency.values import MS_PER_UNIT, UNIT, Cell, Numbers, is_missing
+from overlayd.text import printable
 
 # Bare numbers are taken for ms only if their median could be a delay between sites.
 PLAUSIBLE_MS = (0.5, 2000.0)
@@ -31,11 +32,7 @@ def read_latencies(path: str | os.PathLike[str], overrides: Overrides | None = N
     try:
         return _read(Path(path), overrides or Overrides())
     except LatencyError as error:
-        raise LatencyError(_printable(f"{path}: {error}")) from error
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+        raise LatencyError(printable(f"{path}: {error}")) from error
 
 
 def _read(path: Path, overrides: Overrides) -> LatencyTable:
@@ -74,7 +71,7 @@ class _Reading:
         if missing == pairs:
             raise LatencyError("holds no delay between two different nodes")
         summary = f"{self._layout.name}, {len(rows)} nodes, {missing:,} of {pairs:,} pairs missing, {meaning}"
-        description = _printable("; ".join([f"{self._path.name}: {summary}", *self._notes]))
+        description = printable("; ".join([f"{self._path.name}: {summary}", *self._notes]))
         return LatencyTable(self._names, rows, description, uplinks)
 
     def _number_nodes(self) -> tuple[list[str], dict[str, int]]:
@@ -86,7 +83,7 @@ class _Reading:
                 unicodedata.normalize("NFKC", spelling).casefold().rstrip("."), len(names)
             )
             if nodes[spelling] == len(names):
-                names.append(_printable(spelling))
+                names.append(printable(spelling))
         if len(names) > MAX_NODES:
             raise LatencyError(f"has {len(names):,} nodes, and the limit is {MAX_NODES:,}")
         if len(nodes) > len(names):
