@@ -20,7 +20,7 @@ class Algorithm(NamedTuple):
     function: str
     summary: str
     in_daemon: bool = True  # it pauses often enough, and makes sense on one node's partial view
-    instant: bool = False  # it is cheap enough to finish as the search starts
+    instant: bool = False  # it gives its first tree at once, as the search starts
     objective: str | None = None  # the only one that it knows, whichever is asked for
     uses_paths: bool = False  # it reads the routing table
     options: tuple[str, ...] = ()  # the keywords that it takes
@@ -33,7 +33,7 @@ class Algorithm(NamedTuple):
 
 
 ALGORITHMS = {
-    "auto": Algorithm("planner:quick_tree", "a quick tree at once, then a search for a better one", instant=True),
+    "auto": Algorithm("planner:auto", "a quick tree at once, then a search for better", instant=True, uses_paths=True),
     "msdom-e": Algorithm("mdom:msdom_e", "cheapest node first, unordered", objective="min-sum"),
     "msdom-f": Algorithm("mdom:msdom_f", "shortest paths refined, unordered", objective="min-sum", uses_paths=True),
     "mmdom-e": Algorithm("mdom:mmdom_e", "farthest receiver first", objective="min-max"),

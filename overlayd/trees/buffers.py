@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from array import array
 
-import cython  # type: ignore[import-untyped, unused-ignore]
+import cython
 
 COMPILED: bool = cython.compiled
 

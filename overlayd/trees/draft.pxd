@@ -1,6 +1,8 @@
 from overlayd.trees.buffers cimport Buffers
 from overlayd.trees.graph cimport Graph
 
+cdef int NEAR_ARCS
+
 cdef class Draft(Buffers):
     cdef Graph graph
     cdef int* start
@@ -24,6 +26,7 @@ cdef class Draft(Buffers):
     cdef int* downward
     cdef readonly long long excess, work
     cdef readonly double delay_ms
+    cdef long long random_state, random_mask
 
     cpdef void clear(self) noexcept
     cdef void attach(self, int node, int parent, double hop_ms) noexcept
@@ -34,6 +37,9 @@ cdef class Draft(Buffers):
     cdef void walk(self) noexcept
     cpdef void prune(self) noexcept
     cpdef void measure(self) noexcept
+    cdef int random(self, long long count) noexcept
+    cpdef double uniform(self, double low, double high) noexcept
+    cdef int near_end(self, int node) noexcept
     cdef void rank(self, int node) noexcept
     cpdef bint beats(self, Draft other) noexcept
     cpdef void copy(self, Draft other) noexcept

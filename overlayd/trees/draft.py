@@ -10,6 +10,8 @@ from overlayd.trees.graph import Graph
 from overlayd.trees.problem import MIN_MAX, Problem
 from overlayd.trees.tree import Tree
 
+NEAR_ARCS = 48
+
 
 class Draft(Buffers):
     """A tree in flat arrays, which each algorithm extends with its own steps.
@@ -55,6 +57,7 @@ class Draft(Buffers):
         self.excess = 0
         self.delay_ms = 0.0
         self.work = 2 * count
+        self.random_state, self.random_mask = 1, 0xFFFFFFFF
 
     def clear(self) -> None:
         for node in range(self.node_count):
@@ -203,6 +206,18 @@ class Draft(Buffers):
         self.excess = other.excess
         self.delay_ms = other.delay_ms
         self.work += self.node_count >> 1
+
+    def random(self, count: int) -> int:
+        """One of 0..count-1, from a 32-bit linear congruential generator's upper bits."""
+        self.random_state = (self.random_state * 1664525 + 1013904223) & self.random_mask
+        return (self.random_state * count) >> 32
+
+    def uniform(self, low: float, high: float) -> float:
+        return low + (high - low) * self.random(1024) / 1024.0
+
+    def near_end(self, node: int) -> int:
+        """The end of the arcs worth scanning in a dense overlay."""
+        return min(self.start[node + 1], self.start[node] + NEAR_ARCS)
 
     def advance(self, work: int) -> bool:
         """Runs the algorithm until `self.work` reaches `work`, and says whether it has ended."""

@@ -5,22 +5,36 @@ from __future__ import annotations
 
 from math import inf
 
+from cython.cimports.libc.math import exp, log
+
 from overlayd.trees.buffers import Heap
 from overlayd.trees.draft import Draft
 from overlayd.trees.problem import Problem
 from overlayd.trees.tree import Tree
 
+# How many of a node's first children count towards its reach, and how many neighbours a sender chooses from.
+TURNS = 6
+CHOICES = 64
+
 
 class Growth(Draft):
-    """Senders wait in a heap, each with its nearest neighbour outside the tree. A run takes O(links · log nodes).
+    """Senders wait in a heap, each with its best neighbour outside the tree. Every receiver must be reachable.
 
-    With sends that take no time, this is Dijkstra's algorithm. Every receiver must be reachable.
+    With sends that take no time, this is Dijkstra's algorithm. Left to itself it spends the first, most precious
+    sends on whichever nodes are near. `appraise` and `favour` make it prefer those that will pass the event on well.
     """
 
     def __init__(self, problem: Problem, objective: str) -> None:
         Draft.__init__(self, problem, objective)
         self.senders = Heap(self.node_count)
         self.next_arc = self.ints(self.node_count, 0)
+        self.chosen_arc = self.ints(self.node_count, 0)
+        self.handicap_ms = self.floats(self.node_count, 0.0)  # a node counts as this much farther than it is
+        self.was_attached = self.ints(self.node_count, 0)
+        self.horizon_ms = 0.0
+        self.reach = self.floats(self.node_count, 1.0)
+        self.next_reach = self.floats(self.node_count, 1.0)
+        self.top = self.floats(TURNS + 1, 0.0)
         self.copies = self.floats(self.node_count, 0.0)
         # What is left of an earlier tree, as lists of children.
         self.old_first = self.ints(self.node_count, -1)
@@ -78,6 +92,71 @@ class Growth(Draft):
         self.prune()
         self.measure()
 
+    def spread_time_ms(self) -> float:
+        """About how long the present tree takes to multiply by e the receivers that have the first fragment."""
+        total_ms = 0.0
+        for at in range(self.size):
+            total_ms += self.is_receiver[self.downward[at]] * self.time_ms[self.downward[at]]
+        e_foldings: float = log(self.receiver_count + 1.0)
+        return 1e-9 + total_ms / self.receiver_count / e_foldings
+
+    def appraise(self, horizon_ms: float, max_period_ms: float, hops: int) -> None:
+        """Finds each node's `reach`: the receivers it could serve within so many hops, each worth exp(-t / horizon)."""
+        self.horizon_ms = horizon_ms
+        for node in range(self.node_count):
+            self.reach[node] = self._own_worth(node)
+        for _ in range(hops):
+            for node in range(self.node_count):
+                self.next_reach[node] = self._own_worth(node) + self._onward_reach(node, max_period_ms)
+            self.reach, self.next_reach = self.next_reach, self.reach
+
+    def favour(self, strength: float, noise: float) -> None:
+        """Handicaps each node by the wait that would cost the best node as much reach, and at random."""
+        most = 0.0
+        for node in range(self.node_count):
+            most = max(most, self.reach[node])
+        for node in range(self.node_count):
+            handicap = strength * log(most / self.reach[node]) + noise * self.random(1024) / 1024.0
+            self.handicap_ms[node] = self.horizon_ms * handicap
+            self.was_attached[node] = 0
+        self.work += 2 * self.node_count
+
+    def shun_pruned(self) -> None:
+        """Handicaps the nodes that the last `grow` wasted a send on."""
+        for node in range(self.node_count):
+            if self.was_attached[node] and self.parent[node] < 0:
+                self.handicap_ms[node] += self.horizon_ms
+            self.was_attached[node] = 0
+        self.work += self.node_count >> 2
+
+    def _own_worth(self, node: int) -> float:
+        """1 for an average receiver. No node is worthless, since receivers may lie beyond the hops counted."""
+        if self.min_max or self.total_weight == 0.0:
+            return 0.02 + self.is_receiver[node]
+        return 0.02 + self.weight[node] / self.total_weight * self.receiver_count
+
+    def _onward_reach(self, node: int, max_period_ms: float) -> float:
+        turns = min(TURNS, self.max_fanout[node])
+        while turns > 1 and turns * self.send_ms[node] > max_period_ms:
+            turns -= 1
+        for at in range(turns):
+            self.top[at] = 0.0
+        rate = 1.0 / self.horizon_ms
+        for arc in range(self.start[node], self.near_end(node)):
+            lag = rate * self.length_ms[arc]
+            # The cubic stands in for exp(lag), which costs more than the rest of this loop.
+            reach = self.reach[self.head[arc]] / (1.0 + lag * (1.0 + lag * (0.5 + 0.25 * lag)))
+            at = turns
+            while at > 0 and self.top[at - 1] < reach:
+                self.top[at] = self.top[at - 1]
+                at -= 1
+            self.top[at] = reach
+        self.work += 4 + self.near_end(node) - self.start[node]
+        discount, total = exp(-rate * self.send_ms[node]), 0.0
+        for at in range(turns - 1, -1, -1):
+            total = discount * (total + self.top[at])
+        return total
+
     def repair(self, previous: Tree, max_period_ms: float) -> int:
         """Keeps what still holds of an earlier tree, and grows the rest. A branch that was cut off moves as a whole.
 
@@ -126,12 +205,13 @@ class Growth(Draft):
     def _run(self, relay_share: float) -> None:
         while self.missing > 0 and self.senders.size > 0:
             sender = self.senders.pop()
-            arc = self.next_arc[sender]
+            arc = self.chosen_arc[sender]
             node = self.head[arc]
             if self.parent[node] < 0:
                 self.attach(node, sender, self.length_ms[arc])
                 self.time_ms[node] = self._sent_ms(sender) + self.length_ms[arc]
                 self.copies[sender] += 1.0 if self.is_receiver[node] else relay_share
+                self.was_attached[node] = 1
                 self.downward[1] = node
                 self.size = 2
                 self._regraft(1)
@@ -152,6 +232,18 @@ class Growth(Draft):
             return self.time_ms[sender] + (self.copies[sender] + 1.0) * self.send_ms[sender]
         return self.time_ms[sender]
 
+    def _choose(self, sender: int, arc: int, end: int) -> float:
+        """Sets `chosen_arc` to the one of these that is shortest with its handicap, and returns that length."""
+        self.chosen_arc[sender] = first = arc
+        least_ms = self.length_ms[arc] + self.handicap_ms[self.head[arc]]
+        while arc < end and self.length_ms[arc] < least_ms:
+            node = self.head[arc]
+            if self.length_ms[arc] + self.handicap_ms[node] < least_ms and self.parent[node] < 0:
+                self.chosen_arc[sender], least_ms = arc, self.length_ms[arc] + self.handicap_ms[node]
+            arc += 1
+        self.work += (arc - first) >> 2
+        return least_ms
+
     def _offer(self, sender: int) -> None:
         arc, end = self.next_arc[sender], self.start[sender + 1]
         while arc < end and self.parent[self.head[arc]] >= 0:
@@ -160,7 +252,7 @@ class Growth(Draft):
         self.next_arc[sender] = arc
         if arc == end:
             return
-        key = self._sent_ms(sender) + self.length_ms[arc]
+        key = self._sent_ms(sender) + self._choose(sender, arc, min(end, arc + CHOICES))
         if self.timed:
             copies = self.copies[sender] + 1.0
             if copies > self.max_fanout[sender]:

@@ -10,12 +10,14 @@ cdef class Rerouting(Draft):
     cdef int* best_way
     cdef double* best_way_ms
     cdef int* tried
+    cdef int* choices
     cdef int length, joint, best_length, best_joint, round
     cdef void take_out(self, int node) noexcept
     cdef void keep_way(self) noexcept
     cdef void recall_way(self) noexcept
     cdef void put_in(self) noexcept
-    cdef int count_paths(self, int node) except -1
+    @cython.locals(count=int)
+    cdef int list_choices(self, int node) except -1
     cdef bint trace(self, int node, int choice) except -1
     @cython.locals(before=int)
     cdef bint _trace_offered(self, int node, path) except -1

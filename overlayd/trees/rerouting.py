@@ -20,7 +20,7 @@ class Rerouting(Draft):
     def __init__(self, problem: Problem, objective: str, paths: Paths, shortest: Draft) -> None:
         Draft.__init__(self, problem, objective)
         self.paths = paths
-        self.table = paths if isinstance(paths, RoutingTable) else None
+        self.table = paths if isinstance(paths, RoutingTable) and paths.is_for(problem) else None
         self.offered: Sequence[Sequence[int]] = ()
         self.way = self.ints(self.node_count, 0)
         self.way_ms = self.floats(self.node_count, 0.0)
@@ -29,6 +29,7 @@ class Rerouting(Draft):
         self.length = self.joint = self.best_length = self.best_joint = 0
         self.tried = self.ints(self.node_count, 0)  # the round in which a node was last tried as the parent
         self.round = 0
+        self.choices = self.ints(self.node_count, 0)
         self.copy(shortest)
         self.measure()
 
@@ -59,16 +60,28 @@ class Rerouting(Draft):
         for at in range(self.length):
             self.attach(self.way[at], self.way[at + 1] if at + 1 < self.length else self.joint, self.way_ms[at])
 
-    def count_paths(self, node: int) -> int:
-        if self.table is not None:
-            self.work += self.table.width >> 1
-            return self.table.width
-        self.offered = self.paths(node)
-        self.work += 150 * len(self.offered)
-        return len(self.offered)
+    def list_choices(self, node: int) -> int:
+        """Puts the numbers of the node's paths in `choices`, and returns their count."""
+        if self.table is None:
+            self.offered = self.paths(node)
+            count = min(len(self.offered), self.node_count)
+            for choice in range(count):
+                self.choices[choice] = choice
+            self.work += 150 * count
+            return count
+        # Most paths end in the same few links. Where such a link starts in the tree, one of them stands for all.
+        count = 0
+        for choice in range(self.table.width):
+            before = self.table.before[node * self.table.width + choice]
+            if before >= 0:
+                self.choices[count] = choice
+                count += self.tried[before] != self.round
+                self.tried[before] = self.round if self.parent[before] >= 0 else 0
+        self.work += (self.table.width >> 2) + 2 * count
+        return count
 
     def trace(self, node: int, choice: int) -> bool:
-        """Follows a path back to its last node in the tree. False if it is unusable, or was tried in this round."""
+        """Follows a path back to its last node in the tree. False if it is unusable."""
         self.length = 0
         if self.table is None:
             return self._trace_offered(node, self.offered[choice])
@@ -81,10 +94,6 @@ class Rerouting(Draft):
             if node < 0:
                 return False
         self.joint = node
-        if self.length == 1:
-            if self.tried[node] == self.round:
-                return False
-            self.tried[node] = self.round
         return True
 
     def _trace_offered(self, node: int, path: Sequence[int]) -> bool:
@@ -158,8 +167,8 @@ class TopDown(Rerouting):
         self._add_weight(self.parent[node], -moved)
         self.take_out(node)
         least = self._cost(moved) * (1.0 - 1e-12)
-        for choice in range(self.count_paths(node)):
-            if self.trace(node, choice):
+        for at in range(self.list_choices(node)):
+            if self.trace(node, self.choices[at]):
                 cost = self._cost(moved)
                 if 0.0 <= cost < least:
                     least = cost
@@ -220,12 +229,12 @@ class FarthestLeaf(Rerouting):
         before_ms = least_ms = self.urgency[self.source] * (1.0 - 1e-12)
         self.take_out(leaf)
         without_ms = self._rank_upward(self.joint)
-        for choice in range(self.count_paths(leaf)):
-            if least_ms > without_ms and self.trace(leaf, choice) and self._soonest_ms() < least_ms:
+        for at in range(self.list_choices(leaf)):
+            if least_ms > without_ms and self.trace(leaf, self.choices[at]) and self._soonest_ms() < least_ms:
                 self.put_in()
                 delay_ms = self._rank_upward(leaf)
-                for at in range(self.length):
-                    self.detach(self.way[at])
+                for hop in range(self.length):
+                    self.detach(self.way[hop])
                 self._rank_upward(self.joint)
                 if delay_ms < least_ms:
                     least_ms = delay_ms

@@ -4,6 +4,7 @@ from overlayd.trees.growth cimport Growth
 
 @cython.final
 cdef class RoutingTable(Buffers):
+    cdef object problem
     cdef Growth growth
     cdef Py_ssize_t width, filled
     cdef int* before

@@ -21,6 +21,7 @@ class RoutingTable(Buffers):
         self.before = self.ints(self.growth.node_count * self.width, -1)
         self.hop_ms = self.floats(self.growth.node_count * self.width, 0.0)
         self.filled = 0
+        self.problem = problem
 
     def fill_next(self) -> int:
         """Adds one neighbour's paths. Returns the work done, which is 0 once the table is whole."""
@@ -42,6 +43,11 @@ class RoutingTable(Buffers):
         while self.fill_next():
             pass
         return self
+
+    def is_for(self, problem: Problem) -> bool:
+        """Whether every path here holds in that problem, so that its cells need no checks."""
+        mine = self.problem
+        return mine.graph is problem.graph and (mine.source, mine.max_fanout) == (problem.source, problem.max_fanout)
 
     def __call__(self, node: int) -> list[list[int]]:
         self.growth.graph.check(node)
