@@ -25,6 +25,7 @@ COMMANDS = {
     "status": "show a node's state and problems",
     "peers": "show a node's links",
     "routes": "show a node's best path to every other",
+    "trace": "time a probe down an event's tree, hop by hop, against the plan",
     "tree": "compute the tree for a problem file",
     "simulate": "run a large mesh in virtual time",
     "testbed": "run a mesh on this machine, and inject faults into it",

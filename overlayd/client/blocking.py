@@ -88,6 +88,7 @@ class BlockingMesh:
     flush = _blocking(Mesh.flush)
     sync = _blocking(Mesh.sync)
     plan = _blocking(Mesh.plan)
+    trace = _blocking(Mesh.trace)
     status = _blocking(Mesh.status)
     peers = _blocking(Mesh.peers)
     routes = _blocking(Mesh.routes)

@@ -13,6 +13,7 @@ from overlayd.client.subscription import MAX_BYTES, MAX_EVENTS, GapHandler, Subs
 from overlayd.client.values import Data, Event, Gap, Options, Plan, Receipt, as_headers
 
 REQUEST_TIMEOUT_S = 5.0
+LONGEST_TRACE_S = 31.0
 
 
 def connect(
@@ -185,6 +186,11 @@ class Mesh:
         """The tree that an event of `size` bytes would take from this node. Asking starts the search for it."""
         content = await self._ask("PLAN", {"subject": subject, "size": size}, as_headers(options))
         return Plan(*(content[name] for name in Plan.__dataclass_fields__))
+
+    async def trace(self, subject: str | None = None, size: int = 1000, **options: Unpack[Options]) -> dict[str, Any]:
+        """Times a probe down such an event's tree, or to every node. As `overlayd trace --json` prints it."""
+        async with _within(self._session.timeout_s + LONGEST_TRACE_S, "no answer from the node"):
+            return dict(await self._session.ask("TRACE", {"subject": subject, "size": size}, as_headers(options)))
 
     async def status(self) -> dict[str, Any]:
         """As `overlayd status --json` prints it."""

@@ -10,6 +10,7 @@ from overlayd.daemon.broker import RESERVED_PREFIX
 from overlayd.daemon.client import Client
 from overlayd.daemon.driver import now_us
 from overlayd.daemon.endpoints import Endpoint
+from overlayd.daemon.loading import load
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Event, Options
 from overlayd.text import quoted
@@ -53,19 +54,31 @@ async def plan(daemon: "Daemon", request: Event) -> object:
     return asdict(planned)
 
 
-def imagined_event(daemon: "Daemon", request: Event) -> tuple[bytes, int, Options]:
+async def trace(daemon: "Daemon", request: Event) -> object:
+    await load("overlayd.daemon.tracing")
+    from overlayd.daemon import tracing
+
+    return await tracing.trace(daemon, *imagined_event(daemon, request))
+
+
+def imagined_event(daemon: "Daemon", request: Event) -> tuple[bytes | None, int, Options]:
     """The subject and size in a request's JSON, and the options that its headers would give such an event."""
     try:
         asked: Any = json.loads(request.data)
-        subject, size = asked["subject"].encode(), asked["size"]
+        subject, size = None if asked["subject"] is None else asked["subject"].encode(), asked["size"]
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise OverlaydError('the request must be JSON such as {"subject": "prices.eur", "size": 1000}') from None
     if type(size) is not int or not 0 <= size <= daemon.settings.max_event_bytes:
         raise OverlaydError(f"the size must be a whole number from 0 to {daemon.settings.max_event_bytes}")
-    sending = daemon.broker.sendings.look_up(subject, request.headers)
+    return subject, size, options_for(daemon, subject, request.headers)
+
+
+def options_for(daemon: "Daemon", subject: bytes | None, headers: bytes) -> Options:
+    """No subject stands for an event to every node, which only a rule for all subjects applies to."""
+    sending = daemon.broker.sendings.look_up(RESERVED_PREFIX + b"ALL" if subject is None else subject, headers)
     if sending.refusal:
         raise OverlaydError(sending.refusal)
-    return subject, size, sending.options
+    return sending.options
 
 
 # A handler's result is the answer. An OverlaydError becomes {"error": its message}.
@@ -76,6 +89,7 @@ HANDLERS: dict[bytes, Callable[["Daemon", Event], Awaitable[object]]] = {
     b"$OVERLAY.PEERS": peers,
     b"$OVERLAY.ROUTES": routes,
     b"$OVERLAY.PLAN": plan,
+    b"$OVERLAY.TRACE": trace,
 }
 
 

@@ -90,6 +90,13 @@ class Audiences:
             self._fixed[subject] = options, audience
         return audience
 
+    def everyone(self, options: Options) -> Flow:
+        """To all other nodes, or all in `options.to`, whatever they subscribe to."""
+        members = self._members
+        self.find(b"", options)  # which judges the options
+        chosen = [member for member in members.by_id.values() if options.to is None or member.name in options.to]
+        return self._flow({member: 1 for member in chosen if member is not members.own}, options)
+
     def _requester(self, subject: bytes, options: Options) -> Member | None:
         noted = self._requesters.get(subject)
         if noted is None or noted[1] < self._context.now_us:

@@ -5,7 +5,9 @@ Hand it datagrams, requests and the time. Then call `advance`, send the `outbox`
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from random import Random
+from typing import TYPE_CHECKING
 
 from overlayd.node import status
 from overlayd.node.api import (
@@ -41,8 +43,28 @@ from overlayd.node.timers import NEVER
 from overlayd.node.uplink import Uplink
 from overlayd.wire.datagrams import ECHO, INITIATION, MAX_DATAGRAM_BYTES, PROBE, RESPONSE, SEALED
 from overlayd.wire.errors import WireError
-from overlayd.wire.messages import AskKnown, Causes, Follow, Known, Paths, Progress, Record, Skip, TableEnd, Worth
+from overlayd.wire.messages import (
+    AskKnown,
+    AskState,
+    Causes,
+    Follow,
+    Known,
+    Passed,
+    Paths,
+    Progress,
+    Record,
+    Skip,
+    State,
+    TableEnd,
+    Worth,
+)
 from overlayd.wire.session import ReplayError
+
+if TYPE_CHECKING:
+    from overlayd.node.forecast import Forecast
+    from overlayd.node.inspection import Inspection
+    from overlayd.node.passages import Passages
+    from overlayd.node.tracing import Tracer
 
 
 class Node:
@@ -84,6 +106,7 @@ class Node:
         members.on_forget = self._on_forget
         forwarding.on_fragment = self.inbox.on_fragment
         forwarding.on_note = self._on_note
+        forwarding.on_trace = lambda link, body: self.passages.on_frame(link, body)
         self.inbox.on_request = self.audiences.note_request
         self.arrival.on_ready = self._on_ready
         links.on_tick += [
@@ -205,9 +228,34 @@ class Node:
     def path_statuses(self) -> list[PathStatus]:
         return status.of_paths(self.table, self.members)
 
-    def plan_status(self, subject: bytes, size: int, options: Options, now_us: int) -> PlanStatus:
+    def plan_status(self, subject: bytes | None, size: int, options: Options, now_us: int) -> PlanStatus:
+        return self.forecast(subject, size, options, now_us).of_tree()
+
+    # Parts that are loaded only once somebody looks at the mesh
+
+    def forecast(self, subject: bytes | None, size: int, options: Options, now_us: int) -> "Forecast":
+        from overlayd.node.forecast import forecast
+
         self.context.now_us = now_us
-        return status.of_plan(self, subject, size, options)
+        return forecast(self, subject, size, options)
+
+    @cached_property
+    def tracer(self) -> "Tracer":
+        from overlayd.node.tracing import Tracer
+
+        return Tracer(self)
+
+    @cached_property
+    def passages(self) -> "Passages":
+        from overlayd.node.passages import Passages
+
+        return Passages(self)
+
+    @cached_property
+    def inspection(self) -> "Inspection":
+        from overlayd.node.inspection import Inspection
+
+        return Inspection(self)
 
     # What the parts tell each other
 
@@ -254,6 +302,10 @@ class Node:
             self.barrier.on_ask(note)
         elif isinstance(note, Known):
             self.barrier.on_known(note)
+        elif isinstance(note, Passed):
+            self.tracer.on_passed(note)
+        elif isinstance(note, AskState | State):
+            self.inspection.on_note(note)
 
     def _on_record(self, member: Member) -> None:
         self.repair.on_record(member)

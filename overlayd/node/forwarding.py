@@ -21,6 +21,7 @@ from overlayd.wire.packets import (
     NOTE,
     RELIABLE,
     REPAIR,
+    TRACE,
 )
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class Forwarding:
     def __init__(self, context: Context, links: Links, table: Table) -> None:
         self.on_fragment: Callable[[bytes, int], None] = lambda cargo, back: None
         self.on_note: Callable[[object], None] = lambda note: None
+        self.on_trace: Callable[[Link, bytes], None] = lambda link, body: None
         self._context = context
         self._links = links
         self._table = table
@@ -43,6 +45,8 @@ class Forwarding:
 
     def on_frame(self, link: Link, kind: int, body: bytes) -> None:
         if kind not in (LIST_FRAGMENT, BLOOM_FRAGMENT, NOTE):
+            if kind == TRACE:
+                self.on_trace(link, body)
             return
         route, cargo = packets.route_and_cargo(body)
         if kind != NOTE and (len(cargo) < FRAGMENT_BYTES + (BUDGET.size if cargo and cargo[0] & DEADLINE else 0)):

@@ -127,6 +127,11 @@ class Link(Sender):
         self._ack_timer.cancel()
         self._loss_timer.cancel()
 
+    @property
+    def lag_us(self) -> int:
+        """When the newest packet came, less its stamp: its delay plus the difference of the two clocks. It wraps."""
+        return (self._their_stamp_us - self._their_stamp) & WRAP
+
     def is_idle(self) -> bool:
         return not (self.backlog.size() or self.flight.packets or self.flight.lost)
 

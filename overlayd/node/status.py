@@ -1,16 +1,12 @@
 """A node's state, in the terms that people see."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from overlayd import trees
-from overlayd.node.api import Event, LinkStatus, Options, PathStatus, PlanStatus, PublishError, Status
+from overlayd.node.api import LinkStatus, PathStatus, Status
 from overlayd.node.link import Link
 from overlayd.node.members import Members
-from overlayd.node.plan import shape_of
 from overlayd.node.table import Table
-from overlayd.wire import messages, paths
-from overlayd.wire.messages import Parcel
+from overlayd.wire import paths
 
 if TYPE_CHECKING:
     from overlayd.node.core import Node
@@ -73,25 +69,3 @@ def of_paths(table: Table, members: Members) -> list[PathStatus]:
         if column.best and (member := members.by_id.get(node)) is not None
     ]
     return sorted(found, key=lambda path: (path.delay_ms, path.name))
-
-
-def of_plan(node: "Node", subject: bytes, size: int, options: Options) -> PlanStatus:
-    config, members = node.context.config, node.members
-    if not 0 <= size <= config.max_event_bytes:
-        raise PublishError(f"an event has 0 to {config.max_event_bytes} bytes on this node, not {size}")
-    audience = node.audiences.find(subject, replace(options, receipt=False))
-    size = len(messages.encode(Parcel(config.name, audience.queues, (Event(subject, bytes(size)),))))
-    plan = node.planner.plan(audience.flow, size)
-    node.planner.improve(plan)
-    # The plan serves a whole class of sizes; the prediction is for this one.
-    longest = max((len(route) for _, route in plan.routes("list", None, None)), default=0)
-    problem = node.planner.problem(plan.view, audience.flow, shape_of(size, longest), plan.others_bps)
-    arrivals, names = trees.arrivals(problem, plan.tree), [members.name_of(known) for known in plan.view.nodes]
-    times = [arrivals[receiver] for receiver in problem.receivers]
-    return PlanStatus(
-        children={names[parent]: [names[child] for child in below] for parent, below in plan.tree.children.items()},
-        arrival_ms={names[receiver]: arrivals[receiver] for receiver in problem.receivers},
-        mean_ms=sum(times) / max(1, len(times)),
-        max_ms=max(times, default=0.0),
-        settled=plan.search.done,
-    )

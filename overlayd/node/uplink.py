@@ -42,6 +42,7 @@ class Uplink:
         self.sent_datagrams = 0
         self.offered_bytes = 0  # of data, when it was queued: shows by how much an uplink is overloaded
         self.measurements: deque[float] = deque(maxlen=MEASUREMENTS)
+        self.latest_train: tuple[int, int] | None = None  # its bytes and microseconds, for traces
         self._context = context
         self._us_per_byte = 8e6 / self.bps
         self._busy_until_us = 0.0
@@ -92,6 +93,7 @@ class Uplink:
 
     def take_measurement(self, size: int, span_us: int) -> None:
         """A neighbour saw `size` bytes of a packet train arrive in `span_us`."""
+        self.latest_train = size, span_us
         if self.source == "configured" or not size:
             return
         self.measurements.append(min(MAX_MEASURED_BPS, 8e6 * size / max(1, span_us)))

@@ -148,6 +148,40 @@ class Parcel(NamedTuple):
     events: tuple[tuple[bytes, bytes, bytes, bytes], ...]  # subject, data, reply subject, headers
 
 
+class Passed(NamedTuple):
+    """A note to the source of a trace, from each node of its tree. Times are of that node's clock, and wrap."""
+
+    node: Id
+    trace: int
+    fragments: int  # how many came
+    latest_us: int  # when the last did
+    train_bytes: int  # the best packet train that the node sent afterwards, as in `TrainReport`; 0 if none got through
+    train_us: int
+    load_bps: int
+    # To its parent and children: the peer, least lag, least round trip, bytes queued ahead, and packets sent again.
+    links: tuple[tuple[Id, int, int, int, int], ...]
+
+
+class AskState(NamedTuple):
+    """A note that asks for a `State`. A node that is asked too often stays silent."""
+
+    node: Id
+
+
+class State(NamedTuple):
+    node: Id
+    uptime_us: int
+    sent_bytes: int
+    queued_bytes: int
+    retained_bytes: int
+    link_count: int  # `links` and `paths` may hold only the nearest
+    path_count: int
+    links: tuple[tuple[Id, int, int, int, int], ...]  # peer, delay, bytes queued, bytes sent, packets sent again
+    paths: tuple[tuple[Id, int, tuple[Id, ...], int], ...]  # destination, delay, first relays, other offers
+    drops: tuple[tuple[str, int], ...]
+    problems: tuple[str, ...]
+
+
 # A kind's number is its place here, so new ones go at the end.
 _KINDS: Final[tuple[type[Any], ...]] = (
     Greeting,
@@ -167,6 +201,9 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     Known,
     Parcel,
     Worth,
+    Passed,
+    AskState,
+    State,
 )
 _NUMBERS: Final = {kind: number for number, kind in enumerate(_KINDS)}
 

@@ -30,6 +30,7 @@ PIECE: Final = 2
 LIST_FRAGMENT: Final = 3
 BLOOM_FRAGMENT: Final = 4
 NOTE: Final = 5
+TRACE: Final = 6  # laid out like a LIST_FRAGMENT, with the trace's number as the parcel's; it is never delivered
 
 CHUNK: Final = Struct("!I")  # a CONTROL frame's place in the link's control stream
 PIECE_OF: Final = Struct("!IBB")  # which oversized frame, index, count

@@ -1,0 +1,81 @@
+"""`overlayd trace`: sends a probe down an event's tree, and sets each hop's measured delay beside the planned one."""
+
+import argparse
+from typing import Any
+
+from overlayd.cli._talk import add_connection_flags, checked, print_json, print_table, talk
+from overlayd.client.values import Options
+from overlayd.daemon.units import parse_duration, parse_size, show_size
+from overlayd.text import printable
+
+_PARTS = ("link_ms", "queue_ms", "arrival_ms")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "No subscriber sees the probe. The exit code is 1 if it did not reach every node."
+    parser.add_argument("subject", nargs="?", metavar="SUBJECT", help="trace to its subscribers (default: every node)")
+    parser.add_argument("--to", action="append", metavar="NODES", help="only to these nodes, separated by commas")
+    parser.add_argument("--size", type=checked(parse_size), default=1000, help="of the event (default: 1kB)")
+    parser.add_argument("--objective", metavar="min-sum|min-max", help="shorten the mean delay or the longest")
+    parser.add_argument("--algorithm", metavar="NAME", help="how to build the tree")
+    parser.add_argument("--delivery", metavar="reliable|best-effort", help="whether the links repair losses")
+    parser.add_argument("--delay-bound", type=checked(parse_duration), metavar="TIME", help="as for `overlayd pub`")
+    parser.add_argument("--json", action="store_true", help="print the trace as JSON")
+    add_connection_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = Options(
+        to=arguments.to and [name.strip() for name in ",".join(arguments.to).split(",")],
+        objective=arguments.objective,
+        algorithm=arguments.algorithm,
+        delivery=arguments.delivery,
+        delay_bound_ms=arguments.delay_bound and arguments.delay_bound / 1000,
+    )
+    trace = talk(arguments, lambda mesh: mesh.trace(arguments.subject, arguments.size, **options))
+    if arguments.json:
+        print_json(trace)
+    else:
+        _print(trace)
+    return int(bool(trace["silent"]) or any(hop["state"] != "reached" for hop in trace["hops"]))
+
+
+def _print(trace: dict[str, Any]) -> None:
+    hops, fragments = trace["hops"], trace["fragments"]
+    receivers = sum(hop["receiver"] for hop in hops)
+    event = show_size(trace["size"]) + (f" on {trace['subject']}" if trace["subject"] else "")
+    sending = f"to {receivers} node{'s' * (receivers != 1)}, in {fragments} fragment{'s' * (fragments != 1)}"
+    print(printable(f"{event} from {trace['source']} {sending}. Times are in ms; * marks the slowest path.") + "\n")
+    rows = [["NODE", "LINK", "PLAN", "QUEUE", "PLAN", "ARRIVAL", "PLAN", ""]]
+    blamed = {finding["node"]: finding["kind"] for finding in reversed(trace["findings"])}
+    for hop, branches in zip(hops, _branches(hops), strict=True):
+        name = branches + hop["node"] + " *" * (hop["node"] in trace["slowest_path"])
+        times = [_ms(delays, part) for part in _PARTS for delays in (hop["measured"], hop["planned"])]
+        notes = ["relay only"] * (hop["parent"] is not None and not hop["receiver"])
+        notes += [hop["state"]] * (hop["state"] != "reached")
+        notes += [f"slow {kind}" for kind in ("uplink", "queue") if blamed.get(hop["node"]) == kind]
+        rows.append([name, *(times if hop["parent"] is not None else [""] * 6), ", ".join(notes)])
+    print_table((), rows, right=range(1, 7))
+    print()
+    totals = [
+        (word, f"{_ms(trace['measured'], key)} ms, planned {_ms(trace['planned'], key)} ms")
+        for word, key in (("mean", "mean_ms"), ("last", "max_ms"))
+        if trace["measured"]
+    ]
+    found = [("found", finding["text"]) for finding in trace["findings"]] or [("found", "nothing amiss")]
+    print_table((), totals + [("silent", ", ".join(trace["silent"]))] * bool(trace["silent"]) + found)
+
+
+def _branches(hops: list[dict[str, Any]]) -> list[str]:
+    """What stands before each name to draw the tree. Hops come depth first."""
+    last_child = {hop["parent"]: hop["node"] for hop in hops}
+    stems, drawn = {hops[0]["node"]: ""}, [""]
+    for hop in hops[1:]:
+        stem, is_last = stems[hop["parent"]], last_child[hop["parent"]] == hop["node"]
+        drawn.append(stem + ("`- " if is_last else "|- "))
+        stems[hop["node"]] = stem + ("   " if is_last else "|  ")
+    return drawn
+
+
+def _ms(delays: dict[str, float | None] | None, key: str) -> str:
+    return "-" if delays is None or delays[key] is None else f"{delays[key]:.1f}"

@@ -1,0 +1,65 @@
+"""The tree that an imagined event would take now, and what the model expects of it."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+from overlayd import trees
+from overlayd.node.api import Event, Options, PlanStatus, PublishError
+from overlayd.node.flows import Flow
+from overlayd.node.plan import Plan, shape_of
+from overlayd.node.table import Table
+from overlayd.wire import messages, paths
+from overlayd.wire.messages import Parcel
+
+if TYPE_CHECKING:
+    from overlayd.node.core import Node
+
+
+class Forecast(NamedTuple):
+    flow: Flow
+    plan: Plan
+    problem: trees.Problem  # the plan serves a whole class of sizes; this is for the event's own
+    names: list[str]  # by the problem's numbers
+    parcel_bytes: int
+
+    def of_tree(self) -> PlanStatus:
+        return _describe(self.problem, self.plan.tree, self.names, self.plan.search.done)
+
+    def of_direct_unicast(self, table: Table) -> PlanStatus:
+        """A copy from the source to each receiver. Where there is no link, the best path's delay stands in."""
+        problem, ids = self.problem, self.plan.view.nodes
+        links = [
+            (0, receiver, problem.graph.delay_ms(0, receiver) or paths.cost_us(path) / 1000)
+            for receiver in problem.receivers
+            if (path := table.path_to(ids[receiver]))
+        ]
+        receivers = [receiver for _, receiver, _ in links]
+        star = trees.Problem(trees.Graph(len(ids), links), 0, receivers, problem.send_ms, fragments=problem.fragments)
+        return _describe(star, trees.search(star, "direct", self.flow.options.objective).tree, self.names, True)
+
+
+def forecast(node: "Node", subject: bytes | None, size: int, options: Options) -> Forecast:
+    """Without a subject the event is for every node, or for all in `options.to`. Asking starts the search."""
+    config, options = node.context.config, replace(options, receipt=False)
+    if not 0 <= size <= config.max_event_bytes:
+        raise PublishError(f"an event has 0 to {config.max_event_bytes} bytes on this node, not {size}")
+    audience = None if subject is None else node.audiences.find(subject, options)
+    flow, queues = (node.audiences.everyone(options), ()) if audience is None else (audience.flow, audience.queues)
+    size = len(messages.encode(Parcel(config.name, queues, (Event(subject or b"", bytes(size)),))))
+    plan = node.planner.plan(flow, size)
+    node.planner.improve(plan)
+    longest = max((len(route) for _, route in plan.routes("list", None, None)), default=0)
+    problem = node.planner.problem(plan.view, flow, shape_of(size, longest), plan.others_bps)
+    return Forecast(flow, plan, problem, [node.members.name_of(known) for known in plan.view.nodes], size)
+
+
+def _describe(problem: trees.Problem, tree: trees.Tree, names: list[str], settled: bool) -> PlanStatus:
+    arrivals = trees.arrivals(problem, tree)
+    times = [arrivals[receiver] for receiver in problem.receivers]
+    return PlanStatus(
+        children={names[parent]: [names[child] for child in below] for parent, below in tree.children.items()},
+        arrival_ms={names[receiver]: arrivals[receiver] for receiver in problem.receivers},
+        mean_ms=sum(times) / max(1, len(times)),
+        max_ms=max(times, default=0.0),
+        settled=settled,
+    )
