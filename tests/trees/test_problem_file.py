@@ -1,0 +1,92 @@
+import gzip
+import json
+
+import pytest
+
+from overlayd.cli import main
+from overlayd.lab.problem_file import ProblemFileError, read_problem
+
+EXAMPLE = {
+    "source": "a",
+    "receivers": ["b", "são paulo"],
+    "nodes": {"a": {"send_ms": 10}, "b": {"send_ms": 5}, "são paulo": {"send_ms": 5}},
+    "links": [["a", "b", 20], ["b", "são paulo", 7]],
+}
+TEXT = json.dumps(EXAMPLE, ensure_ascii=False, indent=1)
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content=None, **changes):
+        path = tmp_path / "problem.json"
+        path.write_bytes(json.dumps(EXAMPLE | changes).encode() if content is None else content)
+        return str(path)
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(TEXT.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("ã", "a\u0303", 1).encode(),
+        gzip.compress(TEXT.encode()),
+    ],
+    ids=["utf-8", "bom", "utf-16", "utf-16-be", "utf-32", "crlf", "decomposed", "gzip"],
+)
+def test_the_example_however_it_was_saved(save, capsys, content):
+    assert main(["tree", save(content), "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["children"], result["mean_ms"], result["max_ms"]) == ({"a": ["b"], "b": ["são paulo"]}, 36, 42)
+    assert result["build_ms"] > 0
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "empty"),
+        (b"[]", "the top level: expected an object"),
+        (b'{\n"source": "a",\n}', r"line \d, column \d+: not JSON"),
+        (b'{"nodes": {"a": 1, "a": 2}}', '"a" stands twice'),
+        (b"[" * 100_000, "nested too deeply"),
+        (TEXT.encode("cp1252"), "save it as UTF-8"),
+    ],
+    ids=["empty", "list", "comma", "twins", "deep", "code page"],
+)
+def test_a_file_that_is_no_problem(save, content, cause):
+    with pytest.raises(ProblemFileError, match=cause):
+        read_problem(save(content))
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"recievers": []}, 'unknown key "recievers"; did you mean "receivers"'),
+        ({"source": "A"}, 'source: "A" is not in "nodes"; did you mean "a"'),
+        ({"receivers": "b"}, "receivers: expected a list"),
+        ({"nodes": {"a": {}}}, r'nodes\["a"\]: "send_ms" is missing'),
+        ({"nodes": {"a": {"send_ms": True}}}, "send_ms: expected a number"),
+        ({"nodes": {"a": {"send_ms": 1, "max_fanout": 1.5}}}, "max_fanout: expected a whole number"),
+        ({"nodes": {"a": {}, "a ": {}}}, "look like one name"),
+        ({"links": [["a", "b"]]}, r"links\[0\]: expected \[name, name, delay"),
+        ({"links": [["a", "b", "1,5"]]}, r"links\[0\]: expected a number"),
+        ({"links": [["a", "b", float("nan")]]}, "not NaN"),
+        ({"links": [["a", "a", 1]]}, "to itself"),
+        ({"links": [["a", "b", 1], ["b", "a", 2]]}, r"links\[1\]: gives 2.0 ms where links\[0\] gives 1.0"),
+        ({"fragments": 0}, "fragments: expected a whole number from 1"),
+    ],
+)
+def test_a_mistake_is_named_with_its_place(save, changes, cause):
+    with pytest.raises(ProblemFileError, match=cause):
+        read_problem(save(**changes))
+
+
+def test_an_unreachable_receiver_is_named(save, capsys):
+    assert main(["tree", save(links=[["a", "b", 20]])]) == 1
+    assert 'from the source to "são paulo"' in capsys.readouterr().err
+
+
+def test_the_drawing_keeps_names_from_acting_on_the_terminal(save, capsys):
+    assert main(["tree", save(TEXT.replace('"b"', '"b\\u001b[2J"').encode())]) == 0
+    assert capsys.readouterr().out.startswith("a\n└─ b\\x1b[2J  30.0 ms\n   └─ são paulo  42.0 ms\n")
