@@ -120,7 +120,7 @@ def test_refining_gains_and_is_the_same_from_listed_paths(name, objective, seed)
 
 @pytest.mark.parametrize(("name", "objective"), FAST)
 def test_refining_keeps_to_the_paths_offered_and_skips_broken_ones(name, objective):
-    graph = Graph(12, [*full_mesh(4).links(), (3, 4, 1)])
+    graph = Graph(12, [*full_mesh(4, lambda a, b: 1.5 if (a, b) == (0, 1) else 1).links(), (3, 4, 1)])
     problem = Problem(graph, 0, [1, 2, 3], [100] + [1] * 11, max_fanout=[5, 5, 0] + [5] * 9)
 
     def broken(node):
