@@ -80,7 +80,9 @@ async def _events(arguments: argparse.Namespace) -> AsyncIterator[_Outgoing]:
 
 
 def _from_json(line: bytes, subject: str | None) -> _Outgoing:
-    content = json.loads(line)
+    if b"\0" in line:
+        raise ValueError("JSON lines must be UTF-8, and this looks like UTF-16")
+    content = json.loads(line.decode("utf-8-sig"))
     if not isinstance(content, dict) or not content.keys() <= _JSON_KEYS:
         raise ValueError(f"expected an object with only the keys {', '.join(sorted(_JSON_KEYS))}")
     headers = content.pop("headers", {})

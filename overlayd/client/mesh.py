@@ -10,7 +10,7 @@ from overlayd.client.errors import ConnectError, NoRespondersError, RefusedError
 from overlayd.client.opening import Opening
 from overlayd.client.session import DEFAULT_ADDRESS, DEFAULT_TIMEOUT_S, Access, Session, is_no_responders, read_answer
 from overlayd.client.subscription import MAX_BYTES, MAX_EVENTS, GapHandler, Subscription
-from overlayd.client.values import Data, Event, Gap, Options, Plan, Receipt, as_headers
+from overlayd.client.values import Data, Event, Gap, Options, Plan, Receipt, as_headers, is_option
 
 REQUEST_TIMEOUT_S = 5.0
 LONGEST_TRACE_S = 31.0
@@ -91,12 +91,13 @@ class Mesh:
         """
         session, headers = self._session, _merge(headers, options)
         await session.until_connected()
-        if not receipt and not _has_options(headers):
+        if not receipt and not any(map(is_option, headers)):
             self._unconfirmed += 1
             await session.publish(subject, data, reply or "", headers)
             return None
         with session.inbox() as (inbox, answer):
-            await session.publish(subject, data, reply or "", headers | {_answer_header(receipt): inbox})
+            headers["Overlay-Receipt" if receipt else "Overlay-Confirm"] = inbox
+            await session.publish(subject, data, reply or "", headers)
             content = read_answer(await answer())
         return Receipt(tuple(content["reached"]), tuple(content["unreached"])) if receipt else None
 
@@ -206,18 +207,18 @@ class Mesh:
 
     async def close(self) -> None:
         """Flushes what was published, and ends the connection and its subscriptions."""
-        await self._close(flush=True)
+        await self._close(flush_s=None)
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *details: object) -> None:
         if kind is None:
-            await self._close(flush=True)
-        else:
-            # The exception that is under way matters more than a second one, and a cancelled task must not linger.
-            with contextlib.suppress(ConnectError, RefusedError, TimedOutError):
-                await self._close(flush=issubclass(kind, Exception) and self.is_connected)
+            await self.close()
+            return
+        # The exception that is under way matters more than a second one, and a cancelled task must not linger.
+        with contextlib.suppress(ConnectError, RefusedError, TimeoutError):
+            await self._close(self._session.timeout_s if issubclass(kind, Exception) and self.is_connected else 0)
 
     async def _open(self, addresses: Sequence[str], access: Access) -> None:
         if not addresses:
@@ -229,11 +230,11 @@ class Mesh:
             await self._session.close()
             raise
 
-    async def _close(self, flush: bool) -> None:
+    async def _close(self, flush_s: float | None) -> None:
         try:
-            if flush and self._unconfirmed:
-                self._in_doubt = False
-                async with _within(self._session.timeout_s, "the node did not take the last events"):
+            if self._unconfirmed and flush_s != 0:
+                self._in_doubt = False  # of an earlier connection, which it is too late to do anything about
+                async with asyncio.timeout(flush_s):
                     await self.flush()
         finally:
             self._unconfirmed = 0
@@ -260,14 +261,6 @@ class Mesh:
 
 def _merge(headers: Mapping[str, str] | None, options: Options) -> dict[str, str]:
     return {**(headers or {}), **as_headers(options)} if headers or options else {}
-
-
-def _has_options(headers: Mapping[str, str]) -> bool:
-    return bool(headers) and any(name.lower().startswith("overlay-") for name in headers)
-
-
-def _answer_header(receipt: bool) -> str:
-    return "Overlay-Receipt" if receipt else "Overlay-Confirm"
 
 
 @contextlib.asynccontextmanager

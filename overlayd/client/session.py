@@ -16,7 +16,7 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from overlayd.client.errors import ConnectError, RefusedError
-from overlayd.client.values import Data, Event, Gap
+from overlayd.client.values import Data, Event, Gap, is_option
 from overlayd.text import printable, quoted
 from overlayd.wire.subjects import is_pattern, is_subject
 
@@ -267,12 +267,14 @@ def _check_subjects(subject: str, reply: str) -> None:
 
 
 def _block_size(headers: Mapping[str, str]) -> int:
-    size = len(b"NATS/1.0\r\n\r\n")
+    """Of the headers that travel with the event."""
+    size = 0
     for name, value in headers.items():
         if not _is_header_name(name) or "\r" in value or "\n" in value:
             raise RefusedError(f"{quoted(f'{name}: {value}')} is not a header")
-        size += len(_encode(f"{name}: {value.strip()}\r\n"))
-    return size
+        line = _encode(f"{name}: {value.strip()}\r\n")
+        size += 0 if is_option(name) else len(line)
+    return size and size + len(b"NATS/1.0\r\n\r\n")
 
 
 def _explain(error: BaseException | None) -> str:

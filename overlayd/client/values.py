@@ -72,6 +72,10 @@ class Options(TypedDict, total=False):
     delay_bound_ms: float | None
 
 
+def is_option(header: str) -> bool:
+    return header.lower().startswith("overlay-")
+
+
 def as_headers(options: Options) -> dict[str, str]:
     """The node judges the values."""
     headers = {}

@@ -9,6 +9,7 @@ from overlayd.daemon.client import Client
 from overlayd.daemon.logs import report
 from overlayd.daemon.options import Rule, Sending, Sendings, is_text
 from overlayd.daemon.outlet import Counters
+from overlayd.daemon.protocol import PAYLOAD_TOO_LARGE
 from overlayd.daemon.subscriptions import Subscription, Subscriptions
 from overlayd.node.api import Delivery, Event, Gap, Options, PublishError, Receipt
 from overlayd.node.core import Node
@@ -20,13 +21,14 @@ EXTRAS_SUBJECT = b"$OVERLAY.EXTRAS"
 
 
 class Broker:
-    def __init__(self, node: Node, name: str, rules: Sequence[Rule]) -> None:
+    def __init__(self, node: Node, name: str, rules: Sequence[Rule], max_event_bytes: int) -> None:
         self.counters = Counters()
         self.sendings = Sendings(rules)
         self.unflushed: list[Client] = []
         self.interests_changed = False  # a subscription reached its limit after the node's turn
         self._node = node
         self._name = name
+        self._max_event_bytes = max_event_bytes
         self._source = name.encode()
         self._subscriptions = Subscriptions()
         self._wanting_extras: dict[Client, None] = {}
@@ -66,6 +68,9 @@ class Broker:
             if client.pedantic and sending.has_wildcard:
                 raise PublishError(f"{quoted(subject)} has a wildcard")
             if headers:
+                if len(sending.headers) + len(data) > self._max_event_bytes:
+                    client.cut_off(PAYLOAD_TOO_LARGE)
+                    return
                 event = Event(subject, data, reply, sending.headers)
             options = sending.options if client.echo else self._passing_over(client, subject, sending.options)
             nodes, local, local_queues, ticket, flow = self._node.publish(event, options, now_us)

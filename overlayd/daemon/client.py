@@ -31,7 +31,7 @@ class Client:
         self.is_open = True
         self._unflushed = unflushed
         self._is_listed = False
-        self._cut_off = cut_off
+        self.cut_off = cut_off
         self._dropped: dict[bytes, int] = {}  # by sid, since the client was last told
 
     def send(self, data: bytes) -> None:
@@ -103,4 +103,4 @@ class Client:
         self.outlet.counters.slow_consumers += 1
         report("warning", "slow-client", f"{self.label} reads too slowly, and is disconnected; see --max-pending")
         self.outlet.discard()
-        self._cut_off("Slow Consumer")
+        self.cut_off("Slow Consumer")

@@ -72,7 +72,7 @@ class Connection(asyncio.Protocol):
             self.client.label += f" at {Endpoint(self.host, peer[1])}"
             transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         has_room = self._port.enter(self, transport)
-        if self._port.tls is None:
+        if self._port.tls is None or self._daemon.settings.tls_first:
             transport.write(self._port.info(self))
             self._begin(transport, has_room)
         else:
@@ -169,12 +169,11 @@ class Connection(asyncio.Protocol):
         self._end_subscriptions()
 
     async def _start_tls(self, plain: asyncio.Transport, context: ssl.SSLContext, has_room: bool) -> None:
-        tls_first, secure = self._daemon.settings.tls_first, None
+        secure = None
         try:
             if not plain.is_closing():
                 # Nothing may come between the INFO and the switch, or the client's hello would be read as plain text.
-                if not tls_first:
-                    plain.write(self._port.info(self))
+                plain.write(self._port.info(self))
                 self._is_securing = False
                 secure = await self._loop.start_tls(
                     plain, self, context, server_side=True, ssl_handshake_timeout=GREETING_S
@@ -188,8 +187,6 @@ class Connection(asyncio.Protocol):
             self.close()
             self._port.disconnected(self)
             return
-        if tls_first:
-            secure.write(self._port.info(self))
         self._begin(secure, has_room)
         self._work_and_turn()
 

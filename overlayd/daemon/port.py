@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from overlayd import __version__
 from overlayd.daemon.access import needs_credentials, tls_context
-from overlayd.daemon.connection import Connection
+from overlayd.daemon.connection import GREETING_S, Connection
 from overlayd.daemon.logs import report
 from overlayd.daemon.services import Services
 
@@ -38,8 +38,16 @@ class ClientPort:
     async def listen(self, sock: socket.socket, server_id: str) -> None:
         host, port = sock.getsockname()[:2]
         self._info = {"server_id": server_id, "server_name": self.daemon.name, "host": host, "port": port}
+        first = self.tls if self.daemon.settings.tls_first else None
+        if first is not None:
+            # The listener keeps its first context, so each handshake moves to the one that was loaded last.
+            first.sni_callback = lambda handshake, *_: setattr(handshake, "context", self.tls)
         self._server = await self._loop.create_server(
-            lambda: Connection(self, next(self._numbers)), sock=sock, backlog=socket.SOMAXCONN
+            lambda: Connection(self, next(self._numbers)),
+            sock=sock,
+            backlog=socket.SOMAXCONN,
+            ssl=first,
+            ssl_handshake_timeout=GREETING_S if first else None,
         )
         self._check_alive()
 

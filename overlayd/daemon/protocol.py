@@ -9,6 +9,8 @@ import cython
 from overlayd.node.api import Event
 
 MAX_LINE_BYTES = 4096
+# Overlay-* headers are no part of the event, so they do not count towards its size.
+MAX_OPTION_BYTES = 256 << 10
 
 UNKNOWN_OPERATION = "Unknown Protocol Operation"
 PARSER_ERROR = "Parser Error"
@@ -96,7 +98,7 @@ class Parser:
                     line, position = b"", start
                     continue
                 subject, reply, header_bytes, total_bytes = meaning
-            if total_bytes > max_payload_bytes:
+            if total_bytes - min(header_bytes, MAX_OPTION_BYTES) > max_payload_bytes:
                 return self._break(taken, PAYLOAD_TOO_LARGE)
             end = start + total_bytes
             if end + 2 > len(data):

@@ -90,8 +90,9 @@ class Daemon:
     def reload(self, fresh: Settings) -> None:
         """Takes up all that can change in a running node, or nothing if any of it is wrong."""
         settings = replace(self.settings, **{name: getattr(fresh, name) for name in RELOADABLE})
-        if bool(settings.keys) != bool(self.settings.keys):
-            raise SettingsError("going from no key to a key, or back, needs a restart")
+        for name in ("keys", "tls_cert", "tls_ca"):
+            if bool(getattr(settings, name)) != bool(getattr(self.settings, name)):
+                raise SettingsError(f"going from no {SETTINGS[name].name} to one, or back, needs a restart")
         if (settings.clients, settings.http) != (fresh.clients, fresh.http) and not settings.token:
             raise SettingsError("moving the client or HTTP port needs a restart")
         tls = tls_context(settings)
@@ -142,7 +143,7 @@ class Daemon:
         self.name = settings.name or _default_name(self._bound.port)
         self.node = Node(self._config(), random.SystemRandom(), now_us())
         self._check_rules(settings)
-        self.broker = Broker(self.node, self.name, settings.rules)
+        self.broker = Broker(self.node, self.name, settings.rules, settings.max_event_bytes)
         self.port = ClientPort(self)
         self._driver = Driver(self.node, udp, self._on_turn)
         cleanup.callback(self._driver.close)

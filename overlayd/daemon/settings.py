@@ -44,7 +44,7 @@ class Layer(NamedTuple):
 
 def _name(text: str) -> str:
     if not is_node_name(text):
-        raise ValueError(f"{quoted(text)} must be 1 to {MAX_NAME_BYTES} bytes, with no comma or control character")
+        raise ValueError(f"{quoted(text)} must be 1 to {MAX_NAME_BYTES} bytes, with no comma or invisible character")
     return text
 
 

@@ -35,7 +35,7 @@ async def test_every_size_algorithm_and_encoding_arrives_in_order(nodes):
     publisher, events = await nodes.connect(daemons[0]), await (await nodes.connect(daemons[2])).subscribe(">")
     sent = [
         (b"", {}),
-        (bytes(range(256)) * 4096, {}),
+        (bytes(range(256)) * 4096, {"to": "c"}),
         (b"1", {"algorithm": "msdom-e", "encoding": "bloom"}),
         (b"2" * 5000, {"algorithm": "mmdom-f"}),
         (b"3", {"algorithm": "spt"}),

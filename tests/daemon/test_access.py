@@ -1,5 +1,10 @@
+import contextlib
+import signal
+import socket
 import ssl
+from dataclasses import replace
 
+import nats
 import pytest
 
 import overlayd
@@ -78,3 +83,34 @@ async def test_wrong_tls_files_are_named(nodes, tmp_path):
     ]:
         with pytest.raises(SettingsError, match=message):
             await nodes.start("a", **settings)
+
+
+async def test_tls_first_loses_no_hello_that_comes_with_the_connection(processes, tmp_path):
+    certificate = write_certificate(tmp_path / "node.pem")
+    node = processes.start("a", "--tls-cert", certificate, "--tls-first")
+    incoming, outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+    tls = ssl.create_default_context(cafile=certificate).wrap_bio(incoming, outgoing, server_hostname="127.0.0.1")
+    node.signal(signal.SIGSTOP)  # so that the hello is there before the node has accepted
+    with socket.create_connection(node.clients.split(":"), PATIENCE_S) as sock:
+        while True:
+            with contextlib.suppress(ssl.SSLWantReadError):
+                assert tls.read().startswith(b"INFO ")
+                break
+            sock.sendall(outgoing.read())
+            node.signal(signal.SIGCONT)
+            incoming.write(data := sock.recv(1 << 16))
+            assert data
+
+
+@pytest.mark.parametrize("first", [False, True])
+async def test_a_reload_takes_up_a_new_certificate_and_token(nodes, tmp_path, first):
+    certificate = write_certificate(tmp_path / "node.pem")
+    daemon = await nodes.start("a", tls_cert=certificate, tls_first=first, token="old")
+    write_certificate(certificate)
+    daemon.reload(replace(daemon.settings, token="new"))
+    context = ssl.create_default_context(cafile=certificate)
+    options = {"tls": context, "tls_handshake_first": first, "token": "new", "allow_reconnect": False}
+    async with await nats.connect(daemon.addresses["clients"], connect_timeout=PATIENCE_S, **options) as client:
+        assert client.is_connected
+    with pytest.raises(SettingsError, match="needs a restart"):
+        daemon.reload(replace(daemon.settings, tls_cert=None))

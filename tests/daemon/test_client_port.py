@@ -155,3 +155,11 @@ async def test_a_queue_groups_members_at_one_node_share_its_events(nodes):
     shares = [(await member.exchange()).count(b"MSG") for member in members]
     assert sum(shares) == 100
     assert all(shares)
+
+
+async def test_headers_count_towards_the_size_limit_but_options_do_not(nodes):
+    wire = await nodes.wire(await nodes.start("a", max_event="1KiB"), headers=True)
+    wire.publish(b"s", bytes(1024), b"Overlay-To: a")
+    assert await wire.exchange() == b""
+    wire.publish(b"s", bytes(1024), b"Other: a")
+    assert await wire.exchange() == b"-ERR 'Maximum Payload Violation'\r\n<closed>"

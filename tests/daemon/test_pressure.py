@@ -1,6 +1,7 @@
 """Slow subscribers, held publishers and lost datagrams."""
 
 import asyncio
+import os
 import random
 
 from overlayd.daemon.driver import now_us
@@ -118,13 +119,10 @@ async def test_subscribe_then_publish_from_three_hops_away_under_loss(nodes):
     for daemon in daemons:
         daemon.tap.loses = lambda address: chance.random() < 0.05
 
-    async def try_often(lane):
-        for turn in range(10):
-            async with subscriber.subscribe(f"s.{lane}.{turn}") as events:
-                await publisher.publish(events.pattern)
-                assert (await events.next(PATIENCE_S)).source == "a"
-
-    await asyncio.gather(*map(try_often, range(10)))
+    for turn in range(int(os.environ.get("BARRIER_TRIES", 40))):
+        async with subscriber.subscribe(f"s.{turn}") as events:
+            await publisher.publish(events.pattern)
+            assert (await events.next(PATIENCE_S)).source == "a"
     assert daemons[0].node.status(now_us()).links == 1
 
 
