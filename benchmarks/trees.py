@@ -29,10 +29,12 @@ class Setting(NamedTuple):
     receivers: int
     send_ms: float  # each node's is within 50% of this
     fragments: int = 1
+    whole_overlay: bool = False  # in place of the source's path-vector view of it
 
     def __str__(self) -> str:
         pieces = f" × {self.fragments}" if self.fragments > 1 else ""
-        return f"{self.nodes} {self.model}, D {self.degree}, to {self.receivers}, Δ {self.send_ms:g}{pieces}"
+        links = ", all links" if self.whole_overlay else ""
+        return f"{self.nodes} {self.model}, D {self.degree}, to {self.receivers}, Δ {self.send_ms:g}{pieces}{links}"
 
 
 SETTINGS = [
@@ -44,7 +46,7 @@ SETTINGS = [
     Setting(500, "small-world", 50, 50, 100),
     Setting(1000, "small-world", 100, 999, 100),
 ]
-LARGEST = Setting(4000, "small-world", 400, 3999, 100)
+LARGEST = [Setting(4000, "small-world", 400, 3999, 100, whole_overlay=whole) for whole in (False, True)]
 
 
 def hosts_table(sites: Table, count: int, rng: np.random.Generator) -> Table:
@@ -97,7 +99,8 @@ def compare(problem: Problem, one_less: Problem, objective: str, dijkstra_ms: fl
 
 def report(sites: Table, setting: Setting, rng: np.random.Generator) -> None:
     table = hosts_table(sites, setting.nodes, rng)
-    view = path_vector_view(MODELS[setting.model](table, setting.degree, rng), 0)
+    overlay = MODELS[setting.model](table, setting.degree, rng)
+    view = overlay if setting.whole_overlay else path_vector_view(overlay, 0)
     graph, sparse = Graph(view.size, view.links()), view.sparse()
     receivers = (1 + rng.choice(view.size - 1, setting.receivers, replace=False)).tolist()
     send_ms = (setting.send_ms * rng.uniform(0.5, 1.5, view.size)).tolist()
@@ -132,7 +135,7 @@ def main() -> None:
     ]
     print(f"| {' | '.join(headings)} |\n{'| --- ' * len(headings)}|")
     sites = np.array(table.one_way_ms)
-    for setting in [*SETTINGS, LARGEST] if arguments.largest else SETTINGS:
+    for setting in SETTINGS + LARGEST if arguments.largest else SETTINGS:
         report(sites, setting, np.random.default_rng(arguments.seed))
 
 

@@ -12,7 +12,7 @@ from overlayd.trees import mdom
 from overlayd.trees.annealing import Annealing
 from overlayd.trees.draft import Draft
 from overlayd.trees.growth import Growth
-from overlayd.trees.problem import Problem
+from overlayd.trees.problem import MIN_MAX, Problem
 from overlayd.trees.tree import STEP_WORK, Steps, Tree
 
 # All of these were set by measurement.
@@ -100,16 +100,16 @@ class _Planner:
             yield self.best.take_work()
 
     def _budget(self) -> int:
-        """About 400 Dijkstra runs, but less for tiny overlays, few receivers and repairs."""
+        """A few hundred Dijkstra runs, but less for tiny overlays, few receivers and repairs."""
         nodes, links = self.problem.graph.node_count, self.problem.graph.link_count
         by_size = 1_200_000 + 2_000 * nodes + 400 * min(links, 10 * nodes)
-        if self.problem.fragments > 1:
-            by_size += by_size // 2  # changes take longer to score, and there is more to gain
+        if self.problem.fragments > 1 or (self.has_relays and self.objective == MIN_MAX):
+            by_size += by_size // 2  # the kinds that gain most from a longer search
         budget = min(by_size, 1_000 * nodes**2, 400_000 * len(self.problem.receivers))
         return int(budget * REPAIR_SHARE) if self.is_repair else budget
 
     def _polish_work(self) -> int:
-        return min(400 * len(self.problem.receivers), 20_000 + 50 * self.problem.graph.node_count)
+        return min(800 * len(self.problem.receivers), 40_000 + 20 * self.problem.graph.node_count)
 
     def _period_ms(self, tree: Tree) -> float:
         """The longest time between fragments in a tree. A repair keeps within it if it can."""
