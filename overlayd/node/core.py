@@ -51,6 +51,7 @@ from overlayd.wire.messages import (
     Known,
     Passed,
     Paths,
+    Poll,
     Progress,
     Record,
     Skip,
@@ -296,6 +297,8 @@ class Node:
     def _on_note(self, note: object) -> None:
         if isinstance(note, Progress):
             self.repair.on_progress(note)
+        elif isinstance(note, Poll):
+            self.inbox.on_poll(note)
         elif isinstance(note, Skip):
             self.inbox.on_skip(note)
         elif isinstance(note, AskKnown):

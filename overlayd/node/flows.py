@@ -1,11 +1,13 @@
 """A flow is what a source sends to one set of receivers with one set of options."""
 
 import math
+from collections.abc import Container
 from typing import TYPE_CHECKING, Final
 
 from overlayd.node.api import Options
 from overlayd.node.link import Link
 from overlayd.node.members import Member
+from overlayd.wire.datagrams import NodeId
 
 if TYPE_CHECKING:
     from overlayd.node.plan import Plan
@@ -17,10 +19,17 @@ MAX_FIRST_HOP_BYTES: Final = 256 << 10
 
 
 class Flow:
-    def __init__(self, receivers: tuple[Member, ...], weights: tuple[int, ...], options: Options) -> None:
+    def __init__(
+        self,
+        receivers: tuple[Member, ...],
+        weights: tuple[int, ...],
+        options: Options,
+        relays: Container[NodeId] | None = None,
+    ) -> None:
         self.receivers = receivers
         self.weights = weights
         self.options = options
+        self.relays = relays  # the nodes that should relay, if not all
         self.plans: dict[int, Plan] = {}  # by size class
         self.first_hops: list[Link] = []  # of the latest parcel
         self.unanswered_bytes = 0  # of parcels that most receivers have not confirmed

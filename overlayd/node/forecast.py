@@ -8,8 +8,7 @@ from overlayd.node.api import Event, Options, PlanStatus, PublishError
 from overlayd.node.flows import Flow
 from overlayd.node.plan import Plan, shape_of
 from overlayd.node.table import Table
-from overlayd.wire import messages, paths
-from overlayd.wire.messages import Parcel
+from overlayd.wire import parcels, paths
 
 if TYPE_CHECKING:
     from overlayd.node.core import Node
@@ -45,7 +44,7 @@ def forecast(node: "Node", subject: bytes | None, size: int, options: Options) -
         raise PublishError(f"an event has 0 to {config.max_event_bytes} bytes on this node, not {size}")
     audience = None if subject is None else node.audiences.find(subject, options)
     flow, queues = (node.audiences.everyone(options), ()) if audience is None else (audience.flow, audience.queues)
-    size = len(messages.encode(Parcel(config.name, queues, (Event(subject or b"", bytes(size)),))))
+    size = len(parcels.encode(config.name, queues, [Event(subject or b"", bytes(size))]))
     plan = node.planner.plan(flow, size)
     node.planner.improve(plan)
     longest = max((len(route) for _, route in plan.routes("list", None, None)), default=0)

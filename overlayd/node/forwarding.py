@@ -1,6 +1,6 @@
 """Passes fragments and notes on along the routes that they carry. Nothing is kept for any group or subject."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Final
 
 from overlayd.node.context import Context
@@ -85,9 +85,11 @@ class Forwarding:
         """Send a message along the best path to a node, if there is one."""
         path = self._table.path_to(node)
         if path:
-            first, *onward = paths.link_numbers(path)
-            self.send(NOTE, [(first, list_route.encode_path(onward))], messages.encode(note))
+            self.send_note_along(paths.link_numbers(path), note)
         return bool(path)
+
+    def send_note_along(self, numbers: Sequence[int], note: tuple[object, ...]) -> None:
+        self.send(NOTE, [(numbers[0], list_route.encode_path(numbers[1:]))], messages.encode(note))
 
     def _read_bloom(self, link: Link, route: bytes, cargo: bytes) -> tuple[int, list[tuple[int, bytes]]]:
         from overlayd.wire import bloom_route  # most nodes never need it, and would start later for it

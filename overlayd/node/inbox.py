@@ -1,18 +1,19 @@
 """The receiving end of delivery: fragments in; each source's events out, once and in order, or word of a gap."""
 
 from collections.abc import Callable
-from typing import Final
+from typing import Any, Final
 
 from overlayd.node.api import Delivery, Event, Gap
 from overlayd.node.context import Context
 from overlayd.node.forwarding import Forwarding
 from overlayd.node.members import Members
 from overlayd.node.recent import Recent
-from overlayd.wire import messages
+from overlayd.wire import parcels
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
-from overlayd.wire.messages import Parcel, Progress, Skip
+from overlayd.wire.messages import Poll, Progress, Skip
 from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_BYTES, RELIABLE
+from overlayd.wire.subjects import is_node_name
 
 MAX_SOURCES: Final = 65_536
 MAX_HELD_BYTES: Final = 64 << 20  # beyond this only the parcel that is next in line is taken
@@ -23,6 +24,8 @@ LOOSE_PATIENCE_US: Final = 5_000_000  # for the rest of a best-effort parcel
 REPORT_EVERY_BYTES: Final = 128 << 10
 MAX_REPORTED_WHOLE: Final = 128
 MAX_REPORTED_PARTIAL: Final = 4
+
+_new_tuple: Final[Any] = tuple.__new__  # makes an Event in a third of the time that its own constructor takes
 
 
 def report_delay_us(nodes: int) -> int:
@@ -77,6 +80,7 @@ class Inbox:
         self._waiting: dict[NodeId, _Stream] = {}  # those that hold something
         self._loose: dict[tuple[NodeId, int], _Held] = {}
         self._unreported: dict[NodeId, _Stream] = {}
+        self._last_name = context.config.name
         self._timer = context.timer("report progress", self._report)
 
     def on_fragment(self, cargo: bytes, back: int) -> None:
@@ -163,15 +167,16 @@ class Inbox:
 
     def _hand_over(self, source: NodeId, data: bytes) -> Delivery:
         context = self._context
-        parcel = messages.decode(data)
-        if not isinstance(parcel, Parcel):
-            raise WireError("fragments that make no parcel")
-        events = list(map(Event._make, parcel.events))
-        for event in events:
-            if event.reply:
-                self.on_request(event.reply, source)
-        queues = tuple([queue for node, queue in parcel.queues if node == context.id])
-        delivery = Delivery(parcel.source, events, queues)
+        name, served, rows = parcels.decode(data)
+        if name != self._last_name and not is_node_name(name):
+            raise WireError("a parcel's source has no proper name")
+        self._last_name = name
+        events: list[Any] = []
+        for row in rows:
+            events.append(_new_tuple(Event, row))
+            if row[2]:
+                self.on_request(row[2], source)
+        delivery = Delivery(name, events, tuple([queue for node, queue in served if node == context.id]))
         context.counters["events_delivered"] += len(events)
         context.notices.append(delivery)
         return delivery
@@ -200,12 +205,18 @@ class Inbox:
     def _report(self) -> None:
         for source, stream in self._unreported.items():
             stream.unreported_bytes = 0
-            earliest = [stream.held[previous] for previous in sorted(stream.held)[:MAX_REPORTED_WHOLE]]
-            whole = tuple([held.number for held in earliest if held.is_whole()])
-            partial = [held for held in earliest if not held.is_whole()][:MAX_REPORTED_PARTIAL]
-            bitmaps = tuple([(held.number, held.bitmap()) for held in partial])
-            self._forwarding.send_note(source, Progress(self._context.id, stream.delivered, whole, bitmaps))
+            self._forwarding.send_note(source, self._progress(stream, 0))
         self._unreported.clear()
+
+    def on_poll(self, poll: Poll) -> None:
+        self._forwarding.send_note_along(poll.way_back, self._progress(self._stream(poll.node), poll.number))
+
+    def _progress(self, stream: _Stream, poll: int) -> Progress:
+        earliest = [stream.held[previous] for previous in sorted(stream.held)[:MAX_REPORTED_WHOLE]]
+        whole = tuple([held.number for held in earliest if held.is_whole()])
+        partial = [held for held in earliest if not held.is_whole()][:MAX_REPORTED_PARTIAL]
+        bitmaps = tuple([(held.number, held.bitmap()) for held in partial])
+        return Progress(self._context.id, stream.delivered, whole, bitmaps, poll)
 
     def expire(self) -> None:
         """Give up on what can no longer be completed."""

@@ -20,14 +20,13 @@ DEBT_BOOKKEEPING_BYTES: Final = 16
 class Kept:
     """A reliable parcel that some receiver has not confirmed."""
 
-    __slots__ = ("cargo", "due_us", "events", "flow", "needed", "number", "owed", "sent_us", "size", "ticket")
-
     def __init__(self, number: int, events: int, flow: Flow, now_us: int) -> None:
         self.number = number
         self.events = events
         self.flow = flow
         self.sent_us = now_us
-        self.due_us = now_us  # by when all receivers should have confirmed it
+        self.late_us = now_us  # by when all receivers should have it...
+        self.due_us = now_us  # ...and have said so
         self.cargo: list[bytes] = []
         self.size = 0
         self.owed = len(flow.receivers)
@@ -50,7 +49,7 @@ class Account:
         self.lapsed_at = 0  # the source's count of events when it forgot the node
         self.progress: Progress | None = None
         self.check_us = NEVER
-        self.attempts = 0
+        self.repair_arrives_us = 0
         self.repaired_through = 0
         self.repairing_through = 0
 

@@ -5,7 +5,7 @@ Searches and surveys of a large table run in slices between datagrams, so neithe
 
 from array import array
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Final
 
 from overlayd import trees
@@ -18,6 +18,7 @@ from overlayd.node.plan import Plan, Shape, shape_of, size_class
 from overlayd.node.recent import Recent
 from overlayd.node.table import Table
 from overlayd.node.view import View
+from overlayd.wire.datagrams import NodeId
 
 WORK_PER_SLICE: Final = 100_000
 MAX_SEARCHES: Final = 8
@@ -64,9 +65,9 @@ class Planner:
             self._searches.append(plan)
             self._timer.by(self._context.now_us)
 
-    def plan_once(self, receivers: Sequence[Member], size: int) -> Plan:
-        """A quick tree for a repair."""
-        flow = Flow(tuple(receivers), (1,) * len(receivers), Options())
+    def plan_repair(self, receivers: Sequence[Member], size: int, alive: Container[NodeId]) -> Plan:
+        """A quick tree that relays through `alive` alone, where it can."""
+        flow = Flow(tuple(receivers), (1,) * len(receivers), Options(), alive)
         return self._make(flow, size, None, remember=False)
 
     def _holds(self, plan: Plan, flow: Flow) -> bool:
@@ -105,7 +106,7 @@ class Planner:
         if view is None or not all(node in view.index for node in receivers):
             view = self._glance(receivers)
         key = options.algorithm, options.objective, size_class(size)
-        like = former or self._latest.get(key)
+        like = former or (self._latest.get(key) if remember else None)
         if former is not None:
             capacity.note_copies(former, context.now_us)
             others_bps = former.others_bps
@@ -143,7 +144,7 @@ class Planner:
         view: View,
         flow: Flow,
         shape: Shape,
-        others_bps: dict[bytes, float],
+        others_bps: dict[NodeId, float],
         like: Plan | None,
         *,
         bounded: bool = True,
@@ -157,7 +158,7 @@ class Planner:
         return Plan(view, problem, search, self._context.now_us)
 
     def problem(
-        self, view: View, flow: Flow, shape: Shape, others_bps: dict[bytes, float], *, bounded: bool = True
+        self, view: View, flow: Flow, shape: Shape, others_bps: dict[NodeId, float], *, bounded: bool = True
     ) -> trees.Problem:
         members = self._members
         receivers, weights = [], [1.0] * len(view.nodes)
@@ -167,6 +168,8 @@ class Planner:
                 weights[receivers[-1]] = weight
         loads = [(node, others_bps.get(node, 0.0)) for node in view.nodes]
         fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, True) for node, load in loads]
+        if flow.relays is not None:
+            fanouts = [fanout if node in flow.relays else 0 for fanout, node in zip(fanouts, view.nodes, strict=True)]
         if 0 in fanouts[1:] and view.graph.first_unreachable(0, receivers, array("i", [1, *fanouts[1:]])) >= 0:
             fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, False) for node, load in loads]
         bound_us = flow.options.delay_bound_us
@@ -193,7 +196,7 @@ class Planner:
             )
             self._context.complain("delay-bound", bound_ms, text)
 
-    def _glance(self, receivers: list[bytes]) -> View:
+    def _glance(self, receivers: list[NodeId]) -> View:
         view = View(self._table, self._context.now_us)
         view.glance(receivers)
         view.version = -1  # outdated from the start, so that its plans move to a full view

@@ -12,9 +12,8 @@ from overlayd.node.members import Members
 from overlayd.node.plan import Plan, fragment_room
 from overlayd.node.planner import Planner
 from overlayd.node.repair import Repair
-from overlayd.wire import messages
+from overlayd.wire import parcels
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import Parcel
 from overlayd.wire.packets import (
     BLOOM_FRAGMENT,
     BUDGET,
@@ -98,7 +97,7 @@ class Source:
             return
         self.events, self._audience = [], None
         context, flow = self._context, audience.flow
-        data = messages.encode(Parcel(context.config.name, audience.queues, tuple(events)))
+        data = parcels.encode(context.config.name, audience.queues, events)
         flow.count(len(data) + (len(data) // 1000 + 1) * FRAGMENT_OVERHEAD_BYTES, context.now_us)
         plan = self._planner.plan(flow, len(data))
         if flow.options.reliable:
@@ -125,7 +124,8 @@ class Source:
         self._last_receivers = plan.receivers
         queued_bytes = sum([link.backlog.data_bytes for link in flow.first_hops])
         queued_us = 8_000_000 * queued_bytes // self._members.own.record.uplink_bps
-        parcel.due_us = self._repair.due_us(plan.latest_us) + queued_us
+        parcel.late_us = parcel.sent_us + 2 * plan.latest_us + queued_us
+        parcel.due_us = self._repair.due_us(parcel.late_us)
         ledger.enter(parcel, accounts)
         self._repair.watch(parcel)
 

@@ -116,6 +116,7 @@ class Progress(NamedTuple):
     delivered: int
     whole: tuple[int, ...]
     partial: tuple[tuple[int, bytes], ...]  # with a bitmap of the fragments at hand
+    poll: int  # the one that this answers, or 0
 
 
 class Skip(NamedTuple):
@@ -140,12 +141,12 @@ class Known(NamedTuple):
     version: int
 
 
-class Parcel(NamedTuple):
-    """Events that travel together. Its bytes are what fragments carry."""
+class Poll(NamedTuple):
+    """A source's note that asks for a `Progress` at once, back over the links that it came by."""
 
-    source: Name
-    queues: tuple[tuple[Id, bytes], ...]  # the node that serves each queue group
-    events: tuple[tuple[bytes, bytes, bytes, bytes], ...]  # subject, data, reply subject, headers
+    node: Id
+    number: int
+    way_back: Annotated[tuple[Short, ...], lambda value: 0 < len(value) <= 64]
 
 
 class Passed(NamedTuple):
@@ -199,7 +200,7 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     Skip,
     AskKnown,
     Known,
-    Parcel,
+    Poll,
     Worth,
     Passed,
     AskState,
@@ -218,9 +219,6 @@ def _check_for(shape: Any) -> _Check:
     if parts[-1:] == (...,):
         each = _check_for(parts[0])
         return lambda value: type(value) is tuple and all(map(each, value))
-    if parts and set(parts) == {bytes}:
-        types = list(parts)  # every event passes through here
-        return lambda value: type(value) is tuple and list(map(type, value)) == types
     if parts:
         checks = [_check_for(part) for part in parts]
         return lambda value: type(value) is tuple and len(value) == len(checks) and _all_hold(checks, value)

@@ -1,6 +1,6 @@
 """Random faults under random traffic, checking that events come once and in order, or that the receiver is told.
 
-    python -m tests.node.delivery_campaign FIRST_SEED COUNT
+python -m tests.node.delivery_campaign FIRST_SEED COUNT
 """
 
 import sys
@@ -78,7 +78,11 @@ class Trial:
                 member = source.node.members.by_id.get(host.node.context.id)
                 if member is not None and (subject, b"") in member.interests:
                     self.acquainted.add((source, host, subject))
-                if host is not source and (source, host, subject) in self.acquainted and (to is None or host.name in to):
+                if (
+                    host is not source
+                    and (source, host, subject) in self.acquainted
+                    and (to is None or host.name in to)
+                ):
                     self.due[source, host].append(number)
         self.simulator.touch(source)
 

@@ -17,7 +17,9 @@ def matches(pattern, subject):
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)
-@given(st.lists(st.tuples(st.booleans(), dotted(b"a", b"a*", b"*", b">").filter(is_pattern))), dotted(b"a", b"a*", b"*"))
+@given(
+    st.lists(st.tuples(st.booleans(), dotted(b"a", b"a*", b"*", b">").filter(is_pattern))), dotted(b"a", b"a*", b"*")
+)
 def test_the_index_agrees_with_regular_expressions(steps, subject):
     index, patterns = PatternIndex(), set()
     for adding, pattern in steps:
