@@ -67,8 +67,7 @@ class Published(NamedTuple):
     flow: Pressure | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Delivery:
+class Delivery(NamedTuple):
     """Events of one source, in order, for the plain subscribers here and for one member of each of `queues`."""
 
     source: str

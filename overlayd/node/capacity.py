@@ -54,6 +54,12 @@ def loads_of_others(members: Members, plan: Plan | None, rate_bps: float) -> dic
     }
 
 
+def is_still_loaded(members: Members, others_bps: dict[NodeId, float]) -> bool:
+    """Whether the other traffic that a tree was planned around still seems to be there."""
+    now_bps = sum([members.by_id[node].record.load_bps for node in others_bps if node in members.by_id])
+    return 2 * now_bps > sum(others_bps.values())
+
+
 def note_copies(plan: Plan, now_us: int) -> None:
     copies = {node: noted for node, noted in plan.copies.items() if now_us - noted[1] < LOAD_LAG_US}
     for node, children in plan.branches.items():

@@ -25,7 +25,7 @@ REPORT_EVERY_BYTES: Final = 128 << 10
 MAX_REPORTED_WHOLE: Final = 128
 MAX_REPORTED_PARTIAL: Final = 4
 
-_new_tuple: Final[Any] = tuple.__new__  # makes an Event in a third of the time that its own constructor takes
+_new_tuple: Final[Any] = tuple.__new__  # far quicker than a NamedTuple's own constructor
 
 
 def report_delay_us(nodes: int) -> int:
@@ -176,7 +176,8 @@ class Inbox:
             events.append(_new_tuple(Event, row))
             if row[2]:
                 self.on_request(row[2], source)
-        delivery = Delivery(name, events, tuple([queue for node, queue in served if node == context.id]))
+        queues = tuple([queue for node, queue in served if node == context.id])
+        delivery: Delivery = _new_tuple(Delivery, (name, events, queues))
         context.counters["events_delivered"] += len(events)
         context.notices.append(delivery)
         return delivery

@@ -27,7 +27,7 @@ from overlayd.wire.packets import (
     TRAIN,
     WRAP,
 )
-from overlayd.wire.session import Session
+from overlayd.wire.session import OVERHEAD_BYTES, Session
 
 ACK_EVERY_PACKETS: Final = 16
 _NO_FRAMES: Final[list[tuple[int, bytes]]] = []
@@ -121,6 +121,14 @@ class Link(Sender):
     def signal(self, flags: int) -> None:
         """Send a bare acknowledgement at once, ahead of all queues."""
         self._emit(flags, 0, self._ahead.to_bytes((self._ahead.bit_length() + 7) // 8, "little"))
+
+    def keep_alive(self) -> None:
+        """Keepalives measure the link's delay, so they do not queue behind each other."""
+        due_us = self._uplink.book_quiet_moment(PACKET_BYTES + OVERHEAD_BYTES)
+        if due_us > self._context.now_us:
+            self._ack_timer.by(due_us)
+        else:
+            self.signal(0)
 
     def stop(self) -> None:
         self._stopped = True

@@ -249,7 +249,7 @@ class Links:
             chore()
         for link in self.by_peer.values():
             if context.now_us - link.spoke_us > CALL_US and not (link.backlog.control_bytes and link.can_send()):
-                link.signal(0)
+                link.keep_alive()
 
     def _measure_uplink(self) -> None:
         uplink, now_us = self._uplink, self._context.now_us

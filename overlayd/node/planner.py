@@ -85,13 +85,16 @@ class Planner:
         outdated = plan.view.version != table.version or plan.traits_version != members.traits_version
         if outdated and now_us - plan.made_us > STALE_US:
             return False
+        if plan.others_bps and not capacity.is_still_loaded(members, plan.others_bps):
+            plan.others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)
+            return False
         if now_us >= plan.review_us:
             plan.review_us = self._context.about(REVIEW_US)
             capacity.note_copies(plan, now_us)
             old = now_us - plan.loads_us > LOADS_LAST_US
             if old or capacity.is_overloaded(members, plan):
                 plan.loads_us = now_us
-                others_bps = capacity.loads_of_others(members, plan, flow.rate_bps(now_us))
+                others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)
                 if others_bps != plan.others_bps:
                     plan.others_bps = others_bps
                     return False
@@ -111,7 +114,7 @@ class Planner:
             capacity.note_copies(former, context.now_us)
             others_bps = former.others_bps
         else:
-            others_bps = capacity.loads_of_others(members, like, flow.rate_bps(context.now_us))
+            others_bps = capacity.loads_of_others(members, like, flow.planned_bps)
         if like is not None and len(set(like.receivers).symmetric_difference(receivers)) > 2 + len(receivers) // 8:
             like = None
         try:

@@ -16,6 +16,8 @@ ESTIMATE_HEADROOM: Final = 2
 BURST_US: Final = 12_000
 REFILL_US: Final = 4_000
 MAX_BATCH_PACKETS: Final = 128
+QUIET_US: Final = 1_000  # a shorter wait is not worth a timer
+MAX_BOOKING_US: Final = 100_000
 LOAD_PERIODS: Final = 3
 
 
@@ -46,6 +48,7 @@ class Uplink:
         self._context = context
         self._us_per_byte = 8e6 / self.bps
         self._busy_until_us = 0.0
+        self._booked_until_us = 0.0
         self._turns: deque[Sender] = deque()
         self._timer = context.timer("pace", self.pump)
         self._loads = deque([0.0], LOAD_PERIODS)
@@ -59,6 +62,13 @@ class Uplink:
 
     def is_idle(self) -> bool:
         return not self._turns
+
+    def book_quiet_moment(self, size: int) -> int:
+        """When a small datagram can leave without waiting on others."""
+        now_us = self._context.now_us
+        free_us = max(self._busy_until_us, self._booked_until_us, float(now_us))
+        self._booked_until_us = free_us + (size + IP_UDP_BYTES) * self._us_per_byte
+        return now_us if free_us < now_us + QUIET_US else min(int(free_us), now_us + MAX_BOOKING_US)
 
     def send(self, datagram: bytes, address: Address) -> None:
         size = len(datagram) + IP_UDP_BYTES
