@@ -1,7 +1,10 @@
+import doctest
 import math
 import pickle
 import random
 from array import array
+from importlib import import_module
+from pathlib import Path
 
 import pytest
 
@@ -91,3 +94,14 @@ def test_no_send_order_beats_the_chosen_one(seed, objective):
     tree = build(problem, "msdom-e", "min-sum")
     best = min(score(problem, each, objective) for each in orders(tree))
     assert score(problem, in_best_order(problem, tree, objective), objective) == pytest.approx(best)
+
+
+def test_the_examples_run():
+    page = Path(__file__).parents[2] / "docs" / "algorithms.md"
+    modules = [import_module(f"overlayd.{name}") for name in ("trees.graph", "trees.tree", "trees.searching")]
+    for result in [
+        doctest.testfile(str(page), module_relative=False, encoding="utf-8"),
+        *map(doctest.testmod, modules),
+    ]:
+        assert result.attempted
+        assert not result.failed
