@@ -27,6 +27,7 @@ COMMANDS = {
     "routes": "show a node's best path to every other",
     "trace": "time a probe down an event's tree, hop by hop, against the plan",
     "tree": "compute the tree for a problem file",
+    "evaluate": "forecast delays for your own sites, or repeat the papers' studies",
     "simulate": "run a large mesh in virtual time",
     "testbed": "run a mesh on this machine, and inject faults into it",
 }

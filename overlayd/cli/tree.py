@@ -59,14 +59,11 @@ def run(arguments: argparse.Namespace) -> int:
         cause = error if error.node is None else error.named(f'"{names[error.node]}"')
         raise TreeError(printable(f"{arguments.file}: {cause}")) from error
 
-    # SVG and DOT read character references, so they come out right whatever the encoding of the output.
-    encoding = sys.stdout.encoding or "utf-8"
     text = _render(arguments.format, problem, tree, names, f"{name} for {objective}", build_ms)
     if arguments.format in ("dot", "svg"):
-        print(text.encode("ascii", "xmlcharrefreplace").decode())
-    else:
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
-    sys.stdout.flush()
+        # Both read character references, which come out right whatever the encoding of the output.
+        text = text.encode("ascii", "xmlcharrefreplace").decode()
+    print(text, flush=True)
 
     if over := [f'"{names[node]}" by {count}' for node, count in overloads(problem, tree).items()]:
         more = f" and {len(over) - _MOST_NAMED} more" * (len(over) > _MOST_NAMED)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from overlayd.trees.problem import Problem
 from overlayd.trees.related.ready_times import ReadyTimes
-from overlayd.trees.related.shaping import Children, finish
+from overlayd.trees.related.shaping import Children, dijkstra_work, finish
 from overlayd.trees.tree import Steps, Tree
 
 
@@ -32,12 +32,8 @@ def lrf_shared(problem: Problem, objective: str, previous: Tree | None) -> Steps
             length_ms, last = times.farthest(True)
             if length_ms > longest_ms:
                 longest_ms, spine = length_ms, times.notify(last)
-            yield _dijkstra_work(problem)
+            yield dijkstra_work(problem)
     return (yield from _grow(problem, objective, times, spine))
-
-
-def _dijkstra_work(problem: Problem) -> int:
-    return 10 * problem.graph.node_count + problem.graph.link_count // 2
 
 
 def _grow(problem: Problem, objective: str, times: ReadyTimes, spine: list[int]) -> Steps:
@@ -45,7 +41,7 @@ def _grow(problem: Problem, objective: str, times: ReadyTimes, spine: list[int])
     times.restart(spine)
     while (last := times.farthest(False)[1]) >= 0:
         links += pairwise(times.notify(last))
-        yield _dijkstra_work(problem)
+        yield dijkstra_work(problem)
     return finish(problem, objective, _rooted(links, problem.source))
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from overlayd.trees.problem import MIN_MAX, Problem
 from overlayd.trees.related.find_tree import FindTree2
 from overlayd.trees.related.min_depth import find_best_proxy_tree, find_min_cost, is_full_mesh
-from overlayd.trees.related.shaping import PASS_WORK, bound_ms, cost, finish, overloads, paid_copies
+from overlayd.trees.related.shaping import PASS_WORK, bound_ms, cost, dijkstra_work, finish, overloads, paid_copies
 from overlayd.trees.searching import search
 from overlayd.trees.tree import STEP_WORK, Steps, Tree, mean_and_max_ms
 
@@ -19,6 +19,7 @@ ALPHAS = (0.3, 0.6)  # the paper's two best
 MOST_PLANS = 48  # runs of `auto`, which bounds the time
 MOST_SOLO_RELAYS = 8
 _BUDGET_BISECTIONS = 6
+_QUICK_TREE_DIJKSTRAS = 20
 _MOST_UNIFORM_NODES = 64  # FindMinCost does not pause
 
 
@@ -113,6 +114,7 @@ class _Shopping:
             return None
         self.plans_left -= 1
         planner = search(limited, "auto", MIN_MAX, previous)
+        yield _QUICK_TREE_DIJKSTRAS * dijkstra_work(limited)
         found = yield from self.judge(planner.tree)
         while not planner.done and not (hurry and found.meets_bounds and not overloads(limited, found.tree)):
             planner.advance(STEP_WORK)

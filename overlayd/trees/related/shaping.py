@@ -29,6 +29,10 @@ def run_to_end(steps: Pausing[T]) -> T:
             return result
 
 
+def dijkstra_work(problem: Problem) -> int:
+    return 10 * problem.graph.node_count + problem.graph.link_count // 2
+
+
 def event_send_ms(problem: Problem) -> list[float]:
     """By node, the time to send one copy of the whole event."""
     return [send_ms * problem.fragments for send_ms in problem.send_ms]

@@ -1,3 +1,5 @@
+import random
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -6,7 +8,7 @@ from overlayd.trees import Graph, Problem, Tree, TreeError, build
 from overlayd.trees.related.attachment import Attachment
 from overlayd.trees.related.min_depth import find_min_cost
 from overlayd.trees.related.shaping import cost, finish, paid_copies, run_to_end
-from tests.trees.related.small import full_mesh, score, shapes
+from tests.trees.related.small import full_mesh, orders, plane, score, shapes
 
 
 def uniform(fanouts, proxies, bound_ms=None):
@@ -89,3 +91,23 @@ def test_mlrs_finds_the_fan_out_that_suits_the_send_time():
 
     assert widest(0.01) == 39
     assert widest(1000) in (3, 4)
+
+
+def with_relays(seed, bound_ms):
+    """Four slow hosts, and two fast relays of different prices."""
+    graph = plane(6, random.Random(seed))
+    return Problem(graph, 0, [1, 2, 3], [80] * 4 + [1, 1], prices=[0] * 4 + [1, 1.5], delay_bound_ms=bound_ms)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_min_cost_pays_only_what_the_bound_needs_or_else_is_fastest(seed):
+    problem = with_relays(seed, None)
+    known = {(depth(problem, tree), cost(problem, tree)) for shape in shapes(problem) for tree in orders(shape)}
+    fastest_at = {budget: min(ms for ms, paid in known if paid <= budget) for _, budget in known}
+    assert len(set(fastest_at.values())) > 1
+    for bound_ms in set(fastest_at.values()):
+        tree = build(with_relays(seed, bound_ms), "min-cost", "min-max")
+        assert depth(problem, tree) == pytest.approx(bound_ms)
+        assert cost(problem, tree) == min(paid for ms, paid in known if ms <= bound_ms)
+    assert depth(problem, build(with_relays(seed, 1), "min-cost", "min-max")) == pytest.approx(min(known)[0])
+    assert cost(problem, build(problem, "min-cost", "min-max")) == 0

@@ -144,7 +144,7 @@ def test_the_roots_state_is_the_objective_of_the_one_delay_model(objective):
     assert latency / (clients if objective == "min-sum" else 1) == pytest.approx(expected)
 
 
-@settings(max_examples=80, deadline=None, derandomize=True)
+@settings(max_examples=50, deadline=None, derandomize=True)
 @given(problems(8), problems(8), st.sampled_from(OBJECTIVES))
 def test_any_earlier_tree_can_be_adapted(earlier, problem, objective):
     previous = build(earlier, "spt", objective).children

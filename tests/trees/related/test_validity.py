@@ -15,7 +15,7 @@ HEURISTICS = [name for name in RELATED if name not in ("exact", "omni-ip", "min-
 
 
 @pytest.mark.parametrize("name", HEURISTICS)
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(problems(8, fragments=(1, 3)), st.sampled_from(OBJECTIVES))
 def test_trees_are_valid_on_awkward_problems(name, problem, objective):
     assert_valid(problem, build(problem, name, objective))

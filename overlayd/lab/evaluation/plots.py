@@ -1,0 +1,88 @@
+"""A study's results as a picture: a panel for each figure, and below it the build times if they are the point."""
+
+import warnings
+from collections.abc import Callable
+from math import nan
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from overlayd.lab.evaluation.report import label
+from overlayd.lab.evaluation.study import Point, Results
+
+# Text stays text in the file, and a name with dollar signs is not read as a formula.
+_STYLE: Any = {"svg.fonttype": "none", "text.parse_math": False, "svg.hashsalt": "overlayd", "font.size": 9}
+_MARKERS = "osD^v<>PX*"
+_LOG_FROM_SPREAD = 12
+
+_Values = Callable[[Point, str, str], float | None]
+
+
+def write_plot(results: Results, path: Path) -> None:
+    study = results.study
+    rows: list[tuple[_Values, str | None]] = [(results.mean, None)]
+    if study.axis.startswith("nodes") and any(sample.build_ms for *_, sample in results.samples):
+        rows.append((results.build_ms, "build time (ms)"))
+    columns = len(results.algorithms)
+    bars = sum(map(len, results.algorithms.values())) / columns * len(study.points) * isinstance(study.points[0], str)
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the viewer's fonts draw the text, not these
+        picture = Figure(figsize=(5.5 * columns, max(3.8, 1.5 + bars / 7) * len(rows)), layout="constrained")
+        panels = picture.subplots(len(rows), columns, squeeze=False)
+        for row, (values, quantity) in zip(panels, rows, strict=True):
+            for axes, figure in zip(row, results.algorithms, strict=True):
+                (_bars if bars else _lines)(axes, results, figure, values, quantity or figure)
+                axes.spines[["top", "right"]].set_visible(False)
+                axes.set_axisbelow(True)
+                if quantity is None:
+                    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+        picture.savefig(path, metadata={"Date": None})
+
+
+def _colour(results: Results, algorithm: str) -> int:
+    """The same in every panel."""
+    return list(dict.fromkeys(name for names in results.algorithms.values() for name in names)).index(algorithm) % 10
+
+
+def _series(results: Results, figure: str, values: _Values) -> dict[str, list[float]]:
+    found = {
+        name: [values(point, figure, name) for point in results.study.points] for name in results.algorithms[figure]
+    }
+    return {name: [nan if value is None else value for value in row] for name, row in found.items()}
+
+
+def _lines(axes: Axes, results: Results, figure: str, values: _Values, quantity: str) -> None:
+    points = [float(point) for point in results.study.points]
+    series = _series(results, figure, values)
+    for name, row in series.items():
+        colour = _colour(results, name)
+        axes.plot(points, row, f"C{colour}{_MARKERS[colour]}-", label=name, fillstyle="none")
+    known = [value for row in series.values() for value in row if value >= 0]
+    if max(known) > _LOG_FROM_SPREAD * min(known) > 0:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(known) < 500 * min(known) else (1,)))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_ylim(0, 1.08 * max(known) or 1)
+    if max(points) >= 8 * min(points):
+        axes.set_xscale("log")
+    axes.minorticks_off()
+    axes.set_xticks(points, map(label, points))
+    axes.set(xlabel=results.study.axis, ylabel=quantity)
+    axes.grid(alpha=0.25)
+
+
+def _bars(axes: Axes, results: Results, figure: str, values: _Values, quantity: str) -> None:
+    series = _series(results, figure, values)
+    thickness = 0.8 / len(series)
+    for at, (name, row) in enumerate(series.items()):
+        places = [place - 0.4 + (at + 0.5) * thickness for place in range(len(row))]
+        axes.barh(places, row, thickness, label=label(name), color=f"C{_colour(results, name)}")
+    axes.set_yticks(range(len(results.study.points)), map(label, results.study.points))
+    axes.set(xlabel=quantity, ylabel=results.study.axis, ylim=(len(results.study.points) - 0.5, -0.5))
+    axes.grid(axis="x", alpha=0.25)

@@ -1,0 +1,81 @@
+"""A study's results as tables, sentences, JSON and CSV."""
+
+import csv
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from overlayd.lab.evaluation.study import Comparison, Point, Results
+from overlayd.text import printable
+
+
+def label(point: Point) -> str:
+    return printable(point) if isinstance(point, str) else f"{point:g}"
+
+
+def table(results: Results, figure: str) -> tuple[list[str], list[list[str]]]:
+    """The heading and the rows: a point to a row, an algorithm to a column."""
+    study, algorithms = results.study, results.algorithms[figure]
+    means = [[results.mean(point, figure, algorithm) for algorithm in algorithms] for point in study.points]
+    labels = list(map(label, study.points))
+    if study.overall and len(means) > 1:
+        means.append([fmean(value or 0.0 for value in column) for column in zip(*means, strict=True)])
+        labels.append("(mean)")
+    cells = [["-" if value is None else f"{value:.1f}" for value in row] for row in means]
+    return [study.axis, *map(printable, algorithms)], [[name, *row] for name, row in zip(labels, cells, strict=True)]
+
+
+def verdict(results: Results, comparison: Comparison) -> str | None:
+    """Such as "auto: 12.0–31.5% under msdom-e", with the range over the study's points."""
+    ratios = results.ratios(comparison)
+    if ratios is None:
+        return None
+    gap = _gap(ratios.least, ratios.most)
+    notes = [f"worst run {_gap(ratios.worst_run, ratios.worst_run)}"] * (results.study.runs > 1)
+    if results.study.overall and len(results.study.points) > 1:
+        gap, notes = _gap(ratios.overall, ratios.overall), [f"by {results.study.axis}: {gap}"]
+    notes += [f"the paper: {comparison.claim}"] * bool(comparison.claim)
+    text = f"{comparison.algorithm}: {gap} {comparison.baseline}"
+    return printable(f"{text} ({'; '.join(notes)})" if notes else text)
+
+
+def _gap(least: float, most: float) -> str:
+    """
+    >>> _gap(0.4, 0.55), _gap(1.05, 1.05), _gap(0.9, 1.2)
+    ('45.0–60.0% under', '5.0% over', '10.0% under to 20.0% over')
+    """
+    low, high = (round(100 * (ratio - 1), 1) for ratio in (least, most))
+    if low < 0 < high:
+        return f"{-low}% under to {high}% over"
+    sizes = "–".join(str(size) for size in sorted({abs(low), abs(high)}))
+    return f"{sizes}% {'under' if low < 0 else 'over'}"
+
+
+def as_json(results: Results) -> dict[str, Any]:
+    study = results.study
+    return {
+        "study": study.name,
+        "method": study.method,
+        "axis": study.axis,
+        "points": list(study.points),
+        "runs": study.runs,
+        "figures": {
+            figure: {name: [results.mean(point, figure, name) for point in study.points] for name in algorithms}
+            for figure, algorithms in results.algorithms.items()
+        },
+    }
+
+
+def write_csv(results: Results, path: Path) -> None:
+    """A row for each algorithm in each run. The mark at the start tells spreadsheets that it is UTF-8."""
+    with path.open("w", newline="", encoding="utf-8-sig") as file:
+        writer = csv.writer(file)
+        writer.writerow([results.study.axis, "run", "figure", "algorithm", "value", "build_ms"])
+        for point, run, (figure, algorithm, value, build_ms) in results.samples:
+            numbers = ["" if number is None else round(number, 4) for number in (value, build_ms)]
+            writer.writerow([_as_text(label(point)), run + 1, figure, _as_text(printable(algorithm)), *numbers])
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a name that starts like a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

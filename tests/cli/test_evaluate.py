@@ -1,0 +1,122 @@
+import csv
+import json
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import dijkstra
+
+from overlayd.cli import main
+from overlayd.cli.evaluate import CLAIMS, SWEEPS
+from overlayd.lab.evaluation import plots, report
+from overlayd.lab.evaluation.forecast import likely_links
+from overlayd.lab.evaluation.study import LAST, MEAN, Comparison, Results, Sample, Study
+from overlayd.lab.geography import world
+from overlayd.node.neighbours import link_budget
+from overlayd.node.plan import shape_of
+
+SITES = """site,=a$1$,b,c,hub,uplink (Mbit/s)
+=a$1$,0,20,40,2,1
+b,20,0,40,20,1
+c,40,40,0,40,1
+hub,2,20,40,0,1000
+"""
+
+
+@pytest.fixture
+def evaluate(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "sites.csv").write_text(SITES)
+
+    def run(*words):
+        return main(["evaluate", *words]), *capsys.readouterr()
+
+    return run
+
+
+def figures(out):
+    return {study["study"]: study["figures"] for study in json.loads(out)["studies"]}
+
+
+def test_a_forecast_gives_the_delays_worked_out_by_hand(evaluate, tmp_path):
+    _, out, errors = evaluate("sites.csv", "--source", "=a$1$", "--relay", "hub", "--size", "1kB", "--json")
+    last = figures(out)["forecast"][LAST]
+    tcp_ms, ours_ms = 8 * 1052 / 1000, 8 * shape_of(1000).wire_bytes / 1000
+    assert "4 nodes" in errors
+    assert last["direct"] == pytest.approx([20 + tcp_ms])
+    assert figures(out)["forecast"][MEAN]["overlayd"] == pytest.approx([15 + 1.5 * ours_ms])
+    assert figures(out)["forecast"][MEAN]["with hub"] == pytest.approx([16 + ours_ms * 1.0015])
+    assert not (tmp_path / "evaluation").exists()
+
+
+def test_a_table_with_uplinks_is_a_forecast_and_its_names_stay_text(evaluate, tmp_path):
+    code, out, _ = evaluate("sites.csv", "--out", "made/here")
+    assert code == 0
+    assert "- overlayd: " in out
+    with (tmp_path / "made/here/forecast.csv").open(encoding="utf-8-sig") as file:
+        assert {row["source"] for row in csv.DictReader(file)} == {"'=a$1$", "b", "c", "hub"}
+    assert "=a$1$" in {element.text for element in ElementTree.parse(tmp_path / "made/here/forecast.svg").iter()}
+
+
+def test_the_sweeps_share_their_base_setting_and_each_varies_its_own(evaluate, tmp_path, monkeypatch):
+    monkeypatch.setattr(plots, "write_plot", lambda results, path: None)  # drawn once, below
+    code, out, errors = evaluate("--nodes", "12", "--runs", "1", "--json")
+    paths = {name: found[MEAN]["spt"] for name, found in figures(out).items()}
+    assert code == 0
+    assert "send: run 1 of 5" in errors
+    assert {path.stem for path in (tmp_path / "evaluation").iterdir()} == set(paths) == set(SWEEPS)
+    assert len({paths[name][at] for name, at in zip(SWEEPS, (-1, 1, -1, 2, 0, 0), strict=True)}) == 1
+    assert all(len(set(row)) > 2 for row in paths.values())
+    assert paths["send"] == sorted(paths["send"])
+
+
+def test_no_algorithm_beats_an_optimum_in_the_other_studies(evaluate, monkeypatch):
+    monkeypatch.setattr(plots, "write_plot", lambda results, path: None)
+    found = figures(evaluate("--nodes", "5", "--runs", "1", "--json", *(f"--study={name}" for name in CLAIMS))[1])
+    assert list(found) == list(CLAIMS)
+    for name, figure, optimum in [("omni", MEAN, "omni-ip"), ("optimum", MEAN, "exact"), ("optimum", LAST, "exact")]:
+        for row in found[name][figure].values():
+            assert np.all(np.array(row) >= np.array(found[name][figure][optimum]) - 1e-6)
+
+
+def test_results_become_means_verdicts_and_a_plot(tmp_path):
+    def measure(point, run):
+        return [Sample(MEAN, "slow", 100, 1), Sample(MEAN, "quick", point + 10 * run, 2)]
+
+    comparison = Comparison(MEAN, "quick", "slow", "half")
+    results = Results(Study("toy", "", "nodes", [45, 105], 2, measure, [comparison]), lambda done, total: None)
+    assert report.table(results, MEAN)[1] == [["45", "100.0", "50.0"], ["105", "100.0", "110.0"]]
+    assert report.verdict(results, comparison) == (
+        "quick: 50.0% under to 10.0% over slow (worst run 15.0% over; the paper: half)"
+    )
+    plots.write_plot(results, tmp_path / "toy.svg")
+    assert {"quick", "build time (ms)"} <= {element.text for element in ElementTree.parse(tmp_path / "toy.svg").iter()}
+
+
+def test_the_likely_links_keep_to_the_budget_and_near_a_full_meshs_paths():
+    delays = np.array(world(64).one_way_ms)
+    mesh = likely_links(delays).sparse()
+    assert np.diff(mesh.indptr).max() <= link_budget(64)
+    assert dijkstra(mesh).mean() < 1.08 * dijkstra(delays).mean()
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--size", "1kB"], 'the uplink of "frankfurt" is unknown'),
+        (["--size", "1kB", "--runs", "2"], "--size is for a forecast and --runs for studies"),
+        (["sites.csv", "--source", "hubb"], 'no node "hubb"; did you mean "hub"?'),
+        (["sites.csv", "--uplink", "x=1Mbit"], '--uplink: the latency table has no node "x"'),
+        (["sites.csv", "--to", "b", "--relay", "b"], "neither publish nor receive"),
+        (["sites.csv", "--to", "b", "--source", "b"], "a receiver besides each source"),
+        (["sites.csv", "--nodes", "5"], "cannot take 5 nodes"),
+        (["sites.csv", "--out", "sites.csv"], "cannot write to sites.csv"),
+        (["apart.txt"], "no delay between 'a' and 'c'"),
+        (["absent.csv"], "absent.csv"),
+    ],
+)
+def test_a_mistake_ends_in_one_line(evaluate, tmp_path, words, cause):
+    (tmp_path / "apart.txt").write_text("a b 5\nc d 7\n")
+    code, out, errors = evaluate(*words)
+    assert (code, out) == (1, "")
+    assert cause in errors.splitlines()[-1]
