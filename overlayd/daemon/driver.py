@@ -8,9 +8,11 @@ from overlayd.daemon.logs import report
 from overlayd.daemon.udp import DatagramSocket
 from overlayd.node.api import Notice
 from overlayd.node.core import Node
+from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 
 BATCH_DATAGRAMS = 64  # read before the first of them is answered, and before clients get a turn
 RECEIVE_BYTES = 2048  # more than any datagram of ours, so that the node sees one that is too long
+TIMED_BELOW_BYTES = 160
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
 _NEVER_US = 1 << 62
@@ -68,8 +70,11 @@ class Driver:
                 datagram, address = recvfrom(RECEIVE_BYTES)
             except OSError:
                 break
+            # Data would pay a system call for nothing: the small datagrams and the trains do the measuring.
+            timed = not TIMED_BELOW_BYTES <= len(datagram) < MAX_DATAGRAM_BYTES
+            waited_us = self._socket.waited_us() if timed else 0
             # Read the clock afterwards: a time from before the datagram came would make its link seem shorter.
-            receive(datagram, address, monotonic_ns() // 1000)
+            receive(datagram, address, monotonic_ns() // 1000, waited_us)
         self.turn()
 
     def _send(self) -> None:

@@ -1,8 +1,11 @@
 """The mesh's one UDP socket."""
 
 import contextlib
+import fcntl
 import socket
 import sys
+from struct import Struct
+from time import time_ns
 from typing import Protocol
 
 from overlayd.daemon.endpoints import Endpoint, bind
@@ -10,10 +13,13 @@ from overlayd.daemon.logs import report
 from overlayd.node.api import Address
 
 _LINUX = sys.platform == "linux"
-# Python's socket module lacks these three of Linux.
+# Python's socket module lacks these four of Linux.
 _IP_PKTINFO = 8
 _SO_SNDBUFFORCE = 32
 _SO_RCVBUFFORCE = 33
+_SIOCGSTAMP = 0x8906
+_TIMEVAL = Struct("ll")
+_LONGEST_WAIT_US = 10_000_000
 _MAPPED = "::ffff:"
 _MOST_REMEMBERED = 16_384
 
@@ -28,13 +34,15 @@ class DatagramSocket(Protocol):
     def recvfrom(self, size: int, /) -> tuple[bytes, Address]: ...
     def sendto(self, datagram: bytes, address: Address, /) -> object: ...
     def close(self) -> None: ...
+    def waited_us(self) -> int:
+        """How long the datagram that was read last had lain in the socket."""
 
 
 def open_socket(endpoint: Endpoint, buffer_bytes: int) -> DatagramSocket:
     sock = bind(endpoint, socket.SOCK_DGRAM, "listen")
     _ask_for_buffer(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, buffer_bytes, "net.core.rmem_max")
     _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, buffer_bytes, "net.core.wmem_max")
-    return sock if sock.family == socket.AF_INET and not endpoint.is_wildcard else _ManyAddressSocket(sock)
+    return _Socket(sock) if sock.family == socket.AF_INET and not endpoint.is_wildcard else _ManyAddressSocket(sock)
 
 
 def _ask_for_buffer(sock: socket.socket, option: int, forcing_option: int, wanted_bytes: int, sysctl: str) -> None:
@@ -56,21 +64,10 @@ def _ask_for_buffer(sock: socket.socket, option: int, forcing_option: int, wante
     )
 
 
-class _ManyAddressSocket:
-    """Hides IPv6's address forms, and answers each node from the address that it dialled.
-
-    Left to itself the kernel picks the source by route. On a host with two addresses that may be the other one, and
-    the dialler's firewall or NAT would drop the answer.
-    """
-
+class _Socket:
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
-        self._is_ipv6 = sock.family == socket.AF_INET6
-        self._sources: dict[Address, _Ancillary] = {}
-        if self._is_ipv6:
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-        elif _LINUX:
-            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        self.waited_us()  # asking once is what turns the kernel's stamps on
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -78,6 +75,43 @@ class _ManyAddressSocket:
     def getsockname(self) -> Address:
         host, port = self._socket.getsockname()[:2]
         return host, port
+
+    def recvfrom(self, size: int, /) -> tuple[bytes, Address]:
+        return self._socket.recvfrom(size)
+
+    def sendto(self, datagram: bytes, address: Address, /) -> int:
+        return self._socket.sendto(datagram, address)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def waited_us(self) -> int:
+        if not _LINUX:
+            return 0
+        try:
+            seconds, micros = _TIMEVAL.unpack(fcntl.ioctl(self._socket.fileno(), _SIOCGSTAMP, bytes(_TIMEVAL.size)))
+        except OSError:
+            return 0
+        # The stamp is of the wall clock. A step of that spoils at most the samples that were waiting just then.
+        waited_us: int = time_ns() // 1000 - seconds * 1_000_000 - micros
+        return waited_us if 0 < waited_us < _LONGEST_WAIT_US else 0
+
+
+class _ManyAddressSocket(_Socket):
+    """Hides IPv6's address forms, and answers each node from the address that it dialled.
+
+    Left to itself the kernel picks the source by route. On a host with two addresses that may be the other one, and
+    the dialler's firewall or NAT would drop the answer.
+    """
+
+    def __init__(self, sock: socket.socket) -> None:
+        super().__init__(sock)
+        self._is_ipv6 = sock.family == socket.AF_INET6
+        self._sources: dict[Address, _Ancillary] = {}
+        if self._is_ipv6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        elif _LINUX:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
 
     def recvfrom(self, size: int, /) -> tuple[bytes, Address]:
         datagram, ancillary, _, sender = self._socket.recvmsg(size, 64)
@@ -100,6 +134,3 @@ class _ManyAddressSocket:
             except OSError:
                 del self._sources[address]  # this machine may have lost that address
         return self._socket.sendto(datagram, target)
-
-    def close(self) -> None:
-        self._socket.close()

@@ -60,6 +60,7 @@ class Context:
         self.keys = config.keys
         self.started_us = now_us
         self.now_us = now_us
+        self.arrived_us = now_us  # of the datagram in hand
         self.timers = Timers()
         self.outbox: list[tuple[bytes, Address]] = []
         self.notices: list[Notice] = []
@@ -69,6 +70,10 @@ class Context:
 
     def timer(self, name: str, action: Callable[[], None]) -> Timer:
         return Timer(self.timers, name, action)
+
+    def since_us(self, sent_us: int) -> int:
+        """The round trip that the datagram in hand completes."""
+        return (self.arrived_us if self.arrived_us > sent_us else self.now_us) - sent_us
 
     def about(self, span_us: int) -> int:
         """A time between half of `span_us` and all of it from now, so that nodes do not act in step."""

@@ -121,10 +121,12 @@ class Node:
 
     # Input
 
-    def receive(self, datagram: bytes, address: Address, now_us: int) -> None:
+    def receive(self, datagram: bytes, address: Address, now_us: int, waited_us: int = 0) -> None:
+        """`waited_us` is the time that the datagram lay in the socket, which is no part of its link's delay."""
         if self.source.events:
             self.source.seal()  # while its receivers are still what they were
         self.context.now_us = now_us
+        self.context.arrived_us = now_us - waited_us
         self.received_datagrams += 1
         self.received_bytes += len(datagram)
         kind = datagram[0] if 0 < len(datagram) <= MAX_DATAGRAM_BYTES else 0

@@ -121,7 +121,7 @@ class Handshakes:
         payload, keys = call.initiator.finish(datagram[PREFIX_BYTES:])
         self._calls.pop(index)
         greeting = _read_greeting(payload)
-        session, round_trip_us = Session(keys, greeting.session), self._context.now_us - call.sent_us
+        session, round_trip_us = Session(keys, greeting.session), self._context.since_us(call.sent_us)
         handshake = Handshake(greeting.node, greeting.name, call.address, index, session, call.key, True, round_trip_us)
         return Answer(handshake, call.bid_us, greeting.worth_us)
 

@@ -204,7 +204,7 @@ class Link(Sender):
         self.unanswered = 0
         if self.session.was_newest:
             self.address = address
-            self._their_stamp, self._their_stamp_us = stamp, now_us
+            self._their_stamp, self._their_stamp_us = stamp, self._context.arrived_us
         if flags & ECHOES:
             self._take_acknowledgement(flags, packet, expected, packets.unwrap(echo, now_us), held_us)
         if flags & SEQUENCED:
@@ -222,7 +222,7 @@ class Link(Sender):
         expected = packets.unwrap(expected, flight.next_number)
         if expected > flight.next_number or not self.opened_us <= echoed_us <= self.spoke_us:
             raise WireError("an acknowledgement of something that was never sent")
-        sample_us = max(1, now_us - echoed_us - held_us)
+        sample_us = max(1, self._context.since_us(echoed_us + held_us))
         loaded = 2 * flight.bytes > flight.window.bytes > MIN_WINDOW_BYTES
         self.round_trip.add(sample_us, now_us, loaded)
         if not flight.packets:
@@ -263,12 +263,12 @@ class Link(Sender):
 
     def _time_train(self, left: int) -> None:
         if left >= self._train_left:
-            self._train_began_us, self._train_bytes = self._context.now_us, 0
+            self._train_began_us, self._train_bytes = self._context.arrived_us, 0
         else:
             self._train_bytes += (self._train_left - left) * (MAX_DATAGRAM_BYTES + IP_UDP_BYTES)
         self._train_left = left
         if not left and self._train_bytes:
-            self.train = self._train_bytes, self._context.now_us - self._train_began_us
+            self.train = self._train_bytes, self._context.since_us(self._train_began_us)
 
     def _acknowledge(self) -> None:
         self.signal(0)

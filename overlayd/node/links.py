@@ -80,7 +80,7 @@ class Links:
         self.handshakes.heard(answered.handshake.peer)
         if packet and packet[0] & CLOSE:
             return
-        link = self.open(answered.handshake._replace(round_trip_us=self._context.now_us - answered.sent_us))
+        link = self.open(answered.handshake._replace(round_trip_us=self._context.since_us(answered.sent_us)))
         if link is not None:
             self._take(link, packet, address)
 

@@ -46,7 +46,7 @@ class Probes:
             if pending is None or datagrams.probe_key(datagram, context.keys, pending.node) is None:
                 raise WireError("an echo of no probe")
             self._pending.pop(nonce)
-            self.on_delay(pending.node, pending.address, (context.now_us - pending.sent_us) // 2)
+            self.on_delay(pending.node, pending.address, context.since_us(pending.sent_us) // 2)
         elif (key := datagrams.probe_key(datagram, context.keys, context.id)) is None:
             context.drops["wrong_key"] += 1
         elif self._answered.get(nonce):

@@ -1,6 +1,8 @@
 import errno
 import select
 import socket
+import sys
+import time
 
 import pytest
 
@@ -90,3 +92,18 @@ def test_a_smaller_buffer_than_was_asked_for_gets_a_warning(monkeypatch, caplog,
     assert caplog.records[0].levelname == "WARNING"
     assert "65536 bytes, not 1048576" in caplog.text
     assert "sysctl -w net.core.rmem_max=1048576" in caplog.text
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux is asked for its stamps")
+def test_the_socket_tells_how_long_a_datagram_lay_in_it():
+    sock = open_socket(Endpoint("127.0.0.1", 0), 65536)
+    # The kernel turns stamping on a moment after it is asked to.
+    for _ in range(100):
+        began = time.monotonic()
+        sock.sendto(b"old", sock.getsockname())
+        time.sleep(0.02)
+        sock.recvfrom(10)
+        if (waited_us := sock.waited_us()) >= 19_000:
+            break
+    assert 19_000 <= waited_us <= 1e6 * (time.monotonic() - began) + 1000
+    sock.close()

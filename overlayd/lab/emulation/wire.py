@@ -93,6 +93,7 @@ class EmulatedSocket:
         # The daemon waits on one end, which is readable while a datagram is due.
         self._bell, self._ringer = socket.socketpair()
         self._is_ringing = False
+        self._due_ns = 0
         self._loop.add_reader(real.fileno(), self._take_in)
 
     def fileno(self) -> int:
@@ -109,7 +110,7 @@ class EmulatedSocket:
 
     def recvfrom(self, size: int, /) -> tuple[bytes, Address]:
         if self._in_flight and self._in_flight[0][0] <= monotonic_ns():
-            _, _, datagram, address = heapq.heappop(self._in_flight)
+            self._due_ns, _, datagram, address = heapq.heappop(self._in_flight)
             return datagram[:size], address
         if self._is_ringing:
             self._is_ringing = False
@@ -123,6 +124,9 @@ class EmulatedSocket:
         self._loop.remove_reader(self._real.fileno())
         for each in (self._bell, self._ringer, self._real):
             each.close()
+
+    def waited_us(self) -> int:
+        return (monotonic_ns() - self._due_ns) // 1000
 
     def _take_in(self) -> None:
         with contextlib.suppress(OSError):
