@@ -2,7 +2,7 @@
 #
 #   docker compose up
 #   overlayd sub ticks --token testbed        # frankfurt's client port is 127.0.0.1:4222
-#   http://127.0.0.1:8222/                    # its dashboard
+#   http://127.0.0.1:8222/#token=testbed      # its dashboard
 #   docker compose up --detach --scale edge=5
 #   docker compose exec frankfurt overlayd testbed loss 5%
 #   docker compose down --volumes

@@ -108,11 +108,10 @@ def _status(folder: Folder, arguments: argparse.Namespace) -> None:
         print_json(about | {"nodes": nodes, "faults": [asdict(fault) for fault in faults]})
         return
     print(f"Delays: {testbed.network.description}\n")
-    rows = [
-        [*(node.get(key, "") for key in ("name", "state", "nodes", "links", "clients")), dashboard]
-        for node in nodes
-        for dashboard in [f"http://{node['http']}/" if "http" in node else ""]
-    ]
+    rows, login = [], f"#token={token}" if token else ""
+    for node in nodes:
+        dashboard = f"http://{node['http']}/{login}" if "http" in node else ""
+        rows.append([*(node.get(key, "") for key in ("name", "state", "nodes", "links", "clients")), dashboard])
     print_table(["NODE", "STATE", "REACHES", "LINKS", "CLIENTS", "DASHBOARD"], rows, right=(2, 3))
     notes = [("token", token)] if token else []
     notes += [("fault", _describe(fault)) for fault in faults]
