@@ -30,7 +30,7 @@ def packages(tmp_path_factory):
 
 def check_install(folder, requirement, *, compiled, env=QUICKLY):
     run(sys.executable, "-m", "venv", folder)
-    run(folder / "bin/pip", "install", "--no-compile", requirement, cwd=folder, env=env)
+    run(folder / "bin/pip", "install", requirement, cwd=folder, env=env)
     assert any(folder.glob("lib/*/site-packages/overlayd/**/*.so")) == compiled
     results = json.loads(run(folder / "bin/overlayd", "demo", "--nodes", 5, "--rounds", 1, "--json", cwd=folder))
     assert len(results["algorithms"]) == 5
