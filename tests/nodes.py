@@ -77,6 +77,7 @@ class Tap:
             sock.recvfrom,
             sock.close,
         )
+        self.waited_us = sock.waited_us
         self.loses = lambda address: False
         self._socket = sock
 
