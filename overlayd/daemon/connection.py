@@ -15,6 +15,7 @@ from overlayd.daemon.logs import report
 from overlayd.daemon.outlet import Outlet
 from overlayd.daemon.protocol import PARSER_ERROR, Command, Parser, Violation
 from overlayd.daemon.services import LOCAL_PREFIXES
+from overlayd.daemon.subscriptions import Subscription
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Event
 from overlayd.text import quoted
@@ -166,7 +167,7 @@ class Connection(asyncio.Protocol):
         if self._greeting is not None:
             self._greeting.cancel()
         self._port.leave(self)
-        self._end_subscriptions()
+        self._end_subscriptions(list(self.client.subscriptions.values()))
 
     async def _start_tls(self, plain: asyncio.Transport, context: ssl.SSLContext, has_room: bool) -> None:
         secure = None
@@ -207,13 +208,12 @@ class Connection(asyncio.Protocol):
         if not self._is_behind:
             self._loop.call_soon(self.close)
 
-    def _end_subscriptions(self) -> None:
-        subscriptions = self.client.subscriptions
-        for _ in range(min(len(subscriptions), TURN_OPERATIONS)):
-            self._daemon.broker.unsubscribe(next(reversed(subscriptions.values())))
+    def _end_subscriptions(self, left: list[Subscription]) -> None:
+        for _ in range(min(len(left), TURN_OPERATIONS)):
+            self._daemon.broker.unsubscribe(left.pop())
         self._daemon.turn_soon()
-        if subscriptions:
-            self._loop.call_soon(self._end_subscriptions)
+        if left:
+            self._loop.call_soon(self._end_subscriptions, left)
 
     def _obey(self, operation: Event | Command | Violation) -> None:
         match operation:
