@@ -1,0 +1,105 @@
+// One node: its uplink, queues and drops, and its links or its row of the routing table.
+
+import { byId, bytes, classes, duration, hasChanged, html, ms, notice, rate, show, svg, whole } from "./dom.js";
+
+export const MOST_ANSWERS = 60; // kept for the uplink's history
+const STALE_S = 5;
+
+export function drawNode({ mesh, chosen, answers, isUnanswered, table, choose }) {
+  const picker = byId("chosen"), names = [...new Set([chosen, ...mesh.nodes.map((node) => node.name)])].sort();
+  if (hasChanged(picker, names)) show(picker, names.map((name) => html("option", { value: name }, name)));
+  if (picker.value !== chosen) picker.value = chosen;
+
+  const node = nodeNamed(mesh, chosen), [now, before] = [answers.at(-1), answers.at(-2)];
+  const trouble = !node
+    ? "It has left the mesh."
+    : node.absent
+      ? "No path leads to it. Its events are kept for a while, in case it comes back."
+      : (isUnanswered || now?.age_s > STALE_S) && "It does not answer.";
+  const place = node?.id === mesh.self ? "this node" : node?.delay_ms && `${ms(node.delay_ms)} away`;
+  show(byId("node-about"), trouble ? "" : [place, now && `up ${duration(now.uptime_s)}`].filter(Boolean).join(" · "));
+  byId("tables").hidden = !now || Boolean(trouble);
+  show(byId("node-figures"), trouble ? notice("bad", trouble) : now && figures(node, answers, mesh));
+  const rows = now && !trouble ? TABLES[table](now, before) : null;
+  if (hasChanged(byId("node-table"), rows)) show(byId("node-table"), rows && drawTable(rows, choose));
+}
+
+// After a restart the node's former self lingers for a moment, under the same name.
+export function nodeNamed(mesh, name) {
+  const namesakes = mesh.nodes.filter((node) => node.name === name);
+  return namesakes.find((node) => !node.absent) ?? namesakes[0];
+}
+
+const bpsBetween = (before, now, seconds) => (8 * Math.max(0, now.sent_bytes - before.sent_bytes)) / seconds;
+
+function figures(node, answers, mesh) {
+  const now = answers.at(-1);
+  const rates = answers.slice(1).map((each, index) => bpsBetween(answers[index], each, each.uptime_s - answers[index].uptime_s));
+  const used = rates.at(-1) ?? node.load_bps, drops = now.drops.reduce((sum, [, number]) => sum + number, 0);
+  const tile = (title, value, tone = "") => html("div", { class: tone }, html("h3", {}, title), html("b", {}, value));
+  const share = used / node.uplink_bps;
+  return [
+    html(
+      "div",
+      { class: "tiles" },
+      html(
+        "div",
+        { class: classes({ whole: true, warn: share > 0.9 }) },
+        html("h3", {}, "Uplink in use"),
+        html("b", {}, `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`),
+        html("span", { class: "quiet" }, ` ${rate(used)} of ${rate(node.uplink_bps)}`),
+        history(rates, node.uplink_bps),
+      ),
+      tile("Queued", bytes(now.queued_bytes)),
+      tile("Kept for repair", bytes(now.retained_bytes)),
+      tile("Drops", whole(drops)),
+    ),
+    node.id !== mesh.self && now.problems.map((text) => notice("warn", text)),
+  ];
+}
+
+// The full height is the whole uplink.
+function history(rates, uplinkBps) {
+  const top = Math.max(uplinkBps, ...rates), last = MOST_ANSWERS - 2, first = last + 1 - rates.length;
+  const points = rates.map((bps, index) => `L${first + index} ${97 - (92 * bps) / top}`);
+  return svg(
+    "svg",
+    { class: "history", viewBox: `0 0 ${last} 100`, preserveAspectRatio: "none", role: "img", "aria-label": "Uplink use in the last minute" },
+    rates.length > 1 && svg("path", { d: `M${first} 110${points.join("")}h2V110` }),
+  );
+}
+
+// Each gives the column headings, those of them that hold words, the rows, and how many rows there are in all.
+const TABLES = {
+  links(now, before) {
+    const earlier = new Map(before?.links.map((link) => [link.id, link]));
+    const rows = now.links.map((link) => [
+      link.name,
+      ms(link.delay_ms),
+      earlier.has(link.id) ? rate(bpsBetween(earlier.get(link.id), link, now.uptime_s - before.uptime_s)) : "–",
+      bytes(link.queued_bytes),
+      whole(link.resent_packets),
+    ]);
+    return { heads: ["To", "Delay", "Sending", "Queued", "Resent"], words: [0], rows, total: now.link_count, none: "It has no links." };
+  },
+  paths(now) {
+    const rows = now.paths.map((path) => [path.name, ms(path.delay_ms), path.via.join(" › ") || "–", whole(path.alternatives)]);
+    return { heads: ["To", "Delay", "Via", "Spares"], words: [0, 2], rows, total: now.path_count, none: "It reaches no other node." };
+  },
+  drops(now) {
+    const rows = now.drops.map(([reason, number]) => [reason, whole(number)]);
+    return { heads: ["Reason", "Since its start"], words: [0], rows, none: "It has dropped nothing." };
+  },
+};
+
+function drawTable({ heads, words, rows, total, none }, choose) {
+  if (!rows.length) return html("p", { class: "empty" }, none);
+  const namesNodes = total !== undefined;
+  const cell = (tag) => (text, column) =>
+    html(tag, words.includes(column) ? { class: "words", title: text } : { class: classes({ nil: /^(0|0 B|–)$/.test(text) }) }, text);
+  const line = (row) => html("tr", namesNodes ? { class: "pickable", onclick: () => choose(row[0]) } : {}, row.map(cell("td")));
+  return [
+    html("table", {}, html("thead", {}, html("tr", {}, heads.map(cell("th")))), html("tbody", {}, rows.map(line))),
+    total > rows.length && html("p", { class: "empty" }, `The nearest ${rows.length} of ${whole(total)}.`),
+  ];
+}
