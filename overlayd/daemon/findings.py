@@ -6,9 +6,10 @@ from typing import NamedTuple
 from overlayd.daemon.units import show_rate, show_size
 from overlayd.node.hops import Hop
 
-# A hop is late when it takes longer than planned by both of these. Timers and busy hosts account for less.
+# A hop is late when it takes longer than planned by all of these. Timers and busy hosts account for less.
 LATE_MS = 10.0
 LATE_SHARE = 0.25
+LATE_SHARE_OF_TREE = 0.1  # of the last planned arrival
 MOST_NAMES = 5
 
 
@@ -25,13 +26,14 @@ def findings(hops: list[Hop], absent: list[str]) -> list[Finding]:
     for hop in hops:
         below.setdefault(hop.parent, []).append(hop)
     found = [Finding("silent", name, 0.0, f"{name} is out of reach: no path leads there") for name in absent]
+    noise_ms = max(LATE_MS, *(LATE_SHARE_OF_TREE * (hop.planned.arrival_ms or 0.0) for hop in hops))
     for hop in hops:
         if hop.state == "reached":
-            found += _of_sender(hop, below)
+            found += _of_sender(hop, below, noise_ms)
     return sorted(found, key=lambda finding: (finding.kind not in ("silent", "uplink"), -finding.late_ms))
 
 
-def _of_sender(sender: Hop, below: dict[str | None, list[Hop]]) -> Iterator[Finding]:
+def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], noise_ms: float) -> Iterator[Finding]:
     name, held_ms, ahead_bytes = sender.node, 0.0, 0
     overstates = sender.slow_uplink_bps is not None
     for hop in below.get(name, ()):
@@ -40,10 +42,10 @@ def _of_sender(sender: Hop, below: dict[str | None, list[Hop]]) -> Iterator[Find
             yield _of_unreached(hop, below)
         if measured is None:
             continue
-        if late_ms := _late_ms(measured.link_ms, planned.link_ms):
+        if late_ms := _late_ms(measured.link_ms, planned.link_ms, noise_ms):
             took = f"takes {measured.link_ms:.0f} ms, and was planned at {planned.link_ms:.0f} ms"
             yield Finding("link", name, late_ms, f"the link from {name} to {hop.node} {took}")
-        late_ms = _late_ms(measured.queue_ms, planned.queue_ms)
+        late_ms = _late_ms(measured.queue_ms, planned.queue_ms, noise_ms)
         # A queue outside a process overflows, and holds up that node's acknowledgements too: neither is the link's
         # fault, nor the parent's.
         if hop.slow_uplink_bps is not None and not overstates:
@@ -77,6 +79,6 @@ def _of_unreached(hop: Hop, below: dict[str | None, list[Hop]]) -> Finding:
     return Finding("loss", hop.parent or hop.node, 0.0, f"{hop.node} did not get all that {hop.parent} had{others}")
 
 
-def _late_ms(measured_ms: float, planned_ms: float) -> float:
+def _late_ms(measured_ms: float, planned_ms: float, noise_ms: float) -> float:
     late_ms = measured_ms - planned_ms
-    return round(late_ms, 3) if late_ms > max(LATE_MS, LATE_SHARE * planned_ms) else 0.0
+    return round(late_ms, 3) if late_ms > max(noise_ms, LATE_SHARE * planned_ms) else 0.0

@@ -25,7 +25,7 @@ class Forecast(NamedTuple):
         return _describe(self.problem, self.plan.tree, self.names, self.plan.search.done)
 
     def of_direct_unicast(self, table: Table) -> PlanStatus:
-        """A copy from the source to each receiver. Where there is no link, the best path's delay stands in."""
+        """One whole copy after another, as a broker sends them. The best path stands in for a missing link."""
         problem, ids = self.problem, self.plan.view.nodes
         links = [
             (0, receiver, problem.graph.delay_ms(0, receiver) or paths.cost_us(path) / 1000)
@@ -33,7 +33,8 @@ class Forecast(NamedTuple):
             if (path := table.path_to(ids[receiver]))
         ]
         receivers = [receiver for _, receiver, _ in links]
-        star = trees.Problem(trees.Graph(len(ids), links), 0, receivers, problem.send_ms, fragments=problem.fragments)
+        copy_ms = [problem.fragments * problem.send_ms[0]] * len(ids)
+        star = trees.Problem(trees.Graph(len(ids), links), 0, receivers, copy_ms)
         return _describe(star, trees.search(star, "direct", self.flow.options.objective).tree, self.names, True)
 
 

@@ -20,7 +20,6 @@ const state = {
   traceError: "",
   isTracing: false,
   layer: "tree",
-  table: "links",
   chosen: null, // a node's name
   answers: [], // of the chosen node, oldest first
   isUnanswered: false,
@@ -155,7 +154,6 @@ byId("gate").onsubmit = (event) => {
 };
 byId("run-trace").onclick = runTrace;
 byId("layers").onchange = (event) => update({ layer: event.target.value });
-byId("tables").onchange = (event) => update({ table: event.target.value });
 byId("chosen").onchange = (event) => state.choose(event.target.value);
 window.onresize = () => update({});
 window.onhashchange = takeTokenFromLink;

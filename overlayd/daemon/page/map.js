@@ -7,7 +7,7 @@ const FEW_NODES = 24; // up to this many, all links are drawn under the tree, an
 const MOST_LABELS = 28;
 const MOST_LETTERS = 22;
 const MOST_ZOOM = 32;
-const MARGIN = { x: 64, top: 56, bottom: 52 };
+const MARGIN = { x: 64, top: 56, bottom: 58 };
 
 const map = byId("map");
 const ruler = document.createElement("canvas").getContext("2d");

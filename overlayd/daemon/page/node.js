@@ -1,11 +1,11 @@
 // One node: its uplink, queues and drops, and its links or its row of the routing table.
 
-import { byId, bytes, classes, duration, hasChanged, html, ms, notice, rate, show, svg, whole } from "./dom.js";
+import { byId, bytes, classes, count, duration, hasChanged, html, ms, notice, rate, show, svg, whole } from "./dom.js";
 
 export const MOST_ANSWERS = 60; // kept for the uplink's history
 const STALE_S = 5;
 
-export function drawNode({ mesh, chosen, answers, isUnanswered, table, choose }) {
+export function drawNode({ mesh, chosen, answers, isUnanswered, choose }) {
   const picker = byId("chosen"), names = [...new Set([chosen, ...mesh.nodes.map((node) => node.name)])].sort();
   if (hasChanged(picker, names)) show(picker, names.map((name) => html("option", { value: name }, name)));
   if (picker.value !== chosen) picker.value = chosen;
@@ -18,10 +18,11 @@ export function drawNode({ mesh, chosen, answers, isUnanswered, table, choose })
       : (isUnanswered || now?.age_s > STALE_S) && "It does not answer.";
   const place = node?.id === mesh.self ? "this node" : node?.delay_ms && `${ms(node.delay_ms)} away`;
   show(byId("node-about"), trouble ? "" : [place, now && `up ${duration(now.uptime_s)}`].filter(Boolean).join(" · "));
-  byId("tables").hidden = !now || Boolean(trouble);
   show(byId("node-figures"), trouble ? notice("bad", trouble) : now && figures(node, answers, mesh));
-  const rows = now && !trouble ? TABLES[table](now, before) : null;
-  if (hasChanged(byId("node-table"), rows)) show(byId("node-table"), rows && drawTable(rows, choose));
+  for (const [id, tabulate] of [["node-links", ofLinks], ["node-paths", ofPaths]]) {
+    const table = now && !trouble ? tabulate(now, before) : null;
+    if (hasChanged(byId(id), table)) show(byId(id), table && drawTable(table, choose));
+  }
 }
 
 // After a restart the node's former self lingers for a moment, under the same name.
@@ -36,7 +37,7 @@ function figures(node, answers, mesh) {
   const now = answers.at(-1);
   const rates = answers.slice(1).map((each, index) => bpsBetween(answers[index], each, each.uptime_s - answers[index].uptime_s));
   const used = rates.at(-1) ?? node.load_bps, drops = now.drops.reduce((sum, [, number]) => sum + number, 0);
-  const tile = (title, value, tone = "") => html("div", { class: tone }, html("h3", {}, title), html("b", {}, value));
+  const tile = (title, value) => html("div", {}, html("h3", {}, title), html("b", {}, value));
   const share = used / node.uplink_bps;
   return [
     html(
@@ -48,56 +49,55 @@ function figures(node, answers, mesh) {
         html("h3", {}, "Uplink in use"),
         html("b", {}, `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`),
         html("span", { class: "quiet" }, ` ${rate(used)} of ${rate(node.uplink_bps)}`),
-        history(rates, node.uplink_bps),
+        history(rates.length ? rates : [used]),
       ),
       tile("Queued", bytes(now.queued_bytes)),
       tile("Kept for repair", bytes(now.retained_bytes)),
       tile("Drops", whole(drops)),
     ),
+    drops > 0 && html("p", { class: "footnote" }, `Drops: ${now.drops.map(([reason, number]) => `${whole(number)} ${reason}`).join(", ")}`),
     node.id !== mesh.self && now.problems.map((text) => notice("warn", text)),
   ];
 }
 
-// The full height is the whole uplink.
-function history(rates, uplinkBps) {
-  const top = Math.max(uplinkBps, ...rates), last = MOST_ANSWERS - 2, first = last + 1 - rates.length;
-  const points = rates.map((bps, index) => `L${first + index} ${97 - (92 * bps) / top}`);
-  return svg(
-    "svg",
-    { class: "history", viewBox: `0 0 ${last} 100`, preserveAspectRatio: "none", role: "img", "aria-label": "Uplink use in the last minute" },
-    rates.length > 1 && svg("path", { d: `M${first} 110${points.join("")}h2V110` }),
+function history(rates) {
+  const peak = Math.max(1, ...rates), points = [rates[0], ...rates].map((bps, index) => `L${index} ${96 - (60 * bps) / peak}`);
+  return html(
+    "div",
+    { class: "history" },
+    svg(
+      "svg",
+      { viewBox: `0 0 ${rates.length} 100`, preserveAspectRatio: "none", role: "img", "aria-label": "Recent use of the uplink" },
+      svg("path", { d: `M-1 110V${96 - (60 * rates[0]) / peak}${points.join("")}h1V110` }),
+    ),
+    html("span", { class: "footnote" }, `peak ${rate(peak)}`),
   );
 }
 
-// Each gives the column headings, those of them that hold words, the rows, and how many rows there are in all.
-const TABLES = {
-  links(now, before) {
-    const earlier = new Map(before?.links.map((link) => [link.id, link]));
-    const rows = now.links.map((link) => [
-      link.name,
-      ms(link.delay_ms),
-      earlier.has(link.id) ? rate(bpsBetween(earlier.get(link.id), link, now.uptime_s - before.uptime_s)) : "–",
-      bytes(link.queued_bytes),
-      whole(link.resent_packets),
-    ]);
-    return { heads: ["To", "Delay", "Sending", "Queued", "Resent"], words: [0], rows, total: now.link_count, none: "It has no links." };
-  },
-  paths(now) {
-    const rows = now.paths.map((path) => [path.name, ms(path.delay_ms), path.via.join(" › ") || "–", whole(path.alternatives)]);
-    return { heads: ["To", "Delay", "Via", "Spares"], words: [0, 2], rows, total: now.path_count, none: "It reaches no other node." };
-  },
-  drops(now) {
-    const rows = now.drops.map(([reason, number]) => [reason, whole(number)]);
-    return { heads: ["Reason", "Since its start"], words: [0], rows, none: "It has dropped nothing." };
-  },
-};
+// A table has its headings, the columns that hold words, its rows, and how many rows there are in all.
+function ofLinks(now, before) {
+  const earlier = new Map(before?.links.map((link) => [link.id, link]));
+  const rows = now.links.map((link) => [
+    link.name,
+    ms(link.delay_ms),
+    earlier.has(link.id) ? rate(bpsBetween(earlier.get(link.id), link, now.uptime_s - before.uptime_s)) : "–",
+    bytes(link.queued_bytes),
+    whole(link.resent_packets),
+  ]);
+  return { heads: [count(now.link_count, "link"), "Delay", "Sending", "Queued", "Resent"], words: [0], rows, total: now.link_count };
+}
 
-function drawTable({ heads, words, rows, total, none }, choose) {
-  if (!rows.length) return html("p", { class: "empty" }, none);
-  const namesNodes = total !== undefined;
-  const cell = (tag) => (text, column) =>
-    html(tag, words.includes(column) ? { class: "words", title: text } : { class: classes({ nil: /^(0|0 B|–)$/.test(text) }) }, text);
-  const line = (row) => html("tr", namesNodes ? { class: "pickable", onclick: () => choose(row[0]) } : {}, row.map(cell("td")));
+function ofPaths(now) {
+  const rows = now.paths.map((path) => [path.name, ms(path.delay_ms), path.via.join(" › ") || "–", whole(path.alternatives)]);
+  return { heads: [count(now.path_count, "best path"), "Delay", "Via", "Others"], words: [0, 2], rows, total: now.path_count };
+}
+
+function drawTable({ heads, words, rows, total }, choose) {
+  const cell = (tag) => (text, column) => {
+    const isWords = words.includes(column);
+    return html(tag, { class: classes({ words: isWords, nil: /^(0|0 B|–)$/.test(text) }), title: isWords ? text : "" }, text);
+  };
+  const line = (row) => html("tr", { class: "pickable", onclick: () => choose(row[0]) }, row.map(cell("td")));
   return [
     html("table", {}, html("thead", {}, html("tr", {}, heads.map(cell("th")))), html("tbody", {}, rows.map(line))),
     total > rows.length && html("p", { class: "empty" }, `The nearest ${rows.length} of ${whole(total)}.`),

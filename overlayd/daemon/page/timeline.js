@@ -51,7 +51,7 @@ function notable(trace, findings) {
 
 function axis(end) {
   const marks = ticks(end, 10).map((time) => html("span", { class: "tick", style: { left: percent(time / end) } }, time || "0 ms"));
-  return html("div", { class: "hop axis" }, html("span", {}, "Slowest path is shaded"), html("div", { class: "lane" }, marks), html("span", {}, "measured"), html("span", {}, "planned"));
+  return html("div", { class: "hop axis" }, html("span", { class: "clip" }, "Slowest path is shaded"), html("div", { class: "lane" }, marks), html("span", {}, "measured"), html("span", {}, "planned"));
 }
 
 function row(hop, end, depth, flags, choose) {
