@@ -48,6 +48,9 @@ NAMED_FORMS = {
     "lower triangle": ",a,b,c\na\nb,25\nc,61,40\n",
     "upper triangle": ",a,b,c\na,,25,61\nb,,,40\nc,,,\n",
     "summaries": ",a,b,c,Average\na,0,25,61,43\nb,25,0,40,32\nc,61,40,0,50\nMax,61,40,61,\n",
+    "a footnote with a number": LABELLED + "\nSamples,100\n",
+    "words that are no units": "Sampled every second; tell us of mistakes\n" + LABELLED,
+    "unit in camel case": "from,to,rttUs\na,b,25000\na,c,61000\nb,c,40000\nRows,3\n",
     "markdown": "| | a | b | c |\n|---|--:|--:|--:|\n| a | 0 | 25 | 61 |\n| b | 25 | 0 | 40 |\n| c | 61 | 40 | 0 |\n",
     "pairs": "# measured on Monday\na b 25\na c 61 ms\nb c 40\n",
     "pairs with decimal commas": "a b 25,0\na c 61,0\nb c 40,0\n",
@@ -107,6 +110,7 @@ def test_every_form_gives_the_same_table(read, content, names):
         ("a,b,25\na,c,61,5\nb,c,40\n", "row 2, column 4: '5' is beyond the table's 3 columns"),
         ('a,b,"1,250"\na,c,61\n', "row 1, column 3: '1,250' could have a decimal mark or a thousands mark"),
         ("a;b;1.250\na;c;61\n", "--latency-decimal"),
+        ("from,to,ms\na,b,25 ± 2\n", "in row 2, '25 ± 2' is no number"),
         ("a,b,25000\na,c,61000\n", "--latency-unit"),
         ("a,b,0.025\na,c,0.061\n", "--latency-unit"),
         ("a,b,2 s\na,c,61\n", "others have no unit"),
@@ -169,6 +173,7 @@ def test_description_says_what_was_assumed(read):
 def test_names_keep_accents_and_commas_and_lose_control_codes(read):
     content = '"Washington, D.C.",Sa\u0303o Paulo,25\nSão Paulo,West US 2,40\nWest US 2,\x1b[2Jx,9\n'
     assert read(content).names == ["Washington, D.C.", "São Paulo", "West US 2", "\\x1b[2Jx"]
+    assert read(",10.0.0.1,192.168.100.200\n10.0.0.1,0,25\n").names == ["10.0.0.1", "192.168.100.200"]
     assert read("Zürich,Köln,25\n".encode("cp1252")).names == ["Zürich", "Köln"]
     assert read("Łódź,Brno,25\n".encode("cp1250"), encoding="cp1250").names == ["Łódź", "Brno"]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from overlayd.lab.latency.grids import Grid, Row
 from overlayd.lab.latency.table import LatencyError
-from overlayd.lab.latency.values import UNIT, Cell, is_missing, is_number, is_word
+from overlayd.lab.latency.values import UNIT, Cell, is_missing, is_nil, is_number, is_word
 
 _SUMMARY = re.compile(
     r"(avg|average|mean|median|min(imum)?|max(imum)?|sum|(grand )?total|notes?|comments?|remarks?)( \(.*\))?:?",
@@ -81,7 +81,10 @@ def find_block(grid: Grid) -> tuple[Block, list[Row]]:
     rows = _with_units_in_header(grid.rows)
     numeric = [at for at, row in enumerate(rows) if len(row.cells) > 1 and any(map(is_number, row.cells))]
     if not numeric:
-        raise LatencyError("holds no rows of delays")
+        near = (f"; in {row.place}, {cell[:40]!r} is no number" for row in rows[1:] for cell in row.cells[1:][-1:])
+        raise LatencyError(f"holds no rows of delays{next(near, '')}")
+    while len(numeric) > 1 and _is_footnote(rows[numeric[-1]], rows[: numeric[-1]]):
+        numeric.pop()
     first, last = numeric[0], numeric[-1]
     # A title may hold a number too ("Probes, 2024"). A wider row of words below it gives it away.
     for at in range(first + 1, min(first + _TITLE_ROWS, last)):
@@ -107,6 +110,13 @@ def find_block(grid: Grid) -> tuple[Block, list[Row]]:
     if not body:
         raise LatencyError("holds no rows of delays")
     return Block(header, body, grid.margin), rows[: first - bool(header)] + rows[last + 1 :]
+
+
+def _is_footnote(row: Row, above: list[Row]) -> bool:
+    """Such as "Samples, 100" under a wider table."""
+    if len(row.cells) != 2 or not is_word(row.cells[0]) or is_nil(row.cells[1]):
+        return False
+    return any(len(each.cells) > 2 for each in above) and not any(row.cells[0] in each.cells for each in above)
 
 
 def _with_units_in_header(rows: list[Row]) -> list[Row]:

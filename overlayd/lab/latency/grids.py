@@ -121,8 +121,11 @@ def text_grids(text: str) -> Iterator[Grid]:
         for delimiter in ("\t", ";", "|", ",", _COLUMNS, _SPACES)
     }
     likely = [delimiter for delimiter, count in numeric_rows.items() if count > max(numeric_rows.values()) / 2]
-    if not likely:
-        raise LatencyError("holds no rows of delays" if text.strip() else "the file is empty")
+    if len(header := "".join(lines[:1]).split()) == 1 and header[0].count(",") > 1 and likely == [_SPACES]:
+        likely = [","]  # the numbers that spaces yield are parts of cells, such as "25 ± 2"
+    if not text.strip():
+        raise LatencyError("the file is empty")
+    likely = likely or [max("\t;,", key=text.count)]  # to name a cell in the refusal
     # Commas may be decimal marks among spaces. Any other delimiter is there on purpose.
     for delimiter in likely[:1] if likely[0] in "\t;|" else likely:
         yield _cut(lines, delimiter)

@@ -24,6 +24,8 @@ _KINDS = {
 }
 _ROCKETFUEL_ROUTER = re.compile(r"[^\s\d]+,\+[^\s\d]+\d+")
 _CAPTION_UNIT = re.compile(rf"(?<![^\W_])(?<!['’/])(?<!\d )(?:{UNIT})(?![^\W_]|-)", re.IGNORECASE)
+_ALSO_A_WORD = re.compile(r"[un]?s|secs?|seconds?", re.IGNORECASE)
+_BEFORE_UNIT = re.compile(r"(^|[(\[_,:=]|\b(in|units?|rtt|ping|delay|latency)) ?$", re.IGNORECASE)
 _RATE_UNIT = re.compile(r"(?<![a-z])([kmg]?)(?:bit(?:s|/s)?|bps|(?-i:b)/s)(?![a-z])", re.IGNORECASE)
 
 
@@ -215,8 +217,14 @@ class _Reading:
 
 
 def _units_in(caption: str) -> set[str]:
-    # In capitals these are places: US, NS, MS.
-    return {str(match.lastgroup) for match in _CAPTION_UNIT.finditer(caption) if match[0] not in ("US", "NS", "S")}
+    """Some spellings are also words or places ("tell us", "every second", "US"), and count only where a unit stands."""
+    caption = re.sub(r"(?<=[a-z])([MUN]s)\b", lambda match: f"_{match[1].lower()}", caption)
+    return {
+        str(match.lastgroup)
+        for match in _CAPTION_UNIT.finditer(caption)
+        if not _ALSO_A_WORD.fullmatch(match[0])
+        or (match[0] not in ("US", "NS", "S") and _BEFORE_UNIT.search(caption[: match.start()]))
+    }
 
 
 def _check_diagonal(

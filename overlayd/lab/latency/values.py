@@ -37,7 +37,7 @@ class Cell(NamedTuple):
 
 
 def is_number(text: str) -> bool:
-    return _VALUE.fullmatch(text) is not None
+    return _VALUE.fullmatch(text) is not None and text.count(".") < 3  # an IPv4 address is a name
 
 
 def is_missing(text: str) -> bool:
