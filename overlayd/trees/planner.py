@@ -102,9 +102,9 @@ class _Planner:
     def _budget(self) -> int:
         """A few hundred Dijkstra runs, but less for tiny overlays, few receivers and repairs."""
         nodes, links = self.problem.graph.node_count, self.problem.graph.link_count
-        by_size = 1_200_000 + 2_000 * nodes + 400 * min(links, 10 * nodes)
+        by_size = 900_000 + 1_400 * nodes + 280 * min(links, 10 * nodes)
         if self.problem.fragments > 1 or (self.has_relays and self.objective == MIN_MAX):
-            by_size += by_size // 2  # the kinds that gain most from a longer search
+            by_size += 3 * by_size // 4  # the kinds that gain most from a longer search
         budget = min(by_size, 1_000 * nodes**2, 400_000 * len(self.problem.receivers))
         return int(budget * REPAIR_SHARE) if self.is_repair else budget
 
