@@ -19,7 +19,7 @@ STAY_INTERVAL_S = 2.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_network_flags(parser, nodes=16, uplink="400kbit,4Mbit")
+    add_network_flags(parser, nodes=16, uplink="400kbit,4Mbit,4Mbit")
     flag = parser.add_argument
     flag("--size", type=between(parse_size, "0", "512kB"), default="1kB", help="of an event (default: 1kB)")
     flag("--rounds", type=between(int, "1", "1000"), default=5, help="events for each algorithm (default: 5)")

@@ -76,6 +76,7 @@ NUMBERED_FORMS = {
     "data frame": ",0,1,2\n0,0,25,61\n1,25,0,40\n2,61,40,0\n",
     "data frame without an index": "0,1,2\n0,25,61\n25,0,40\n61,40,0\n",
     "pairs": "0 1 25\n0 2 61\n1 2 40\n",
+    "pairs under a rule": "src,dst,ms\n-,-,-\n0,1,25\n0,2,61\n1,2,40\n",
     "pairs of floats": "src,dst,ms\n0.0,1.0,25.0\n0.0,2.0,61.0\n1.0,2.0,40.0\n",
     "json": "[[0, 25, 61], [25, 0, 40], [61, 40, 0]]",
 }

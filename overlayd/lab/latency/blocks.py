@@ -120,9 +120,10 @@ def _is_footnote(row: Row, above: list[Row]) -> bool:
 
 
 def _with_units_in_header(rows: list[Row]) -> list[Row]:
-    """Folds a row of units into the headings above it."""
+    """Folds a row of units, or of dashes, into the headings above it."""
     for at in range(1, min(len(rows), _TITLE_ROWS)):
         above, units = rows[at - 1], [cell for cell in rows[at].cells if not is_missing(cell)]
-        if units and all(map(_UNIT_CELL.fullmatch, units)) and len(above.cells) >= max(2, len(rows[at].cells)):
+        is_rule = not units and len(rows[at].cells) > 1 and not any(map(is_number, above.cells))
+        if (units or is_rule) and all(map(_UNIT_CELL.fullmatch, units)) and len(above.cells) >= max(2, len(rows[at].cells)):
             return [*rows[: at - 1], above._replace(units=tuple(rows[at].cells)), *rows[at + 1 :]]
     return rows
