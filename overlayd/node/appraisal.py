@@ -11,8 +11,6 @@ from overlayd.node.table import Table
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
 
-# A saving counts only beyond this, which keeps noise from moving links where all nodes are equally near.
-NOISE_US: Final = 800
 LEAST_FAVOUR: Final = 0.25
 MOST_FAVOUR: Final = 2.0
 AMPLE_FANOUT: Final = 4
@@ -32,8 +30,8 @@ class Appraisal:
         uplinks = sorted(member.record.uplink_bps for member in members.by_id.values())
         self._usual_bps = uplinks[len(uplinks) // 2]
 
-    def work_out(self, distances: dict[NodeId, Distance]) -> Iterator[None]:
-        """Yields after each millisecond or so of work."""
+    def work_out(self, distances: dict[NodeId, Distance], noise_us: int) -> Iterator[None]:
+        """A saving counts only beyond `noise_us`. Yields after each millisecond or so of work."""
         table = self._table
         losses_us = dict.fromkeys(table.rows, 0)
         served: Counter[NodeId] = Counter()  # how many best paths reach or pass each node
@@ -52,7 +50,7 @@ class Appraisal:
                 self.losses_us[number] = int(losses_us[number] * self._favour(row.peer))
         for node, distance in list(distances.items()):
             if path := table.path_to(node):
-                saving_us, favour = paths.cost_us(path) - distance.delay_us - NOISE_US, self._favour(node)
+                saving_us, favour = paths.cost_us(path) - distance.delay_us - noise_us, self._favour(node)
                 gain_us = saving_us * served[node] * favour if saving_us > 0 else saving_us / favour
                 self.gains_us.append((int(gain_us), node))
             work += 10

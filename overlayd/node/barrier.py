@@ -8,7 +8,7 @@ from overlayd.node.context import Context
 from overlayd.node.forwarding import Forwarding
 from overlayd.node.members import Member, Members
 from overlayd.node.recent import Recent
-from overlayd.node.routing import MAX_DESTINATIONS
+from overlayd.node.table import MAX_DESTINATIONS
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import AskKnown, Known
 

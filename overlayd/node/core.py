@@ -100,6 +100,7 @@ class Node:
         self.departure = Departure(context, links, self.routing, members, self.ledger)
 
         self.routing.on_path = members.on_path
+        self.routing.on_announce = members.follow
         self.routing.on_failure = self.repair.on_failure
         self.routing.on_departure = self._on_departure
         members.on_record = self._on_record
@@ -112,6 +113,7 @@ class Node:
         self.arrival.on_ready = self._on_ready
         links.on_tick += [
             self.routing.forget_old_causes,
+            self.routing.announce,
             members.review,
             self.dialler.call_lost,
             self.neighbours.tick,

@@ -12,17 +12,19 @@ from overlayd.node.probes import Probes
 from overlayd.wire.datagrams import NodeId
 
 PROBES_PER_TICK: Final = 32
-# A new member is probed again after each of these pauses: queues and busy processors only ever add to a delay.
-FIRST_PAUSES_US: Final = (2_000_000, 4_000_000)
+# A new member is probed again after each of these pauses until two answers agree: a busy processor adds to a delay.
+FIRST_PAUSES_US: Final = (2_500_000, 4_000_000, 6_000_000)
 IDLE_PROBE_US: Final = 2_000_000  # between two probes when nothing seems to change
 FRESH_US: Final = 20_000_000
 NEWS_SHARE: Final = 0.05
+NEWS_US: Final = 1_000
 
 
 class Distance(NamedTuple):
     delay_us: int
     address: Address
     measured_us: int
+    confirmed: bool
 
 
 class Distances:
@@ -57,7 +59,7 @@ class Distances:
         if failed or former is None:
             self._new.append(link.peer)
         else:
-            self.known[link.peer] = Distance(link.round_trip.delay_us, former.address, self._context.now_us)
+            self.known[link.peer] = Distance(link.round_trip.delay_us, former.address, self._context.now_us, True)
 
     def on_link_delay(self) -> None:
         """The links are a sample of all ways out. If one has changed, then so may its share of the others."""
@@ -80,7 +82,9 @@ class Distances:
             allowed -= self._probe(self._new.pop(), 0)
         for stage, repeats in enumerate(self._repeats, 1):
             while allowed and repeats and repeats[0][0] <= now_us:
-                allowed -= self._probe(repeats.popleft()[1], stage)
+                node = repeats.popleft()[1]
+                if node not in self.known or not self.known[node].confirmed:
+                    allowed -= self._probe(node, stage)
         if now_us >= self._idle_due_us:
             self._idle_due_us = now_us + IDLE_PROBE_US
             self._owed += not self._owed
@@ -100,8 +104,12 @@ class Distances:
         return True
 
     def _on_delay(self, node: NodeId, address: Address, delay_us: int) -> None:
-        former = self.known.get(node)
-        if node not in self._addresses or (former and self.is_fresh(former) and former.delay_us <= delay_us):
+        if node not in self._addresses:
             return
-        self.known[node] = Distance(delay_us, address, self._context.now_us)
-        self.version += former is None or former.delay_us - delay_us > NEWS_SHARE * delay_us
+        former, now_us = self.known.get(node), self._context.now_us
+        agrees = former is not None and abs(former.delay_us - delay_us) <= NEWS_US + NEWS_SHARE * delay_us
+        if former is not None and self.is_fresh(former) and former.delay_us <= delay_us:
+            self.known[node] = former._replace(confirmed=agrees and address == former.address)
+        else:
+            self.known[node] = Distance(delay_us, address, now_us, agrees)
+            self.version += not agrees

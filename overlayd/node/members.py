@@ -5,13 +5,14 @@ costs one message for each node, not one for each link, and comes by the quickes
 """
 
 from collections.abc import Callable
+from itertools import islice
 from typing import Final
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
 from overlayd.node.interests import MAX_INTERESTS, Interest, OwnInterests
 from overlayd.node.link import Link
-from overlayd.node.routing import MAX_DESTINATIONS
+from overlayd.node.table import MAX_DESTINATIONS
 from overlayd.node.uplink import Uplink
 from overlayd.wire import messages
 from overlayd.wire.datagrams import NodeId
@@ -22,6 +23,7 @@ from overlayd.wire.subjects import PatternIndex
 UNBOUNDED: Final = 0xFFFF  # as a fan-out
 RECORD_BATCH_US: Final = 20_000
 FOLLOW_BATCH_US: Final = 50_000
+FOLLOWS_PER_STEP: Final = 512
 NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed or load is not announced
 NAMESAKE_GRACE_US: Final = 6_000_000  # a restarted node and its former self overlap for less than this
 MAX_ADDRESSES: Final = 4
@@ -63,7 +65,7 @@ class Members:
         self._to_follow: dict[NodeId, None] = {}
         self._followed_us = 0
         self._issued_us = 0
-        self._follow_timer = context.timer("follow records", self._follow)
+        self._follow_timer = context.timer("follow records", self.follow)
         self._issue_timer = context.timer("issue record", self.issue)
         self.own = self._enrol(self._own_record(1))
 
@@ -119,8 +121,11 @@ class Members:
         else:
             self.first_hops[node] = link
         self._to_follow[node] = None
-        self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
-        if (member := self.by_id.get(node)) is not None:
+        member, old = self.by_id.get(node), self._following.get(node)
+        # While the former first hop still passes the record on, moving can wait for routing's next round.
+        if link is not None and (member is None or old is None or not old.routed):
+            self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
+        if member is not None:
             self._note_presence(member)
 
     def _note_presence(self, member: Member) -> None:
@@ -136,10 +141,13 @@ class Members:
         self.version += 1
         self.on_presence(member)
 
-    def _follow(self) -> None:
+    def follow(self) -> None:
+        if not self._to_follow:
+            return
         self._followed_us = self._context.now_us
         orders: dict[Link, tuple[list[tuple[NodeId, int]], list[NodeId]]] = {}
-        for node in self._to_follow:
+        for node in list(islice(self._to_follow, FOLLOWS_PER_STEP)):
+            del self._to_follow[node]
             old, new = self._following.pop(node, None), self.first_hops.get(node)
             if old is not None and old is not new and old.routed:
                 orders.setdefault(old, ([], []))[1].append(node)
@@ -147,7 +155,8 @@ class Members:
                 self._following[node] = new
                 member = self.by_id.get(node)
                 orders.setdefault(new, ([], []))[0].append((node, member.record.version if member else 0))
-        self._to_follow.clear()
+        if self._to_follow:
+            self._follow_timer.by(self._context.now_us)
         for link, (versions, dropped) in orders.items():
             for start in range(0, max(len(versions), len(dropped)), 128):
                 part = slice(start, start + 128)
@@ -241,6 +250,7 @@ class Members:
         """Forget those who are gone, and speak up about two nodes of one name."""
         context = self._context
         self.issue()
+        self.follow()
         for member in list(self._absent.values()):
             restarted = any(_succeeds(other, member) for other in self.by_name[member.name])
             if restarted or context.now_us - (member.absent_us or 0) > context.config.retention_us:

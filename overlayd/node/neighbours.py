@@ -26,6 +26,10 @@ FULL_MESH_LINKS: Final = 8
 LINKS_PER_DOUBLING: Final = 8 / 3  # of the mesh; docs/mesh.md has what more or fewer would bring
 MIN_RELAYS: Final = 3  # a node is never refused, nor deprived of, its first few neighbours that relay
 SWAP_FACTOR: Final = 2
+# A saving within the noise of the measurements is none, or links would move for ever where all nodes are equally near.
+LEAST_NOISE_US: Final = 800
+NOISE_SPREADS: Final = 2
+NOISE_KEPT: Final = 0.5  # each tick, since the delays that others announce take a while to recover too
 MIN_GAIN_US: Final = 1_000
 DIALS_PER_REVIEW: Final = 2  # more would go to nodes that stand next to each other
 NODES_PER_TICK: Final = 200  # a larger mesh takes longer to show what a new link has changed
@@ -36,7 +40,6 @@ PROMISE_US: Final = 1_500_000  # a place is kept this long for a link that is be
 YOUNG_US: Final = 1_500_000  # before a link has drawn its paths
 RETIRED_REST_US: Final = 30_000_000
 PRICE_LASTS_US: Final = 300_000_000
-LATE_US: Final = 100_000  # a tick this late shows a starved node, whose measurements are not to be acted on
 NEWS_SHARE: Final = 0.3
 
 
@@ -63,8 +66,7 @@ class Neighbours:
         self._reviewing: Iterator[None] | None = None
         self._review_due_us = 0
         self._look_again_us = 0  # even if nothing changes
-        self._ticked_us = context.now_us
-        self._starved = False
+        self._noise_us = self._appraised_noise_us = 0
         self._dials_spent_us = -NEVER  # the ration: each call moves this on, and time catches up with it
         self._told: dict[Link, Worth] = {}
         self._heard: dict[Link, Worth] = {}
@@ -104,16 +106,18 @@ class Neighbours:
 
     def tick(self) -> None:
         now_us = self._context.now_us
-        self._starved, self._ticked_us = now_us - self._ticked_us > KEEPALIVE_US + LATE_US, now_us
         if self.active:
             self._distances.probe_some()
         elif all(link.pinned for link in self._links.by_peer.values()):
             return
+        spreads_us = sorted([link.round_trip.spread_us for link in self._links.by_peer.values()]) or [0.0]
+        self._noise_us = int(max(NOISE_SPREADS * spreads_us[len(spreads_us) // 2], NOISE_KEPT * self._noise_us))
         if self._reviewing is not None or now_us < self._review_due_us:
             return
         versions = self._table.version, self._members.traits_version, self._distances.version
-        if versions != self._appraised:
-            self._appraised, self._reviewing = versions, self._review()
+        if versions != self._appraised or self._appraised_noise_us > 4 * self._noise_us + LEAST_NOISE_US:
+            self._appraised, self._appraised_noise_us = versions, self._noise_us
+            self._reviewing = self._review()
             self._review_further()
         elif now_us >= self._look_again_us or len(self._table.rows) > self.budget:
             self._act()
@@ -127,7 +131,7 @@ class Neighbours:
 
     def _review(self) -> Iterator[None]:
         appraisal = Appraisal(self._table, self._members)
-        yield from appraisal.work_out(self._distances.known)
+        yield from appraisal.work_out(self._distances.known, LEAST_NOISE_US + self._noise_us)
         self._appraisal = appraisal
         self._review_due_us = self._context.now_us + len(self._table.columns) // NODES_PER_TICK * KEEPALIVE_US
         self._tell_worths()
@@ -242,7 +246,7 @@ class Neighbours:
             if asked is not None and asked.until_us > now_us and bid_us < asked.gain_us:
                 continue
             self._look_again_us = now_us
-            if not needed and (self._dials_spent_us > now_us or (self._starved and price_us)):
+            if not needed and self._dials_spent_us > now_us:
                 self._look_again_us = self._dials_spent_us
                 return
             if self._distances.is_fresh(distance):

@@ -8,10 +8,16 @@ from overlayd.wire.paths import MAX_LINK_DELAY_US
 PERIOD_US: Final = 500_000
 PERIODS: Final = 8
 MIN_DELAY_US: Final = 100  # about what a relay costs, so that noise on a LAN never makes two hops beat one
-# The announced delay stays until the measured one differs by all of these.
-HYSTERESIS_US: Final = 400
-HYSTERESIS_SHARE: Final = 0.03
-HYSTERESIS_SPREADS: Final = 3
+# The announced delay stays until the measured one differs by a time, a share of it, and a multiple of the jitter.
+# Queues and busy processors only ever add, so a rise needs more proof than a fall.
+FALL_US: Final = 400
+FALL_SHARE: Final = 0.03
+FALL_SPREADS: Final = 2
+RISE_US: Final = 1_500
+RISE_SHARE: Final = 0.06
+RISE_SPREADS: Final = 4
+# A new link is given the benefit of the doubt twice: after this many periods, and when it has seen all of them.
+FIRST_PERIODS: Final = 3
 
 
 class RoundTrip:
@@ -19,11 +25,12 @@ class RoundTrip:
         self.smooth_us = first_us
         self.variation_us = first_us // 8
         self.floor_us = first_us  # the least of the last few seconds: queues only ever add
-        self.delay_us = self._half(first_us)
+        self.delay_us = _half(first_us)
+        self.spread_us = 0.0  # by how much a single measurement of the delay tends to be too high
         self._lows = deque([first_us], PERIODS)
         self._period_ends_us = now_us
-        self._spread_us = 0.0
-        self._settled = False
+        self._usual_spread_us = 0.0
+        self._trusted_periods = 0
 
     def add(self, sample_us: int, now_us: int, loaded: bool) -> None:
         """`loaded` says that our own packets may be queueing: such a sample can only lower the floor."""
@@ -40,19 +47,24 @@ class RoundTrip:
     def revise_delay(self) -> bool:
         """Move `delay_us` if the link has really changed, and say whether it did. Call this about once a period."""
         lows = sorted(self._lows)
-        measured_us = self._half(lows[0])
-        # The lower half shows jitter, but neither a few slow samples nor a step from one level to another.
-        spread_us = min(lows[len(lows) // 2] - lows[0], lows[-1] - lows[len(lows) // 2]) / 2
-        self._spread_us += (spread_us - self._spread_us) / (16 if self._settled else 2)
-        margin_us = max(HYSTERESIS_US, HYSTERESIS_SHARE * self.delay_us)
-        if self._settled:
-            margin_us = max(margin_us, HYSTERESIS_SPREADS * self._spread_us)
-        self._settled = len(lows) == PERIODS
+        least_us, middle_us = lows[0], lows[len(lows) // 2]
+        measured_us, spread_us = _half(least_us), (middle_us - least_us) / 2
+        self.spread_us = spread_us
+        # A step from one level to another spreads only one half of the periods; jitter spreads both.
+        jitter_us = min(spread_us, (lows[-1] - middle_us) / 2)
+        self._usual_spread_us += (jitter_us - self._usual_spread_us) / (16 if self._trusted_periods == PERIODS else 2)
+        stage = PERIODS if self._trusted_periods else FIRST_PERIODS
+        if self._trusted_periods < PERIODS and len(lows) >= stage:
+            self._trusted_periods, spread_us = stage, 0
+        if measured_us < self.delay_us:
+            margin_us = max(FALL_US, FALL_SHARE * self.delay_us, FALL_SPREADS * spread_us)
+        else:
+            margin_us = max(RISE_US, RISE_SHARE * self.delay_us, RISE_SPREADS * max(spread_us, self._usual_spread_us))
         if abs(measured_us - self.delay_us) <= margin_us:
             return False
         self.delay_us = measured_us
         return True
 
-    @staticmethod
-    def _half(round_trip_us: int) -> int:
-        return min(MAX_LINK_DELAY_US, max(MIN_DELAY_US, round_trip_us // 2))
+
+def _half(round_trip_us: int) -> int:
+    return min(MAX_LINK_DELAY_US, max(MIN_DELAY_US, round_trip_us // 2))

@@ -6,23 +6,24 @@ plain path vector would try the doomed alternatives one after another.
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Final
 
 from overlayd.node.context import Context
 from overlayd.node.link import Link
 from overlayd.node.links import Links
-from overlayd.node.table import Column, Row, Table
+from overlayd.node.table import MAX_DESTINATIONS, Column, Row, Table
 from overlayd.wire import messages, paths
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.errors import WireError
 from overlayd.wire.messages import Causes, Paths
 from overlayd.wire.paths import WHOLE_NODE
 
-BATCH_US: Final = 150_000  # between two rounds of announcements...
-CAUSE_BATCH_US: Final = 40_000  # ...unless something has failed
+# The least time between two rounds of announcements, by the most pressing news. All else
+# waits for the next keepalive, and takes its place.
+FAILURE_BATCH_US: Final = 40_000
+ARRIVAL_BATCH_US: Final = 100_000
 CAUSE_LASTS_US: Final = 30_000_000  # far longer than a stale path lives, and far shorter than a number rests
 MAX_DEAD_MARKS: Final = 1 << 16
-MAX_DESTINATIONS: Final = 16_384
 # These keep each stretch of work near a millisecond.
 PATHS_PER_MESSAGE: Final = 128
 COLUMNS_PER_STEP: Final = 256
@@ -35,20 +36,23 @@ class Routing:
         self.on_path: Callable[[NodeId, Link | None], None] = lambda node, link: None  # a new first hop, or none
         self.on_failure: Callable[[], None] = lambda: None
         self.on_departure: Callable[[NodeId], None] = lambda node: None
+        self.on_announce: Callable[[], None] = lambda: None
         self._context = context
         self._links = links
+        self._told: dict[NodeId, bytes] = {}  # the path to each node that all neighbours were sent last
         self._changed: dict[NodeId, None] = {}
         self._causes: list[tuple[NodeId, int, bool]] = []
         self._announced_us = 0
         self._chores: deque[Iterator[None]] = deque()
-        self._announce_timer = context.timer("announce paths", self._announce)
+        self._announce_timer = context.timer("announce paths", self.announce)
         self._chore_timer = context.timer("revise table", self._do_chores)
 
     def add_link(self, link: Link) -> None:
         table = self.table
         table.rows[link.number] = Row(link.number, link.peer, link.peer_number, link.round_trip.delay_us)
-        known = [column.best for column in table.columns.values() if column.best and self.relays]
-        for message in _paths_messages([paths.origin(table.own), *known], []):
+        # It gets what the others have, so that the next round suits them all; and at once those who are new.
+        fresh = [path for node in self._changed if node not in self._told and (path := table.path_to(node))]
+        for message in _paths_messages([paths.origin(table.own), *self._told.values(), *fresh], []):
             link.send_control(message)
 
     def remove_link(self, link: Link, failed: bool) -> None:
@@ -68,17 +72,10 @@ class Routing:
 
     def on_paths(self, link: Link, message: Paths) -> None:
         table = self.table
-        row = table.rows[link.number]
-        for path in message.announced:
-            if not paths.is_path(path, link.peer):
-                raise WireError("a malformed path")
-            if len(table.columns) >= MAX_DESTINATIONS and paths.destination(path) not in table.columns:
-                self._context.complain("too-many-nodes", None, f"the mesh has over {MAX_DESTINATIONS} nodes: split it")
-            elif (column := table.offer(row, path)) is not None:
-                self._choose(column)
-        for node in message.withdrawn:
-            if (column := table.withdraw(row, node)) is not None:
-                self._choose(column)
+        for column in table.take(table.rows[link.number], message.announced, message.withdrawn):
+            self._choose(column)
+        if table.overflowed and len(table.columns) >= MAX_DESTINATIONS:
+            self._context.complain("too-many-nodes", None, f"the mesh has over {MAX_DESTINATIONS} nodes: split it")
 
     def on_causes(self, message: Causes) -> None:
         table = self.table
@@ -102,30 +99,29 @@ class Routing:
 
     def _apply_cause(self, cause: tuple[NodeId, int, bool], marks: tuple[bytes, ...]) -> Iterator[None]:
         node, number, failed = cause
-        first, last = marks[0], marks[-1]
-        columns = self.table.columns.values()
-        struck = [column for column in columns if node in column.best and (first in column.best or last in column.best)]
         # Only those who were told a path through it need to hear.
-        if (struck and self.relays) or number == WHOLE_NODE:
+        if number == WHOLE_NODE or paths.crossing(self._told.values(), node, marks):
             self._spread(cause)
         if number == WHOLE_NODE:
             self.on_departure(node)
-        for turn, column in enumerate(struck, 1):
-            self._choose(column)
+        best = [column.best for column in self.table.columns.values()]
+        for turn, struck in enumerate(paths.crossing(best, node, marks), 1):
+            if (column := self.table.columns.get(struck)) is not None:
+                self._choose(column)
             if not turn % COLUMNS_PER_STEP:
                 yield
         if failed:
             self.on_failure()
-        if len(self.table.columns) > 4 * COLUMNS_PER_STEP:
+        if len(best) > 4 * COLUMNS_PER_STEP:
             yield
 
     def _revisit(self, number: int, failed: bool) -> Iterator[None]:
-        for turn, column in enumerate(list(self.table.columns.values()), 1):
-            if number in column.offers or column.row == number:
-                self.table.revisit(column, number)
-                self._choose(column)
-            if not turn % COLUMNS_PER_STEP:
+        columns = list(self.table.columns.values())
+        for start in range(0, len(columns), COLUMNS_PER_STEP):
+            if start:
                 yield
+            for column in self.table.revisit(columns[start : start + COLUMNS_PER_STEP], number):
+                self._choose(column)
         if failed:
             self.on_failure()
 
@@ -151,31 +147,50 @@ class Routing:
             self.on_path(column.node, self._links.by_number.get(column.row))
         if self.relays:
             self._changed[column.node] = None
-            self._announce_timer.by(self._announced_us + (BATCH_US if column.best else CAUSE_BATCH_US))
+            if not column.best:
+                self._announce_timer.by(self._announced_us + FAILURE_BATCH_US)
+            elif column.node not in self._told:
+                self._announce_timer.by(self._announced_us + ARRIVAL_BATCH_US)
 
     def _spread(self, cause: tuple[NodeId, int, bool]) -> None:
         self._causes.append(cause)
-        self._announce_timer.by(self._announced_us + (CAUSE_BATCH_US if cause[2] else BATCH_US))
+        if cause[2] or cause[1] == WHOLE_NODE:
+            self._announce_timer.by(self._announced_us + FAILURE_BATCH_US)
 
-    def _announce(self) -> None:
+    def announce(self) -> None:
+        if not (self._changed or self._causes):
+            return
         self._announced_us = self._context.now_us
-        if self._causes:
-            self._broadcast([messages.encode(Causes(tuple(self._causes)))])
-            self._causes.clear()
-        changed = list(self._changed)[: 8 * PATHS_PER_MESSAGE]
-        for node in changed:
+        self._announce_timer.cancel()
+        announced, withdrawn = [], []
+        for node in list(islice(self._changed, 4 * PATHS_PER_MESSAGE)):
             del self._changed[node]
+            if not (path := self.table.path_to(node)):
+                self._told.pop(node, None)
+                withdrawn.append(node)
+            elif path != self._told.get(node):
+                self._told[node] = path
+                announced.append(path)
         if self._changed:
             self._announce_timer.by(self._context.now_us)
-        if self.relays:
-            best = [self.table.path_to(node) for node in changed]
-            gone = [node for node, path in zip(changed, best, strict=True) if not path]
-            self._broadcast(_paths_messages([path for path in best if path], gone))
+        # A failure goes first, so that nobody tries doomed paths. A retirement follows the paths that replace it.
+        failures = [cause for cause in self._causes if cause[2]]
+        later = [cause for cause in self._causes if not cause[2]]
+        retirements, self._causes = ([], later) if self._changed else (later, [])
+        self._broadcast(
+            _causes_messages(failures) + _paths_messages(announced, withdrawn) + _causes_messages(retirements)
+        )
+        self.on_announce()
 
     def _broadcast(self, encoded: list[bytes]) -> None:
         for link in self._links.routed():
             for message in encoded:
                 link.send_control(message)
+
+
+def _causes_messages(causes: list[tuple[NodeId, int, bool]]) -> list[bytes]:
+    step = PATHS_PER_MESSAGE
+    return [messages.encode(Causes(tuple(causes[start : start + step]))) for start in range(0, len(causes), step)]
 
 
 def _paths_messages(announced: list[bytes], withdrawn: list[NodeId]) -> list[bytes]:

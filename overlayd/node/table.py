@@ -1,10 +1,14 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """The routing table: a row for each neighbour, a column for each destination, and a min-heap on each column."""
 
-import heapq
+from heapq import heappop, heappush
 from typing import Final
 
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
+from overlayd.wire.errors import WireError
+
+MAX_DESTINATIONS: Final = 16_384
 
 _ROW_BITS: Final = 16
 _ROW_MASK: Final = (1 << _ROW_BITS) - 1
@@ -12,8 +16,6 @@ _ROW_MASK: Final = (1 << _ROW_BITS) - 1
 
 class Row:
     """One link, as routing sees it. Its number is the row's."""
-
-    __slots__ = ("delay_us", "number", "peer", "peer_number")
 
     def __init__(self, number: int, peer: NodeId, peer_number: int, delay_us: int) -> None:
         self.number = number
@@ -23,8 +25,6 @@ class Row:
 
 
 class Column:
-    __slots__ = ("best", "heap", "node", "offers", "row")
-
     def __init__(self, node: NodeId) -> None:
         self.node = node
         self.offers: dict[int, bytes] = {}  # by row: the path that the neighbour announced
@@ -41,27 +41,38 @@ class Table:
         self.dead: dict[bytes, int] = {}  # marks of links that no path may cross, and when each may be forgotten
         self.version = 0
         self.failures = 0  # rises when a link may have vanished from under a tree
+        self.overflowed = False
 
     def path_to(self, node: NodeId) -> bytes:
         column = self.columns.get(node)
         return column.best if column is not None else b""
 
+    def take(self, row: Row, announced: tuple[bytes, ...], withdrawn: tuple[NodeId, ...]) -> list[Column]:
+        """Enter a neighbour's news. Returns the columns whose best path has to be chosen again."""
+        for path in announced:
+            if not paths.is_path(path, row.peer):
+                raise WireError("a malformed path")
+        touched = [self.offer(row, path) for path in announced] + [self.withdraw(row, node) for node in withdrawn]
+        return [column for column in touched if column is not None]
+
     def offer(self, row: Row, path: bytes) -> Column | None:
-        """Enter a neighbour's path. Returns the column if its best path has to be chosen again."""
         node = paths.destination(path)
-        if self.own in path or paths.hop_count(path) >= paths.MAX_HOPS:
+        if path.find(self.own) >= 0 or paths.hop_count(path) >= paths.MAX_HOPS:
             return self.withdraw(row, node)
         column = self.columns.get(node)
         if column is None:
+            if len(self.columns) >= MAX_DESTINATIONS:
+                self.overflowed = True
+                return None
             column = self.columns[node] = Column(node)
         column.offers[row.number] = path
         self.version += 1
-        key = (paths.cost_us(path) + row.delay_us) << _ROW_BITS | row.number
+        delay_us, number = paths.cost_us(path) + row.delay_us, row.number
         if len(column.heap) > 2 * len(column.offers):
-            self.reheap(column)
+            self._rebuild_heap(column)
         else:
-            heapq.heappush(column.heap, key)
-        keeps_best = column.best and column.row != row.number and key >> _ROW_BITS >= paths.cost_us(column.best)
+            heappush(column.heap, delay_us << _ROW_BITS | number)
+        keeps_best = len(column.best) > 0 and column.row != number and delay_us >= paths.cost_us(column.best)
         return None if keeps_best else column
 
     def withdraw(self, row: Row, node: NodeId) -> Column | None:
@@ -71,16 +82,15 @@ class Table:
         self.version += 1
         return column if column.row == row.number or not column.offers else None
 
-    def revisit(self, column: Column, number: int) -> None:
-        """Bring a column up to date with a row whose link has gone, or has a new delay."""
-        if number in column.offers:
-            if number in self.rows:
-                self.offer(self.rows[number], column.offers[number])
-            else:
-                del column.offers[number]
-
-    def reheap(self, column: Column) -> None:
-        column.heap = [delay_us << _ROW_BITS | number for delay_us, number in self.ranked(column)]
+    def revisit(self, columns: list[Column], number: int) -> list[Column]:
+        """Bring columns up to date with a row whose link has gone, or has a new delay. Returns those to choose for."""
+        row, touched = self.rows.get(number), []
+        for column in columns:
+            path = column.offers.get(number) if row is not None else column.offers.pop(number, None)
+            rivals = row is not None and path is not None and self.offer(row, path) is not None
+            if rivals or column.row == number or not (column.offers and column.best):
+                touched.append(column)
+        return touched
 
     def ranked(self, column: Column) -> list[tuple[int, int]]:
         """The delay through each row that has a path, least first."""
@@ -90,30 +100,39 @@ class Table:
 
     def choose(self, column: Column) -> bool:
         """Pick the column's best path, and say whether it has changed."""
-        heap, best, number = column.heap, b"", 0
-        while heap:
-            delay_us, number = heap[0] >> _ROW_BITS, heap[0] & _ROW_MASK
-            if self._offered_delay_us(column, number) == delay_us:
-                # Between equals, stay.
-                if column.row != number and self._offered_delay_us(column, column.row) == delay_us:
-                    number = column.row
-                row = self.rows[number]
-                best = paths.extend(column.offers[number], self.own, number, row.delay_us, row.peer_number)
-                break
-            heapq.heappop(heap)
+        number = self._least(column, 0)
+        # Between equals, stay.
+        rivalled = number != 0 and number != column.row
+        if rivalled and self._offered_delay_us(column, column.row) == self._offered_delay_us(column, number):
+            number = column.row
+        best = self._path_through(column, number)
         changed = best != column.best
-        column.best, column.row = best, number if best else 0
+        column.best, column.row = best, number
         if not column.offers and self.columns.get(column.node) is column:
             del self.columns[column.node]
         return changed
 
     def runner_up(self, column: Column) -> bytes:
         """The path that this node would have without the link that its best one starts with; empty if none."""
-        for delay_us, number in self.ranked(column):
-            if number != column.row and self._offered_delay_us(column, number) == delay_us:
-                row = self.rows[number]
-                return paths.extend(column.offers[number], self.own, number, row.delay_us, row.peer_number)
-        return b""
+        return self._path_through(column, self._least(column, column.row))
+
+    def _rebuild_heap(self, column: Column) -> None:
+        column.heap = [delay_us << _ROW_BITS | number for delay_us, number in self.ranked(column)]
+
+    def _least(self, column: Column, but: int) -> int:
+        """The row with the shortest path, leaving one aside; 0 if there is none."""
+        heap, aside, number = column.heap, None, 0
+        while heap and not number:
+            key = heap[0]
+            if self._offered_delay_us(column, key & _ROW_MASK) != key >> _ROW_BITS:
+                heappop(heap)
+            elif key & _ROW_MASK == but:
+                aside = heappop(heap)
+            else:
+                number = key & _ROW_MASK
+        if aside is not None:
+            heappush(heap, aside)
+        return number
 
     def _offered_delay_us(self, column: Column, number: int) -> int:
         """The delay through a row, or -1 if that is no way to go."""
@@ -124,3 +143,9 @@ class Table:
             del column.offers[number]
             return -1
         return paths.cost_us(path) + row.delay_us
+
+    def _path_through(self, column: Column, number: int) -> bytes:
+        row = self.rows.get(number)
+        if row is None:
+            return b""
+        return paths.extend(column.offers[number], self.own, number, row.delay_us, row.peer_number)
