@@ -35,6 +35,7 @@ class Host:
     clock_us: int  # how far its clock is off
     running: bool = True
     behind_nat: bool = False
+    second_address: Address | None = None
     notices: list[tuple[int, Notice]] = field(default_factory=list)  # with the simulation's time
     sent_bytes: int = 0
     contacted: set[Address] = field(default_factory=set)
@@ -71,16 +72,19 @@ class Simulator:
         joins: Iterable[Host] = (),
         peers: Iterable[Host] = (),
         address: Address | None = None,
+        second_address: Address | None = None,
         config: dict[str, Any] | None = None,
     ) -> Host:
         """Start a node on a new host. `config` overrules fields of its `Config`."""
         name = name or f"n{len(self.hosts)}"
         address, clock_us = address or self.new_address(), self.chance.randrange(1 << 40)
-        settings: dict[str, Any] = {"name": name, "keys": (KEY,), "addresses": (address,), "uplink_bps": uplink_bps}
+        addresses = (address, second_address) if second_address else (address,)
+        settings: dict[str, Any] = {"name": name, "keys": (KEY,), "addresses": addresses, "uplink_bps": uplink_bps}
         node = Node(Config(**settings | (config or {})), Random(self.chance.getrandbits(64)), self.now_us + clock_us)
         host = Host(name, len(self.hosts) if site is None else site, address, uplink_bps, node, clock_us)
         self.hosts.append(host)
-        self._by_address[address] = host
+        host.second_address = second_address
+        self._by_address |= dict.fromkeys(addresses, host)
         self.aim(host, joins, peers)
         return host
 
@@ -146,6 +150,12 @@ class Simulator:
         """Change where the host's datagrams come from without its knowing, as a NAT does."""
         del self._by_address[host.address]
         host.address, self._by_address[address] = address, host
+
+    def unplug(self, host: Host) -> None:
+        """Take a host's first address away, and leave it its second."""
+        if host.second_address is not None:
+            self.move(host, host.second_address)
+            host.second_address = None
 
     def inject(self, host: Host, datagram: bytes, address: Address) -> None:
         self._schedule(self.now_us, host, datagram, address)
@@ -215,7 +225,11 @@ class Simulator:
         if host.behind_nat:
             host.contacted.add(address)
         target = self._by_address.get(address)
-        if target is None or (target.behind_nat and host.address not in target.contacted):
+        source: Address | None = host.address
+        if (":" in address[0]) != (":" in host.address[0]):
+            second = host.second_address
+            source = second if second and (":" in second[0]) == (":" in address[0]) else None
+        if target is None or source is None or (target.behind_nat and source not in target.contacted):
             return
         if (host.site, target.site) in self.cuts or (self.loss and self.chance.random() < self.loss):
             return
@@ -224,7 +238,7 @@ class Simulator:
             return
         for _ in range(2 if self.duplication and self.chance.random() < self.duplication else 1):
             wobble = 1 + self.jitter * (2 * self.chance.random() - 1) if self.jitter else 1
-            self._schedule(math.ceil(host.busy_until_us + delay_us * wobble), target, datagram, host.address)
+            self._schedule(math.ceil(host.busy_until_us + delay_us * wobble), target, datagram, source)
 
     def _schedule(self, due_us: int, host: Host, datagram: bytes | None, address: Address) -> None:
         self._entries += 1

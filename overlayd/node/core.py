@@ -115,7 +115,7 @@ class Node:
             self.routing.forget_old_causes,
             self.routing.announce,
             members.review,
-            self.dialler.call_lost,
+            self.dialler.tick,
             self.neighbours.tick,
             self.repair.trim,
             self.inbox.expire,
@@ -275,7 +275,7 @@ class Node:
         self.members.remove_link(link)
         self.distances.on_link_down(link, failed)
         self.neighbours.on_link_down(link, failed)
-        self.dialler.recheck()
+        self.dialler.on_link_down(link)
 
     def on_link_delay(self, link: Link) -> None:
         self.routing.change_delay(link)

@@ -1,6 +1,7 @@
 """How far away each member is by the direct way, and at which of its addresses."""
 
 from collections import deque
+from random import Random
 from typing import Final, NamedTuple
 
 from overlayd.node.api import Address
@@ -33,6 +34,7 @@ class Distances:
         self.version = 0  # rises when a distance has changed enough to matter
         self._context = context
         self._links = links
+        self._chance = Random(context.chance.getrandbits(64))  # cheaper than the one that makes keys
         self._members = members
         self._probes = probes
         self._addresses: dict[NodeId, tuple[Address, ...]] = {}
@@ -76,10 +78,8 @@ class Distances:
 
     def probe_some(self) -> None:
         now_us, allowed = self._context.now_us, PROBES_PER_TICK
-        if len(self._new) > allowed:
-            self._context.chance.shuffle(self._new)
         while allowed and self._new:
-            allowed -= self._probe(self._new.pop(), 0)
+            allowed -= self._probe(self._draw(self._new), 0)
         for stage, repeats in enumerate(self._repeats, 1):
             while allowed and repeats and repeats[0][0] <= now_us:
                 node = repeats.popleft()[1]
@@ -90,9 +90,15 @@ class Distances:
             self._owed += not self._owed
         while allowed and self._owed and self._addresses:
             if not self._round:
-                self._round = self._context.chance.sample(list(self._addresses), len(self._addresses))
+                self._round = list(self._addresses)
             self._owed -= 1
-            allowed -= self._probe(self._round.pop(), len(self._repeats))
+            allowed -= self._probe(self._draw(self._round), len(self._repeats))
+
+    def _draw(self, nodes: list[NodeId]) -> NodeId:
+        """Take one out at random, so that not all nodes probe the same ones first."""
+        place = self._chance.randrange(len(nodes))
+        nodes[place], nodes[-1] = nodes[-1], nodes[place]
+        return nodes.pop()
 
     def _probe(self, node: NodeId, stage: int) -> bool:
         if node not in self._addresses or node in self._links.by_peer:

@@ -20,12 +20,13 @@ from overlayd.wire.session import PREFIX_BYTES
 
 MAX_LINKS: Final = 1024
 # A link that has been silent for SUSPECT_US is called every CALL_US. It is dead once all calls of one round trip and
-# MIN_CALLS more went unanswered. Calls are counted, not timed, so a node that was paused starts afresh on waking.
+# SPARE_CALLS more went unanswered. Calls are counted, not timed, so a node that was paused starts afresh on waking.
 KEEPALIVE_US: Final = 700_000
 SUSPECT_US: Final = 900_000
-CALL_US: Final = 70_000
-MIN_CALLS: Final = 6
-MAX_CALLS: Final = 30
+CALL_US: Final = 50_000
+SPARE_CALLS: Final = 6
+MIN_CALLS: Final = 9  # on a short link, which gives a busy neighbour time
+MAX_CALLS: Final = 40
 HELLO_PATIENCE_US: Final = 10_000_000
 RETIRING_US: Final = 5_000_000  # routes that still name a retired link have this long to die out
 NUMBER_REST_US: Final = 120_000_000  # before a closed link's number is given again
@@ -264,7 +265,7 @@ class Links:
             due_us = link.called_us + CALL_US if link.unanswered else link.heard_us + SUSPECT_US
             if due_us > now_us:
                 self._watch_timer.by(due_us)
-            elif link.unanswered >= min(MAX_CALLS, MIN_CALLS + link.round_trip.smooth_us // CALL_US):
+            elif link.unanswered >= min(MAX_CALLS, max(MIN_CALLS, SPARE_CALLS + link.round_trip.smooth_us // CALL_US)):
                 self.close(link, "it does not answer")
             else:
                 link.unanswered += 1

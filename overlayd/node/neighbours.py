@@ -251,7 +251,7 @@ class Neighbours:
                 return
             if self._distances.is_fresh(distance):
                 earliest_us = now_us - DIALS_PER_LINK * budget * DIAL_EARNED_US
-                self._dials_spent_us = max(self._dials_spent_us, earliest_us) + DIAL_EARNED_US
+                self._dials_spent_us = max(min(self._dials_spent_us, now_us), earliest_us) + DIAL_EARNED_US
                 self._call(node, PRICELESS if needed else bid_us)
             else:
                 self._distances.measure_again(node)

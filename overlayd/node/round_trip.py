@@ -55,7 +55,7 @@ class RoundTrip:
         self._usual_spread_us += (jitter_us - self._usual_spread_us) / (16 if self._trusted_periods == PERIODS else 2)
         stage = PERIODS if self._trusted_periods else FIRST_PERIODS
         if self._trusted_periods < PERIODS and len(lows) >= stage:
-            self._trusted_periods, spread_us = stage, 0
+            self._trusted_periods, spread_us = stage, 0.0
         if measured_us < self.delay_us:
             margin_us = max(FALL_US, FALL_SHARE * self.delay_us, FALL_SPREADS * spread_us)
         else:

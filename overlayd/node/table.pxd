@@ -14,7 +14,7 @@ cdef class Row:
 cdef class Column:
     cdef readonly bytes node, best
     cdef readonly dict offers
-    cdef readonly list heap
+    cdef public list heap
     cdef readonly long row
 
 @cython.final
