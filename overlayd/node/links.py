@@ -52,7 +52,7 @@ class Links:
         self.on_tick: list[Callable[[], None]] = []  # slow chores ride on the keepalive, to save wake-ups
         self._context = context
         self._uplink = uplink
-        self._listener = listener
+        self.listener = listener
         self._numbers_given = 0
         self._resting: deque[tuple[int, int]] = deque()
         self._measured_us = 0
@@ -91,9 +91,9 @@ class Links:
                 self._take_control(link, body)
             elif kind == PIECE:
                 for whole_kind, whole in link.pieces.add(body):
-                    self._listener.on_frame(link, whole_kind, whole)
+                    self.listener.on_frame(link, whole_kind, whole)
             else:
-                self._listener.on_frame(link, kind, body)
+                self.listener.on_frame(link, kind, body)
         if link.closed_by_peer:
             self.close(link, "it closed the link")
         elif link.train is not None:
@@ -118,7 +118,7 @@ class Links:
                 self._context.counters["links_opened"] += 1
                 self._context.report("debug", "link", f"linked to {link.name} at {show(link.address)}")
                 if link.routed:
-                    self._listener.on_link_up(link, message.seen_host)
+                    self.listener.on_link_up(link, message.seen_host)
         elif isinstance(message, KeyProofs):
             link.key_proofs = message.proofs[:8]
             self._check_key(link)
@@ -129,7 +129,7 @@ class Links:
         elif isinstance(message, TrainReport):
             self._uplink.take_measurement(message.size, message.span_us)
         elif link.routed:
-            self._listener.on_message(link, message)
+            self.listener.on_message(link, message)
 
     def open(self, handshake: Handshake) -> Link | None:
         """Make a link of a handshake, unless the link that is there already should stay."""
@@ -193,7 +193,7 @@ class Links:
         if link.routed:
             link.routed = False
             self._context.counters["links_retired"] += 1
-            self._listener.on_link_down(link, failed=False)
+            self.listener.on_link_down(link, failed=False)
 
     def close(self, link: Link, why: str) -> None:
         if self._by_index.pop(link.index, None) is None:
@@ -210,7 +210,7 @@ class Links:
             link.routed = False
             context.counters["links_failed"] += 1
             context.report("info", "link", f"lost the link to {link.name} at {show(link.address)}: {why}")
-            self._listener.on_link_down(link, failed=True)
+            self.listener.on_link_down(link, failed=True)
 
     def on_new_keys(self) -> None:
         for link in list(self.by_peer.values()):
@@ -242,7 +242,7 @@ class Links:
             elif not link.peer_number and context.now_us - link.opened_us > HELLO_PATIENCE_US:
                 self.close(link, "it never said hello")
             elif link.round_trip.revise_delay() and link.routed:
-                self._listener.on_link_delay(link)
+                self.listener.on_link_delay(link)
         self.handshakes.expire()
         self._uplink.measure_load()
         self._measure_uplink()

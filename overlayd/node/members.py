@@ -252,7 +252,7 @@ class Members:
         self.issue()
         self.follow()
         for member in list(self._absent.values()):
-            restarted = any(_succeeds(other, member) for other in self.by_name[member.name])
+            restarted = any(self._succeeds(other, member) for other in self.by_name[member.name])
             if restarted or context.now_us - (member.absent_us or 0) > context.config.retention_us:
                 self.forget(member.id)
         if len(self.by_name) == len(self.by_id):
@@ -263,12 +263,11 @@ class Members:
                 text = f"{len(old)} live nodes are named {name}; events sent to that name go to each: rename one"
                 context.complain("duplicate-name", name, text)
 
-
-def _succeeds(other: Member, absent: Member) -> bool:
-    """Whether `other` turned up about when `absent` went, as a restart does and a namesake of long standing not."""
-    return other.absent_us is None and other.known_us > max(
-        absent.known_us, (absent.absent_us or 0) - NAMESAKE_GRACE_US
-    )
+    def _succeeds(self, other: Member, absent: Member) -> bool:
+        """Whether `other` turned up about when `absent` went, as a restart does and a namesake of long standing not."""
+        # A node that restarts quickly hears of its former self, and so has known itself for longer.
+        newer = other is self.own or other.known_us > absent.known_us
+        return other.absent_us is None and newer and other.known_us > (absent.absent_us or 0) - NAMESAKE_GRACE_US
 
 
 def _traits(record: Record) -> tuple[int, int, float]:

@@ -38,6 +38,7 @@ DIALS_PER_LINK: Final = 2
 DIAL_EARNED_US: Final = 10_000_000
 PROMISE_US: Final = 1_500_000  # a place is kept this long for a link that is being made
 YOUNG_US: Final = 1_500_000  # before a link has drawn its paths
+CROWDED_US: Final = 8_000_000
 RETIRED_REST_US: Final = 30_000_000
 PRICE_LASTS_US: Final = 300_000_000
 NEWS_SHARE: Final = 0.3
@@ -188,9 +189,13 @@ class Neighbours:
         worth = self._heard[link]
         if link.pinned or worth.loss_us >= PRICELESS:
             return False
-        # A node through which everyone's best paths run is offered no detours, so the far end's word counts too.
-        other = self._links.by_peer.get(worth.via)
-        return (other is not None and other.routed and other is not link) or bool(self._detour(link))
+        if worth.via and self._detour(link):
+            return True
+        # A node through which everyone's best paths run is offered no detours. In the end it has to take the far end's
+        # word, and be without a path for the moment that it takes the others to find theirs.
+        other, crowded = self._links.by_peer.get(worth.via), len(self._table.rows) > self.budget
+        overdue = crowded and self._context.now_us - link.opened_us > CROWDED_US
+        return overdue and other is not None and other.routed and other is not link
 
     def _shed(self) -> None:
         rows, budget = self._table.rows, self.budget

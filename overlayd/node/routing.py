@@ -160,6 +160,10 @@ class Routing:
     def announce(self) -> None:
         if not (self._changed or self._causes):
             return
+        if self._chores:
+            # A cause has to be held against what was told before that changes.
+            self._announce_timer.by(self._context.now_us)
+            return
         self._announced_us = self._context.now_us
         self._announce_timer.cancel()
         announced, withdrawn = [], []
