@@ -24,6 +24,7 @@ class Appraisal:
 
     def __init__(self, table: Table, members: Members) -> None:
         self.losses_us: dict[int, int] = {}  # by link number
+        self.sole: set[int] = set()  # links that are the only way on offer to some node
         self.gains_us: list[tuple[int, NodeId]] = []  # the most first; not above 0 for a link that saves nothing
         self._table = table
         self._members = members
@@ -40,6 +41,8 @@ class Appraisal:
             if column.row in losses_us:
                 cost_us, other = paths.cost_us(column.best), table.runner_up(column)
                 losses_us[column.row] += max(0, paths.cost_us(other) - cost_us) if other else cost_us
+                if not other:
+                    self.sole.add(column.row)
                 served.update(paths.nodes(column.best))
             work += len(table.rows) + 10
             if work >= OFFERS_PER_STEP:

@@ -189,7 +189,7 @@ class Neighbours:
         worth = self._heard[link]
         if link.pinned or worth.loss_us >= PRICELESS:
             return False
-        if worth.via and self._detour(link):
+        if worth.via and link.number not in self._appraisal.sole and self._detour(link):
             return True
         # A node through which everyone's best paths run is offered no detours. In the end it has to take the far end's
         # word, and be without a path for the moment that it takes the others to find theirs.
@@ -206,6 +206,7 @@ class Neighbours:
         for _, number in self._spare():
             link = self._links.by_number[number]
             if self._is_dispensable(link) and (not self._relays(link.peer) or self._count_relays() > MIN_RELAYS):
+                self._appraisal.sole.update(paths.link_numbers(self._detour(link))[:1])
                 self._links.retire(link)
                 if len(rows) <= keep:
                     return

@@ -43,8 +43,11 @@ class Probes:
         context, nonce = self._context, datagrams.probe_nonce(datagram)
         if datagram[0] == ECHO:
             pending = self._pending.get(nonce)
-            if pending is None or datagrams.probe_key(datagram, context.keys, pending.node) is None:
-                raise WireError("an echo of no probe")
+            if pending is None:
+                raise ReplayError("an echo that came twice, or far too late")
+            if datagrams.probe_key(datagram, context.keys, pending.node) is None:
+                context.drops["wrong_key"] += 1
+                return
             self._pending.pop(nonce)
             self.on_delay(pending.node, pending.address, context.since_us(pending.sent_us) // 2)
         elif (key := datagrams.probe_key(datagram, context.keys, context.id)) is None:

@@ -1,6 +1,6 @@
 """Path-vector routing: converged tables against shortest paths worked out apart from them."""
 
-from itertools import combinations
+from itertools import combinations, pairwise
 from random import Random
 
 import numpy as np
@@ -122,7 +122,7 @@ def test_two_equal_and_jittery_paths_do_not_take_turns():
     for _ in range(900):
         simulator.run(1)
         taken.append(names_on_path(simulator.hosts[0], simulator.hosts[3]))
-    assert sum(before != after for before, after in zip(taken, taken[1:], strict=False)) <= 2
+    assert sum(before != after for before, after in pairwise(taken)) <= 2
     assert not any(host.node.context.counters["links_failed"] for host in simulator.hosts)
 
 
