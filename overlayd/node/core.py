@@ -100,6 +100,7 @@ class Node:
         self.departure = Departure(context, links, self.routing, members, self.ledger)
 
         self.routing.on_path = members.on_path
+        links.queueing_us = members.queueing_us
         self.routing.on_announce = members.follow
         self.routing.on_failure = self.repair.on_failure
         self.routing.on_departure = self._on_departure

@@ -50,6 +50,7 @@ class Links:
         self._by_index: dict[bytes, Link] = {}
         self.handshakes = Handshakes(context, uplink, self._by_index)
         self.on_tick: list[Callable[[], None]] = []  # slow chores ride on the keepalive, to save wake-ups
+        self.queueing_us: Callable[[NodeId], int] = lambda peer: 0
         self._context = context
         self._uplink = uplink
         self.listener = listener
@@ -241,7 +242,7 @@ class Links:
                 self.close(link, "it does not take control messages fast enough")
             elif not link.peer_number and context.now_us - link.opened_us > HELLO_PATIENCE_US:
                 self.close(link, "it never said hello")
-            elif link.round_trip.revise_delay() and link.routed:
+            elif link.round_trip.revise_delay(self.queueing_us(link.peer)) and link.routed:
                 self.listener.on_link_delay(link)
         self.handshakes.expire()
         self._uplink.measure_load()

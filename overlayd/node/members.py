@@ -26,6 +26,8 @@ FOLLOW_BATCH_US: Final = 50_000
 FOLLOWS_PER_STEP: Final = 512
 NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed or load is not announced
 NAMESAKE_GRACE_US: Final = 6_000_000  # a restarted node and its former self overlap for less than this
+QUEUE_BYTES: Final = 24_000  # a datagram for each of many children
+MAX_QUEUEING_US: Final = 50_000
 MAX_ADDRESSES: Final = 4
 WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 
@@ -75,6 +77,14 @@ class Members:
 
     def knows_everyone(self) -> bool:
         return self.first_hops.keys() <= self.by_id.keys()
+
+    def queueing_us(self, peer: NodeId) -> int:
+        """What the traffic of this node and of a neighbour may add to the delay between them."""
+        longest_us = 0
+        for member in self.own, self.by_id.get(peer):
+            if member is not None and member.record.load_bps:
+                longest_us = max(longest_us, 8_000_000 * QUEUE_BYTES // member.record.uplink_bps)
+        return min(MAX_QUEUEING_US, longest_us)
 
     def interests_changed(self) -> None:
         self._issue_timer.by(self._issued_us + RECORD_BATCH_US)

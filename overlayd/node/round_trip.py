@@ -10,14 +10,17 @@ PERIODS: Final = 8
 MIN_DELAY_US: Final = 100  # about what a relay costs, so that noise on a LAN never makes two hops beat one
 # The announced delay stays until the measured one differs by a time, a share of it, and a multiple of the jitter.
 # Queues and busy processors only ever add, so a rise needs more proof than a fall.
-FALL_US: Final = 400
-FALL_SHARE: Final = 0.03
+SHARE: Final = 0.05
+FALL_US: Final = 1_000.0
 FALL_SPREADS: Final = 2
-RISE_US: Final = 1_500
-RISE_SHARE: Final = 0.06
+RISE_US: Final = 1_500.0
 RISE_SPREADS: Final = 4
+# Each change adds to the share that the next one needs, and half of that is gone after half a minute.
+UNREST_SHARE: Final = 0.1
+UNREST_KEPT: Final = 0.984
 # A new link is given the benefit of the doubt twice: after this many periods, and when it has seen all of them.
 FIRST_PERIODS: Final = 3
+YOUNG_FALL_US: Final = 400.0
 
 
 class RoundTrip:
@@ -31,6 +34,7 @@ class RoundTrip:
         self._period_ends_us = now_us
         self._usual_spread_us = 0.0
         self._trusted_periods = 0
+        self._unrest = 0.0
 
     def add(self, sample_us: int, now_us: int, loaded: bool) -> None:
         """`loaded` says that our own packets may be queueing: such a sample can only lower the floor."""
@@ -44,25 +48,34 @@ class RoundTrip:
             self._lows[-1] = sample_us
             self.floor_us = min(self.floor_us, sample_us)
 
-    def revise_delay(self) -> bool:
-        """Move `delay_us` if the link has really changed, and say whether it did. Call this about once a period."""
+    def revise_delay(self, queueing_us: int = 0) -> bool:
+        """Move `delay_us` if the link has really changed, and say whether it did. Call this about once a period.
+
+        `queueing_us` is how much of a rise the load on the two ends could explain.
+        """
         lows = sorted(self._lows)
         least_us, middle_us = lows[0], lows[len(lows) // 2]
-        measured_us, spread_us = _half(least_us), (middle_us - least_us) / 2
-        self.spread_us = spread_us
+        measured_us, self.spread_us = _half(least_us), (middle_us - least_us) / 2
         # A step from one level to another spreads only one half of the periods; jitter spreads both.
-        jitter_us = min(spread_us, (lows[-1] - middle_us) / 2)
+        jitter_us = min(self.spread_us, (lows[-1] - middle_us) / 2)
         self._usual_spread_us += (jitter_us - self._usual_spread_us) / (16 if self._trusted_periods == PERIODS else 2)
+        self._unrest *= UNREST_KEPT
+
         stage = PERIODS if self._trusted_periods else FIRST_PERIODS
-        if self._trusted_periods < PERIODS and len(lows) >= stage:
-            self._trusted_periods, spread_us = stage, 0.0
-        if measured_us < self.delay_us:
-            margin_us = max(FALL_US, FALL_SHARE * self.delay_us, FALL_SPREADS * spread_us)
+        young = self._trusted_periods < PERIODS and len(lows) >= stage
+        if young:
+            self._trusted_periods = stage
+        if measured_us > self.delay_us:
+            noise_us = queueing_us + RISE_SPREADS * max(self.spread_us, self._usual_spread_us)
+            margin_us = max(RISE_US, (SHARE + self._unrest) * self.delay_us, noise_us)
+        elif young:
+            margin_us = max(YOUNG_FALL_US, SHARE / 2 * self.delay_us)
         else:
-            margin_us = max(RISE_US, RISE_SHARE * self.delay_us, RISE_SPREADS * max(spread_us, self._usual_spread_us))
+            margin_us = max(FALL_US, (SHARE + self._unrest) * measured_us, FALL_SPREADS * self.spread_us)
         if abs(measured_us - self.delay_us) <= margin_us:
             return False
         self.delay_us = measured_us
+        self._unrest += 0.0 if young else UNREST_SHARE
         return True
 
 
