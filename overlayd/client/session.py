@@ -24,6 +24,7 @@ DEFAULT_ADDRESS = "127.0.0.1:4222"
 DEFAULT_TIMEOUT_S = 10.0
 RECONNECT_PAUSE_S = 0.2
 PING_INTERVAL_S = 20
+CLOSE_S = 1.0  # for what was not flushed: a node that does not read would hold it up for ever
 # The node's limit is 4096 bytes for a whole line, which also holds a verb and two numbers.
 MAX_NAMES_BYTES = 4064
 
@@ -96,9 +97,11 @@ class Session:
 
     async def close(self) -> None:
         self._shut("the connection is closed")
-        # A node that does not read would hold up the last write for ever.
-        with contextlib.suppress(OSError, RuntimeError, AssertionError):
-            await asyncio.wait_for(self._nats.close(), self.timeout_s)
+        try:
+            await asyncio.wait_for(self._nats.close(), CLOSE_S)
+        except OSError:  # TimeoutError too; nats-py then leaves its socket open
+            if self._nats._transport is not None:
+                self._nats._transport.close()  # type: ignore[no-untyped-call]
 
     async def subscribe(
         self, pattern: str, queue: str, on_item: Callable[[Event | Gap], None]

@@ -108,7 +108,7 @@ class ClientPort:
 
     def close_connections(self) -> None:
         if self.held:
-            report("warning", "stop", f"stopping with publishes of {len(self.held)} clients that the mesh never took")
+            report("warning", "stop", f"stopping with publishes that the mesh never took; clients: {len(self.held)}")
         for connection in list(self.connections):
             connection.close()
 
