@@ -37,6 +37,8 @@ class Gap:
     def __str__(self) -> str:
         if self.cause == "disconnected":
             return "may have missed events while the node was out of reach"
+        if not self.missed:
+            return f"may have missed events from {self.source}"
         count = f"{'' if self.exact else 'at least '}{self.missed} event{'' if self.missed == 1 else 's'}"
         return f"missed {count} " + ("by reading too slowly" if self.cause == "slow" else f"from {self.source}")
 

@@ -103,8 +103,8 @@ class Broker:
 
     def tell_of_gap(self, gap: Gap) -> None:
         self.counters.missed += gap.missed
-        count = f"{gap.missed}" if gap.exact else f"at least {gap.missed}"
-        report("warning", "gap", f"missed {count} events from {gap.source}, which no longer has them; see --retention")
+        missed = f"missed {'' if gap.exact else 'at least '}{gap.missed}" if gap.missed else "may have missed"
+        report("warning", "gap", f"{missed} events from {gap.source}, which no longer has them; see --retention")
         # Nobody here knows the subjects of events that never came, so every subscription hears of it.
         for client in list(self._wanting_extras):
             for sid in [sid for sid in client.subscriptions if sid != client.extras_sid]:
