@@ -13,6 +13,7 @@ from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 BATCH_DATAGRAMS = 64  # read before the first of them is answered, and before clients get a turn
 RECEIVE_BYTES = 2048  # more than any datagram of ours, so that the node sees one that is too long
 TIMED_BELOW_BYTES = 160
+EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
 _NEVER_US = 1 << 62
@@ -87,8 +88,7 @@ class Driver:
         self._node.outbox.clear()
 
     def _arm(self, deadline_us: int) -> None:
-        # A timer that fires early costs less than moving it after every datagram.
-        if deadline_us >= self._armed_us:
+        if self._armed_us <= deadline_us < self._armed_us + EARLY_US:
             return
         if self._timer is not None:
             self._timer.cancel()

@@ -12,7 +12,7 @@ from overlayd.node.round_trip import RoundTrip
 from overlayd.node.timers import NEVER
 from overlayd.wire.packets import MAX_PACKETS_AHEAD
 
-ACK_DELAY_US: Final = 40_000
+ACK_DELAY_US: Final = 100_000  # long, to save datagrams: only the loss of a last packet waits for it
 MIN_REORDERING_US: Final = 2_000
 MIN_SLACK_US: Final = 10_000
 MAX_BACKOFF: Final = 3

@@ -29,7 +29,7 @@ from overlayd.wire.packets import (
 )
 from overlayd.wire.session import OVERHEAD_BYTES, Session
 
-ACK_EVERY_PACKETS: Final = 16
+ACK_EVERY_PACKETS: Final = 24
 _NO_FRAMES: Final[list[tuple[int, bytes]]] = []
 
 
@@ -231,10 +231,7 @@ class Link(Sender):
         if flags & HOLES:
             ahead = -1 if flags & (SEQUENCED | TRAIN) else int.from_bytes(packet[PACKET_BYTES:], "little")
         flight.acknowledge(expected, ahead, echoed_us, sample_us, now_us)
-        if flight.packets:
-            self._loss_timer.by(flight.due_us())
-        else:
-            self._loss_timer.cancel()
+        self._loss_timer.at(flight.due_us())
         if self.can_send():
             self._uplink.enlist(self)
 
@@ -244,7 +241,9 @@ class Link(Sender):
         self._unacknowledged += 1
         if low == self._expected & WRAP and not self._ahead:
             self._expected += 1
-            soon = flags & ANSWER or self._unacknowledged >= ACK_EVERY_PACKETS
+            # An acknowledgement that is nearly due goes now, which saves waking up for it.
+            nearly_due = self._ack_timer.due_us < now_us + ACK_DELAY_US // 4
+            soon = flags & ANSWER or nearly_due or self._unacknowledged >= ACK_EVERY_PACKETS
             self._ack_timer.by(now_us if soon else now_us + ACK_DELAY_US)
             return True
         offset = packets.unwrap(low, self._expected) - self._expected

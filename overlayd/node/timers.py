@@ -51,5 +51,11 @@ class Timer:
             self.due_us = due_us
             self._timers.add(self)
 
+    def at(self, due_us: int) -> None:
+        if due_us != self.due_us:
+            self.due_us = due_us
+            if due_us != NEVER:
+                self._timers.add(self)
+
     def cancel(self) -> None:
         self.due_us = NEVER
