@@ -4,15 +4,14 @@ import asyncio
 from collections.abc import Callable
 from time import monotonic_ns
 
+from overlayd.daemon.contention import Contention
 from overlayd.daemon.logs import report
 from overlayd.daemon.udp import DatagramSocket
 from overlayd.node.api import Notice
 from overlayd.node.core import Node
-from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 
 BATCH_DATAGRAMS = 64  # read before the first of them is answered, and before clients get a turn
 RECEIVE_BYTES = 2048  # more than any datagram of ours, so that the node sees one that is too long
-TIMED_BELOW_BYTES = 160
 EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
@@ -32,6 +31,9 @@ class Driver:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.Handle | None = None
         self._armed_us = _NEVER_US
+        self._turn_wanted = False
+        self._contention = Contention()
+        self._poll_us = _NEVER_US  # when to read next, while the socket is polled and not watched
         self._closed = False
         self._loop.add_reader(sock.fileno(), self._on_readable)
 
@@ -39,7 +41,7 @@ class Driver:
         """Lets the node act on all that it has been given."""
         if self._closed:
             return
-        node = self._node
+        node, self._turn_wanted = self._node, False
         try:
             node.advance(now_us())
             if node.outbox:
@@ -55,7 +57,8 @@ class Driver:
 
     def turn_soon(self) -> None:
         """For callers that may be inside a turn, or many in a row."""
-        if not self._closed:
+        if not self._closed and not self._turn_wanted:
+            self._turn_wanted = True
             self._arm(0)
 
     def close(self) -> None:
@@ -65,18 +68,35 @@ class Driver:
         self._loop.remove_reader(self._socket.fileno())
 
     def _on_readable(self) -> None:
-        receive, recvfrom = self._node.receive, self._socket.recvfrom
-        for _ in range(BATCH_DATAGRAMS):
-            try:
-                datagram, address = recvfrom(RECEIVE_BYTES)
-            except OSError:
-                break
-            # Data would pay a system call for nothing: the small datagrams and the trains do the measuring.
-            timed = not TIMED_BELOW_BYTES <= len(datagram) < MAX_DATAGRAM_BYTES
-            waited_us = self._socket.waited_us() if timed else 0
-            # Read the clock afterwards: a time from before the datagram came would make its link seem shorter.
-            receive(datagram, address, monotonic_ns() // 1000, waited_us)
+        self._contention.note_wait(self._read()[1])
+        if self._contention.pause_us:
+            self._loop.remove_reader(self._socket.fileno())
+            self._poll_us = now_us() + self._contention.pause_us
         self.turn()
+
+    def _poll(self, late_us: int) -> None:
+        count, _ = self._read()
+        self._contention.note_poll(count, late_us)
+        if self._contention.pause_us:
+            self._poll_us = now_us() + (self._contention.pause_us if count < BATCH_DATAGRAMS else 0)
+        else:
+            self._poll_us = _NEVER_US
+            self._loop.add_reader(self._socket.fileno(), self._on_readable)
+        self.turn()
+
+    def _read(self) -> tuple[int, int]:
+        """How many datagrams there were, and how long the first had waited."""
+        node, sock, first_us = self._node, self._socket, 0
+        for count in range(BATCH_DATAGRAMS):
+            try:
+                datagram, address = sock.recvfrom(RECEIVE_BYTES)
+            except OSError:
+                return count, first_us
+            waited_us = sock.waited_us()
+            first_us = first_us or waited_us
+            # Read the clock afterwards: a time from before the datagram came would make its link seem shorter.
+            node.receive(datagram, address, monotonic_ns() // 1000, waited_us)
+        return BATCH_DATAGRAMS, first_us
 
     def _send(self) -> None:
         sendto = self._socket.sendto
@@ -88,6 +108,10 @@ class Driver:
         self._node.outbox.clear()
 
     def _arm(self, deadline_us: int) -> None:
+        if self._turn_wanted:
+            deadline_us = 0
+        elif self._poll_us != _NEVER_US:
+            deadline_us = self._poll_us  # the node's timers share that wake-up
         if self._armed_us <= deadline_us < self._armed_us + EARLY_US:
             return
         if self._timer is not None:
@@ -101,9 +125,11 @@ class Driver:
             self._timer = self._loop.call_later((deadline_us - now + 999) // 1000 / 1000, self._on_timer)
 
     def _on_timer(self) -> None:
-        late = now_us() - self._armed_us > LATE_US
+        late_us = now_us() - self._armed_us
         self._timer, self._armed_us = None, _NEVER_US
-        if late:
-            self._on_readable()  # hear what the neighbours said meanwhile, before judging their silence
-        else:
-            self.turn()
+        if self._poll_us != _NEVER_US:
+            self._poll(late_us)
+            return
+        if late_us > LATE_US:
+            self._read()  # hear what the neighbours said meanwhile, before judging their silence
+        self.turn()

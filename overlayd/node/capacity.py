@@ -13,7 +13,7 @@ PLANNED_SHARE: Final = 0.9  # of an uplink; queues build up above that
 OVERLOADED_SHARE: Final = 0.9
 MIN_STREAM_FANOUT: Final = 2  # with less the tree is a chain, and slowing the publisher is the better cure
 LOOSE_FANOUT: Final = 24  # no good tree comes near a bound above this
-LOAD_LAG_US: Final = 4_000_000  # announced loads show a tree for this long after it has changed
+LOAD_LAG_US: Final = 7_000_000  # announced loads show a tree for this long after it has changed
 
 
 def send_ms(members: Members, node: NodeId, wire_bytes: int, others_bps: float) -> float:

@@ -42,6 +42,7 @@ class Flight:
         self._overtaken_due_us = NEVER  # ...and are lost if that is still not confirmed at this time
         self._acknowledged_us = 0
         self._backoff = 0
+        self._slowness_us = 0
 
     def has_room(self) -> bool:
         return self.bytes < self.window.bytes and self.next_number - self._expected < MAX_PACKETS_AHEAD
@@ -64,6 +65,8 @@ class Flight:
             else:
                 missing.append(packet)
         if count:
+            # Round trips leave out the time that either end was too busy to look, which a timer has to allow for.
+            self._slowness_us = max(now_us - echoed_us - sample_us - ACK_DELAY_US, self._slowness_us * 7 // 8)
             self._backoff = 0
             self._acknowledged_us = now_us
             self.window.on_acknowledged(count, before, sample_us, self._round_trip.floor_us, now_us)
@@ -81,7 +84,7 @@ class Flight:
         if not self.packets:
             return NEVER
         trip = self._round_trip
-        patience_us = trip.smooth_us + max(MIN_SLACK_US, 4 * trip.variation_us) + ACK_DELAY_US
+        patience_us = trip.smooth_us + max(MIN_SLACK_US, 4 * trip.variation_us, 2 * self._slowness_us) + ACK_DELAY_US
         since_us = max(self.packets[0].sent_us, self._acknowledged_us - trip.smooth_us)
         return min(self._overtaken_due_us, since_us + (patience_us << self._backoff))
 

@@ -94,11 +94,13 @@ class Link(Sender):
         self._ack_timer = context.timer("acknowledge", self._acknowledge)
         self._loss_timer = context.timer("detect loss", self._detect_loss)
 
-    def send_control(self, message: bytes) -> None:
+    def send_control(self, message: bytes, *, can_wait: bool = False) -> None:
+        """A message that can wait goes with the next packet, or in place of the next keepalive."""
         self._context.counters["control_messages"] += 1
         self._context.counters["control_bytes"] += len(message)
         self.backlog.add_control(message)
-        self._uplink.enlist(self)
+        if not can_wait:
+            self._uplink.enlist(self)
 
     def send_urgent(self, frame: bytes) -> None:
         self.backlog.add_urgent(frame)
@@ -124,6 +126,9 @@ class Link(Sender):
 
     def keep_alive(self) -> None:
         """Keepalives measure the link's delay, so they do not queue behind each other."""
+        if self.backlog.control_bytes and self.can_send():
+            self._uplink.enlist(self)
+            return
         due_us = self._uplink.book_quiet_moment(PACKET_BYTES + OVERHEAD_BYTES)
         if due_us > self._context.now_us:
             self._ack_timer.by(due_us)

@@ -250,7 +250,7 @@ class Links:
         for chore in self.on_tick:
             chore()
         for link in self.by_peer.values():
-            if context.now_us - link.spoke_us > CALL_US and not (link.backlog.control_bytes and link.can_send()):
+            if context.now_us - link.spoke_us > CALL_US or link.backlog.control_bytes:
                 link.keep_alive()
 
     def _measure_uplink(self) -> None:

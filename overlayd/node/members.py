@@ -118,10 +118,9 @@ class Members:
                 addresses[real, port] = None
         speed = max(1, int(uplink.bps))
         step = NEWS_SHARE * speed
-        load = int(uplink.load_bps) if uplink.load_bps > step / 2 else 0
+        load = uplink.steady_load_bps
         if (former := self.by_id.get(self._context.id)) is not None:
             speed = speed if abs(speed - former.record.uplink_bps) > step else former.record.uplink_bps
-            load = load if not load or abs(load - former.record.load_bps) > step else former.record.load_bps
         where, price = tuple(addresses)[:MAX_ADDRESSES], float(config.price)
         return Record(self._context.id, version, 0, config.name, where, speed, load, self._max_fanout, price, (), ())
 
@@ -222,6 +221,9 @@ class Members:
                 self.wanted.add(pattern, (member, interest))
         self.version += bool(removed or record.added)
         self.traits_version += _traits(record) != _traits(member.record)
+        only_load = bool(record.base) and record._replace(version=0, base=0, load_bps=0) == member.record._replace(
+            version=0, load_bps=0
+        )
         member.record = record._replace(base=0, added=(), removed=())
 
         changes = whole = b""
@@ -230,7 +232,7 @@ class Members:
             if version >= record.version:
                 continue
             if record.base in (0, version):
-                link.send_control(changes := changes or messages.encode(record))
+                link.send_control(changes := changes or messages.encode(record), can_wait=only_load)
             else:
                 link.send_control(whole := whole or _whole(member))
             followers[link] = record.version

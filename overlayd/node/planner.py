@@ -27,7 +27,7 @@ SURVEY_STEPS_AT_ONCE: Final = 4
 # A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
 STALE_US: Final = 1_000_000
 # A stream looks at its senders' loads this often, at a random moment so that two streams do not dodge together...
-REVIEW_US: Final = 5_000_000
+REVIEW_US: Final = 10_000_000
 # ...but moves only for an overload, or after this long.
 LOADS_LAST_US: Final = 60_000_000
 

@@ -18,7 +18,11 @@ REFILL_US: Final = 4_000
 MAX_BATCH_PACKETS: Final = 128
 QUIET_US: Final = 1_000  # a shorter wait is not worth a timer
 MAX_BOOKING_US: Final = 100_000
-LOAD_PERIODS: Final = 3
+# A load is announced to every node, so only one that is heavy and lasts, and only when it has changed a good deal.
+LOAD_PERIODS: Final = 4
+HEAVY_SHARE: Final = 0.15
+NEWS_SHARE: Final = 0.08
+NEWS_EVERY_US: Final = 3_000_000
 
 
 class Sender:
@@ -39,7 +43,8 @@ class Uplink:
         configured = context.config.uplink_bps
         self.bps = configured or ASSUMED_BPS
         self.source: Literal["configured", "measured", "assumed"] = "configured" if configured else "assumed"
-        self.load_bps = 0.0  # what the last few periods all reached, so that one burst is no load
+        self.load_bps = 0.0  # in the last period
+        self.steady_load_bps = 0  # as announced
         self.sent_bytes = 0
         self.sent_datagrams = 0
         self.offered_bytes = 0  # of data, when it was queued: shows by how much an uplink is overloaded
@@ -52,6 +57,7 @@ class Uplink:
         self._turns: deque[Sender] = deque()
         self._timer = context.timer("pace", self.pump)
         self._loads = deque([0.0], LOAD_PERIODS)
+        self._news_due_us = 0
         self._period_began = context.now_us, 0, 0
 
     def enlist(self, sender: Sender) -> None:
@@ -99,7 +105,14 @@ class Uplink:
         size = max(self.sent_bytes - sent_bytes, self.offered_bytes - offered_bytes)
         self._loads.append(8e6 * size / max(1, now_us - began_us))
         self._period_began = now_us, self.sent_bytes, self.offered_bytes
-        self.load_bps = min(self._loads)
+        self.load_bps = self._loads[-1]
+        # The figure moves only once all recent periods lie on one side of it.
+        lasting_bps = min(max(min(self._loads), self.steady_load_bps), max(self._loads))
+        if self.load_bps < HEAVY_SHARE * self.bps / 4:
+            self.steady_load_bps = 0
+        elif abs(lasting_bps - self.steady_load_bps) > NEWS_SHARE * self.bps and now_us >= self._news_due_us:
+            self.steady_load_bps = int(lasting_bps) if lasting_bps > HEAVY_SHARE * self.bps else 0
+            self._news_due_us = now_us + NEWS_EVERY_US
 
     def take_measurement(self, size: int, span_us: int) -> None:
         """A neighbour saw `size` bytes of a packet train arrive in `span_us`."""
