@@ -38,6 +38,14 @@ def max_fanout(members: Members, node: NodeId, rate_bps: float, others_bps: floa
     return min(cap, max(int(spare_bps / rate_bps), MIN_STREAM_FANOUT if too_fast else 1))
 
 
+def keeps_up(members: Members, plan: Plan, rate_bps: float) -> bool:
+    """Whether the plan's tree, and any that its search may still find, bears this rate."""
+    return (plan.search.done or not is_stream(members, rate_bps)) and all(
+        len(children) <= max_fanout(members, node, rate_bps, plan.others_bps.get(node, 0.0), False)
+        for node, children in plan.branches.items()
+    )
+
+
 def is_stream(members: Members, rate_bps: float) -> bool:
     """Whether a flow of this rate is a burden to any node."""
     return any(PLANNED_SHARE * m.record.uplink_bps < LOOSE_FANOUT * rate_bps for m in members.by_id.values())

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 RATE_MEMORY_US: Final = 500_000
 RATE_HEADROOM: Final = 1.25
 RATE_FALL: Final = 2.5  # the planned rate comes down only when the real one is this many times less
+STREAM_PARCELS: Final = 8
+MIN_STREAM_US: Final = 50_000
 MAX_FIRST_HOP_BYTES: Final = 256 << 10
 
 
@@ -37,6 +39,8 @@ class Flow:
         self.planned_bps = 0.0
         self._rate_bps = 0.0
         self._rated_us = 0
+        self._began_us = 0
+        self._parcels = 0  # since then
 
     @property
     def full(self) -> bool:
@@ -52,6 +56,13 @@ class Flow:
     def count(self, wire_bytes: int, now_us: int) -> None:
         """Note a parcel. It does not count toward its own plan, since one event is no stream."""
         rate_bps = self.rate_bps(now_us)
-        if rate_bps > self.planned_bps or rate_bps < self.planned_bps / RATE_FALL:
-            self.planned_bps = rate_bps * RATE_HEADROOM
+        if now_us - self._rated_us > RATE_MEMORY_US:
+            self._began_us, self._parcels = now_us, 0
+        self._parcels += 1
+        likely_bps = rate_bps
+        if self._parcels > STREAM_PARCELS:
+            # The average starts from nothing, and would show a new stream's rate only after it had filled the queues.
+            likely_bps /= 1 - math.exp(-max(MIN_STREAM_US, now_us - self._began_us) / RATE_MEMORY_US)
+        if likely_bps > self.planned_bps or likely_bps < self.planned_bps / RATE_FALL:
+            self.planned_bps = likely_bps * RATE_HEADROOM
         self._rate_bps, self._rated_us = rate_bps + 8e6 * wire_bytes / RATE_MEMORY_US, now_us

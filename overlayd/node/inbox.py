@@ -57,7 +57,7 @@ class _Held:
 
 
 class _Stream:
-    __slots__ = ("delivered", "events", "heard_us", "held", "name", "source", "unreported_bytes")
+    __slots__ = ("delivered", "duplicates", "events", "heard_us", "held", "name", "source", "unreported_bytes")
 
     def __init__(self, source: NodeId) -> None:
         self.source = source
@@ -65,6 +65,7 @@ class _Stream:
         self.delivered = 0  # the number of the last parcel
         self.events = 0  # delivered, or told to be missed
         self.held: dict[int, _Held] = {}  # by the number of the parcel that comes before each
+        self.duplicates = 0
         self.unreported_bytes = 0
         self.heard_us = 0
 
@@ -96,6 +97,7 @@ class Inbox:
         stream.unreported_bytes += len(data)
         before = stream.delivered
         if number <= stream.delivered:
+            stream.duplicates += 1
             self._context.drops["duplicate"] += 1
         elif count == 1 and number - back == stream.delivered:
             stream.delivered = number
@@ -126,6 +128,7 @@ class Inbox:
             self._waiting[stream.source] = stream
         elif held.number != number:
             raise WireError("two parcels claim one place")
+        stream.duplicates += index in held.fragments
         self._add(held, index, count, data)
 
     def _add(self, held: _Held, index: int, count: int, data: bytes) -> None:
@@ -217,7 +220,7 @@ class Inbox:
         whole = tuple([held.number for held in earliest if held.is_whole()])
         partial = [held for held in earliest if not held.is_whole()][:MAX_REPORTED_PARTIAL]
         bitmaps = tuple([(held.number, held.bitmap()) for held in partial])
-        return Progress(self._context.id, stream.delivered, whole, bitmaps, poll)
+        return Progress(self._context.id, stream.delivered, whole, bitmaps, stream.duplicates, poll)
 
     def expire(self) -> None:
         """Give up on what can no longer be completed."""

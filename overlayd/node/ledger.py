@@ -49,6 +49,7 @@ class Account:
         self.lapsed_at = 0  # the source's count of events when it forgot the node
         self.progress: Progress | None = None
         self.check_us = NEVER
+        self.lag_us = 0  # how long it has lately taken to confirm parcels that needed no repair
         self.repair_arrives_us = 0
         self.repaired_through = 0
         self.repairing_through = 0

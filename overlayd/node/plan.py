@@ -45,11 +45,11 @@ class Plan:
         self.problem = problem
         self.search = search
         self.made_us = now_us
-        self.used_us = now_us
         self.receivers = [view.nodes[node] for node in problem.receivers]
         self.members_version = 0
         self.traits_version = 0
-        self.planned_bps = 0.0
+        self.problem_bps = 0.0  # the rate that set the problem's bounds
+        self.planned_bps = 0.0  # the latest that the tree was found to bear
         self.others_bps: dict[NodeId, float] = {}  # each node's load from other flows, as planned with
         self.copies: dict[NodeId, tuple[int, int]] = {}  # the most that each node sent lately, and when
         self.review_us = 0

@@ -19,8 +19,9 @@ from overlayd.node.recent import Recent
 from overlayd.node.table import Table
 from overlayd.node.view import View
 from overlayd.wire.datagrams import NodeId
+from overlayd.wire.packets import FRAGMENT_ROOM
 
-WORK_PER_SLICE: Final = 100_000
+WORK_PER_SLICE: Final = 100_000 if trees.COMPILED else 5_000
 MAX_SEARCHES: Final = 8
 MAX_SIZE_CLASSES: Final = 16
 SURVEY_STEPS_AT_ONCE: Final = 4
@@ -45,17 +46,16 @@ class Planner:
 
     def plan(self, flow: Flow, size: int) -> Plan:
         """A tree to those of the flow's receivers that can be reached."""
-        now_us, kind = self._context.now_us, size_class(size)
+        kind = size_class(size)
         plan = flow.plans.get(kind)
         if plan is None or not self._holds(plan, flow):
             if plan is None and len(flow.plans) >= MAX_SIZE_CLASSES:
                 del flow.plans[next(iter(flow.plans))]
             reused = plan is not None
             plan = flow.plans[kind] = self._make(flow, size, plan)
-            # Receiver sets that change with every event would only pile searches up.
-            if not reused and flow.options.algorithm == "auto":
+            # Receiver sets that change with every small event would only pile searches up.
+            if not reused and flow.options.algorithm == "auto" and size <= FRAGMENT_ROOM:
                 return plan
-        plan.used_us = now_us
         if not plan.search.done:
             self.improve(plan)
         return plan
@@ -79,7 +79,10 @@ class Planner:
                 return False
             plan.members_version = members.version
         if plan.planned_bps != flow.planned_bps:
-            if capacity.is_stream(members, max(plan.planned_bps, flow.planned_bps)):
+            if flow.planned_bps > plan.planned_bps:
+                if not capacity.keeps_up(members, plan, flow.planned_bps):
+                    return False
+            elif plan.problem_bps and capacity.is_stream(members, plan.problem_bps):
                 return False
             plan.planned_bps = flow.planned_bps
         outdated = plan.view.version != table.version or plan.traits_version != members.traits_version
@@ -131,7 +134,8 @@ class Planner:
         # A receiver whose path is being withdrawn just now is left to repair, and to the next plan.
         plan.members_version = members.version if plan.receivers == receivers else -1
         plan.traits_version = members.traits_version
-        plan.planned_bps, plan.others_bps = flow.planned_bps, others_bps
+        plan.planned_bps = plan.problem_bps = flow.planned_bps
+        plan.others_bps = others_bps
         plan.review_us = context.about(REVIEW_US)
         if former is not None:
             plan.copies, plan.review_us, plan.loads_us = former.copies, former.review_us, former.loads_us

@@ -28,6 +28,8 @@ POLLED_PATHS: Final = 3
 POLL_AGAIN_US: Final = 250_000
 SHARE_US: Final = 150_000  # how long the first receiver to answer waits for others to share a tree with
 ALIVE_US: Final = 500_000
+FEW_DUPLICATES: Final = 16  # a repair that several receivers share brings each some
+MAX_LAG_US: Final = 8_000_000
 MAX_POLLS: Final = 16_384
 BATCH_S: Final = 0.1  # of the source's uplink
 MIN_BATCH_BYTES: Final = 16 << 10
@@ -72,6 +74,7 @@ class Repair:
         if account is None or not account.confirmed <= progress.delivered <= account.addressed:
             return
         former, account.progress = account.progress, progress
+        self._learn_lag(account, progress, former)
         self._ledger.settle(account, progress.delivered, reached=True)
         account.closed = max(account.closed, progress.delivered)  # differs only if the ledger lost its place
         advanced = progress.delivered > account.confirmed
@@ -86,7 +89,23 @@ class Repair:
         elif account.confirmed < account.closed:
             self._check_by(account, self._next_check_us(account))
         elif account.owed:
-            self._check_by(account, max(account.owed[0].due_us, self._next_check_us(account)))
+            self._check_by(
+                account, max(account.owed[0].due_us, _late_us(account, account.owed[0]), self._next_check_us(account))
+            )
+
+    def _learn_lag(self, account: Account, progress: Progress, former: Progress | None) -> None:
+        """In a congested mesh, repairing what is only late would add to the congestion."""
+        if not account.owed:
+            return
+        oldest = account.owed[0]
+        age_us = self._context.now_us - oldest.sent_us
+        repairing = oldest.number <= account.repairing_through
+        if repairing and former is not None and progress.duplicates > former.duplicates + FEW_DUPLICATES:
+            account.lag_us = min(MAX_LAG_US, max(account.lag_us, age_us))
+            account.repairing_through = 0
+        elif not repairing and oldest.number <= progress.delivered:
+            # Congestion builds up; one long pause is something else.
+            account.lag_us = min(MAX_LAG_US, account.lag_us + 2 * SLACK_US, max(age_us, account.lag_us * 3 // 4))
 
     def _take_answer(self, account: Account, path: bytes) -> None:
         now_us = self._context.now_us
@@ -103,6 +122,7 @@ class Repair:
         if member.absent_us is not None:
             self._ledger.excuse(account)
         else:
+            account.lag_us = 0
             self._check_by(account, self._context.now_us)
 
     def on_record(self, member: Member) -> None:
@@ -114,7 +134,7 @@ class Repair:
         now_us = self._context.now_us
         for account in self._ledger.accounts.values():
             if account.owed and account not in self._silent:
-                self._check_by(account, max(now_us, account.owed[0].late_us, account.repair_arrives_us))
+                self._check_by(account, max(now_us, _late_us(account, account.owed[0]), account.repair_arrives_us))
 
     def _check_by(self, account: Account, due_us: int) -> None:
         account.check_us = min(account.check_us, due_us)
@@ -189,7 +209,7 @@ class Repair:
         room = min(MAX_BATCH_BYTES, max(MIN_BATCH_BYTES, int(BATCH_S * self._members.own.record.uplink_bps / 8)))
         previous = account.closed
         for parcel in account.owed:
-            if parcel.late_us > self._context.now_us or room <= 0:
+            if _late_us(account, parcel) > self._context.now_us or room <= 0:
                 break
             if parcel.number not in whole:
                 at_hand, lacking = int.from_bytes(partial.get(parcel.number, b""), "little"), 0
@@ -215,6 +235,10 @@ class Repair:
                 self._context.counters["fragments_repaired"] += 1
                 size += len(cargo) * len(routes)
         return size
+
+
+def _late_us(account: Account, parcel: Kept) -> int:
+    return max(parcel.late_us, parcel.sent_us + account.lag_us * 5 // 4)
 
 
 def _fragments_of_first(account: Account, progress: Progress | None) -> bytes:

@@ -116,6 +116,7 @@ class Progress(NamedTuple):
     delivered: int
     whole: tuple[int, ...]
     partial: tuple[tuple[int, bytes], ...]  # with a bitmap of the fragments at hand
+    duplicates: int  # fragments that have come twice, ever
     poll: int  # the one that this answers, or 0
 
 

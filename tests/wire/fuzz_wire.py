@@ -107,7 +107,7 @@ def samples():
         messages.TableEnd(True),
     ]
     notes = [
-        messages.Progress(far, 1, (3,), ((2, b"\x01"),), 1),
+        messages.Progress(far, 1, (3,), ((2, b"\x01"),), 0, 1),
         messages.Skip(near, "n0", 3, 5, True),
         messages.Poll(near, 1, (1,)),
         messages.AskKnown(near, 1),

@@ -1,0 +1,33 @@
+from overlayd.daemon.contention import MAX_PAUSE_US, Contention
+
+
+def contended():
+    contention = Contention()
+    for _ in range(3):
+        contention.note_wait(5_000)
+    return contention
+
+
+def test_a_host_with_a_core_to_spare_never_pauses():
+    contention = Contention()
+    for waited_us in [50, 9_000, 9_000, 50] * 20:
+        contention.note_wait(waited_us)
+        assert contention.pause_us == 0
+
+
+def test_the_pause_grows_with_contention_up_to_a_limit_and_ends_with_it():
+    contention = contended()
+    for _ in range(20):
+        contention.note_poll(3, 5_000)
+    assert contention.pause_us == MAX_PAUSE_US
+    for _ in range(20):
+        contention.note_poll(3, 500)
+    assert contention.pause_us == 0
+
+
+def test_polling_ends_when_the_traffic_does():
+    contention = contended()
+    contention.note_poll(0, 5_000)
+    assert contention.pause_us > 0
+    contention.note_poll(0, 5_000)
+    assert contention.pause_us == 0
