@@ -7,7 +7,6 @@ import asyncio
 import contextlib
 import socket
 import sys
-import time
 from unittest import mock
 
 from overlayd.daemon.broker import Broker
@@ -41,14 +40,14 @@ async def served(simulator):
     host = simulator.hosts[0]
     daemon = Daemon(make_settings())
     daemon.name, daemon.node = host.name, host.node
-    daemon.broker, daemon.port = Broker(host.node, host.name, ()), ClientPort(daemon)
+    daemon.broker = Broker(host.node, host.name, (), daemon.settings.max_event_bytes)
+    daemon.port = ClientPort(daemon)
     daemon.turn_soon = lambda: simulator.touch(host)
 
     async def keep_running():
         while True:
-            began = time.monotonic()
             simulator.run(STEP_S)
-            await asyncio.sleep(began + STEP_S - time.monotonic())
+            await asyncio.sleep(STEP_S)
 
     sock, port = socket.create_server(("127.0.0.1", 0)), HttpPort(daemon)
     with mock.patch("overlayd.daemon.driver.monotonic_ns", lambda: 1000 * simulator.clock_us(host)):

@@ -13,7 +13,7 @@ from overlayd.client.subscription import MAX_BYTES, MAX_EVENTS, GapHandler, Subs
 from overlayd.client.values import Data, Event, Gap, Options, Plan, Receipt, as_headers, is_option
 
 REQUEST_TIMEOUT_S = 5.0
-LONGEST_TRACE_S = 31.0
+LONGEST_TRACE_S = 32.0
 
 
 def connect(

@@ -14,13 +14,13 @@ MOST_NAMES = 5
 
 
 class Finding(NamedTuple):
-    kind: str  # "uplink", "queue", "loss", "link" or "silent"
+    kind: str  # "uplink", "queue", "window", "loss", "link" or "silent"
     node: str
     late_ms: float  # what it added to the worst hop that it touched
     text: str
 
 
-def findings(hops: list[Hop], absent: list[str]) -> list[Finding]:
+def findings(hops: list[Hop], absent: list[str], size: int) -> list[Finding]:
     """Silent nodes and overstated uplinks first, being certain; then by the time lost."""
     below: dict[str | None, list[Hop]] = {}
     for hop in hops:
@@ -29,11 +29,11 @@ def findings(hops: list[Hop], absent: list[str]) -> list[Finding]:
     noise_ms = max(LATE_MS, *(LATE_SHARE_OF_TREE * (hop.planned.arrival_ms or 0.0) for hop in hops))
     for hop in hops:
         if hop.state == "reached":
-            found += _of_sender(hop, below, noise_ms)
+            found += _of_sender(hop, below, size, noise_ms)
     return sorted(found, key=lambda finding: (finding.kind not in ("silent", "uplink"), -finding.late_ms))
 
 
-def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], noise_ms: float) -> Iterator[Finding]:
+def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], size: int, noise_ms: float) -> Iterator[Finding]:
     name, held_ms, ahead_bytes = sender.node, 0.0, 0
     overstates = sender.slow_uplink_bps is not None
     for hop in below.get(name, ()):
@@ -53,6 +53,11 @@ def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], noise_ms: float)
         if late_ms and hop.resent_packets and not overstates:
             again = f"{hop.resent_packets} went again, and the probe came {late_ms:.0f} ms late"
             yield Finding("loss", name, late_ms, f"the link from {name} to {hop.node} loses packets: {again}")
+        elif late_ms and hop.ahead_bytes < hop.window_bytes < size and not overstates:
+            window = f"a congestion window of {show_size(hop.window_bytes)}, which cost {late_ms:.0f} ms"
+            yield Finding(
+                "window", name, late_ms, f"the link from {name} to {hop.node} had {window}; it grows with use"
+            )
         elif late_ms > held_ms:
             held_ms, ahead_bytes = late_ms, hop.ahead_bytes
     held = f"held the probe {held_ms:.0f} ms longer than planned"
@@ -63,8 +68,7 @@ def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], noise_ms: float)
     elif held_ms and ahead_bytes:
         yield Finding("queue", name, held_ms, f"{name} {held}, behind {show_size(ahead_bytes)} of other traffic")
     elif held_ms:
-        cause = "its uplink or processor is busy, or a link's congestion window is still small"
-        yield Finding("queue", name, held_ms, f"{name} {held}: {cause}")
+        yield Finding("queue", name, held_ms, f"{name} {held}: its uplink or its host is busy")
 
 
 def _of_unreached(hop: Hop, below: dict[str | None, list[Hop]]) -> Finding:

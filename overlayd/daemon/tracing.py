@@ -14,7 +14,7 @@ from overlayd.text import quoted
 if TYPE_CHECKING:
     from overlayd.daemon.server import Daemon
 
-SETTLE_US = 1_000_000  # for the search to end, so that the tree traced is the one that a stream would get
+SETTLE_US = 2_000_000  # for the search to end, so that the tree traced is the one that a stream would get
 _POLL_S = 0.02
 
 
@@ -23,7 +23,7 @@ async def trace(daemon: "Daemon", subject: bytes | None, size: int, options: Opt
     if not daemon.is_ready:
         raise OverlaydError(f"{daemon.name} is not ready; `overlayd status` may say why")
     until_us = now_us() + SETTLE_US
-    while not (made := node.forecast(subject, size, options, now_us())).plan.search.done and now_us() < until_us:
+    while not (made := node.forecast(subject, size, options, now_us())).is_settled and now_us() < until_us:
         daemon.turn_soon()
         await asyncio.sleep(_POLL_S)
     if not made.flow.receivers:
@@ -37,10 +37,10 @@ async def trace(daemon: "Daemon", subject: bytes | None, size: int, options: Opt
     while running.hops is None:
         await asyncio.sleep(_POLL_S)
     about = {"source": daemon.name, "subject": subject and subject.decode(), "size": size}
-    return about | {"fragments": made.problem.fragments} | summary(running.hops, absent)
+    return about | {"fragments": made.problem.fragments} | summary(running.hops, absent, size)
 
 
-def summary(hops: list[Hop], absent: list[str]) -> dict[str, Any]:
+def summary(hops: list[Hop], absent: list[str], size: int) -> dict[str, Any]:
     receivers = [hop for hop in hops if hop.receiver]
     timed = [(hop.measured.arrival_ms, hop.node) for hop in receivers if hop.measured and hop.measured.arrival_ms]
     path = [max(timed)[1]] if timed else []
@@ -52,7 +52,7 @@ def summary(hops: list[Hop], absent: list[str]) -> dict[str, Any]:
         "measured": _mean_and_max([arrival_ms for arrival_ms, _ in timed]),
         "slowest_path": path,
         "silent": [hop.node for hop in hops if hop.state == "silent"] + absent,
-        "findings": [finding._asdict() for finding in findings(hops, absent)],
+        "findings": [finding._asdict() for finding in findings(hops, absent, size)],
         "hops": [hop._asdict() | {"planned": _plain(hop.planned), "measured": _plain(hop.measured)} for hop in hops],
     }
 

@@ -21,8 +21,13 @@ class Forecast(NamedTuple):
     names: list[str]  # by the problem's numbers
     parcel_bytes: int
 
+    @property
+    def is_settled(self) -> bool:
+        """A plan made on a glance at the best paths gives way to one on the full view."""
+        return self.plan.search.done and self.plan.view.version >= 0
+
     def of_tree(self) -> PlanStatus:
-        return _describe(self.problem, self.plan.tree, self.names, self.plan.search.done)
+        return _describe(self.problem, self.plan.tree, self.names, self.is_settled)
 
     def of_direct_unicast(self, table: Table) -> PlanStatus:
         """One whole copy after another, as a broker sends them. The best path stands in for a missing link."""

@@ -39,6 +39,7 @@ class Hop(NamedTuple):
     planned: Delays
     measured: Delays | None
     ahead_bytes: int  # in the parent's queue for this link when the probe came
+    window_bytes: int  # that link's congestion window then
     resent_packets: int
     announced_bps: int
     slow_uplink_bps: float | None  # what the node's uplink carried, if that was far less than it announces
@@ -48,6 +49,7 @@ class _End(NamedTuple):
     lag_us: int
     floor_us: int
     ahead_bytes: int
+    window_bytes: int
     resent_packets: int
 
 
@@ -84,6 +86,7 @@ def measure(forecast: Forecast, tree: trees.Tree, reports: Mapping[NodeId, Passe
             planned=planned,
             measured=measured,
             ahead_bytes=sending.ahead_bytes if sending else 0,
+            window_bytes=sending.window_bytes if sending else 0,
             resent_packets=sending.resent_packets if sending else 0,
             announced_bps=announced_bps,
             slow_uplink_bps=_real_bps(passed) if passed and slow else None,

@@ -42,7 +42,7 @@ class _Watched:
     def __init__(self, link: Link) -> None:
         self.link = link
         self.lag_us = link.lag_us
-        self.ahead_bytes = 0
+        self.ahead_bytes = self.window_bytes = 0
         self.resent_before = link.resent_packets
         self._stale_us: int | None = link.heard_us
 
@@ -100,7 +100,7 @@ class Passages:
         if passage is not None and count and not passage.is_whole:
             if not passage.fragments:
                 for child in passage.children:
-                    child.ahead_bytes = child.link.backlog.size()
+                    child.ahead_bytes, child.window_bytes = child.link.backlog.size(), child.link.flight.window.bytes
             passage.fragments += 1
             passage.latest_us, passage.is_whole = now_us, passage.fragments >= count
         self._node.forwarding.send(TRACE, children, cargo)
@@ -165,6 +165,7 @@ class Passages:
                 each.lag_us & WRAP,
                 each.link.round_trip.floor_us,
                 each.ahead_bytes,
+                each.window_bytes,
                 each.link.resent_packets - each.resent_before,
             )
             for each in passage.watched()

@@ -160,8 +160,9 @@ class Passed(NamedTuple):
     train_bytes: int  # the best packet train that the node sent afterwards, as in `TrainReport`; 0 if none got through
     train_us: int
     load_bps: int
-    # To its parent and children: the peer, least lag, least round trip, bytes queued ahead, and packets sent again.
-    links: tuple[tuple[Id, int, int, int, int], ...]
+    # To its parent and children: the peer, the least lag and round trip, the bytes queued and the congestion window
+    # when the probe came, and the packets sent again since.
+    links: tuple[tuple[Id, int, int, int, int, int], ...]
 
 
 class AskState(NamedTuple):

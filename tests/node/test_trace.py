@@ -23,7 +23,7 @@ def start(simulator, subject=None, size=16_000, **options):
 
 def finish(simulator, running):
     simulator.run_until(lambda: running.hops is not None, limit_s=31)
-    trace = summary(running.hops, [])
+    trace = summary(running.hops, [], running.forecast.parcel_bytes)
     return trace | {"hops": {hop["node"]: hop for hop in trace["hops"]}}
 
 
@@ -107,6 +107,11 @@ def test_other_traffic_shows_as_a_queue():
     outcome = finish(simulator, running)
     assert blamed(outcome) == [("queue", "n1")]
     assert outcome["hops"]["n2"]["ahead_bytes"] > 200_000
+
+
+def test_a_window_smaller_than_the_event_is_named():
+    outcome = trace(chain(2, delay_ms=50), None, 500_000)
+    assert blamed(outcome) == [("window", "n0")]
 
 
 def test_a_link_that_has_just_slowed_is_named():

@@ -10,13 +10,30 @@ export function drawComparison({ plans, planError }) {
   const receivers = Object.keys(plans?.tree.arrival_ms ?? {}).length;
   if (planError) return show(panel, title, notice("bad", planError));
   if (!receivers) {
-    return show(panel, title, plans && html("p", { class: "quiet" }, "No other node that can be reached would get this event."));
+    return show(
+      panel,
+      title,
+      plans && html("p", { class: "quiet" }, "No other node that can be reached would get this event."),
+    );
   }
   const end = Math.max(plans.tree.max_ms, plans.direct.max_ms);
-  const curves = svg("svg", { id: "curves", role: "img", "aria-label": "The share of the receivers reached, over time" });
+  const curves = svg("svg", {
+    id: "curves",
+    role: "img",
+    "aria-label": "The share of the receivers reached, over time",
+  });
   show(
     panel,
-    html("div", {}, title, html("p", { class: "quiet" }, `Predicted for ${count(receivers, "receiver")}${plans.tree.settled ? "" : ", improving"}`)),
+    html(
+      "div",
+      {},
+      title,
+      html(
+        "p",
+        { class: "quiet" },
+        `Predicted for ${count(receivers, "receiver")}${plans.tree.settled ? "" : ", improving"}`,
+      ),
+    ),
     versus("Mean delay", plans, "mean_ms", end),
     versus("Last receiver", plans, "max_ms", end),
     html("h3", {}, "Receivers reached"),
@@ -28,14 +45,23 @@ export function drawComparison({ plans, planError }) {
 
 function versus(title, plans, key, end) {
   const ratio = plans.direct[key] / plans.tree[key];
-  const [tone, verdict] =
-    ratio >= 1.05 ? ["good", `${ratio.toFixed(1)}× faster`] : ratio > 0.95 ? ["", "about the same"] : ["warn", `${(1 / ratio).toFixed(1)}× slower`];
+  const [tone, verdict] = ratio >= 1.05
+    ? ["good", `${ratio.toFixed(1)}× faster`]
+    : ratio > 0.95
+    ? ["", "about the same"]
+    : ["warn", `${(1 / ratio).toFixed(1)}× slower`];
   const row = (name) => [
     html("span", { class: "quiet" }, name),
     html("div", { class: `bar ${name}`, style: { width: percent(plans[name][key] / end) } }),
     html("span", { class: "figure" }, ms(plans[name][key])),
   ];
-  return html("div", { class: "versus" }, html("h3", {}, title, html("b", { class: tone }, verdict)), row("tree"), row("direct"));
+  return html(
+    "div",
+    { class: "versus" },
+    html("h3", {}, title, html("b", { class: tone }, verdict)),
+    row("tree"),
+    row("direct"),
+  );
 }
 
 function drawCurves(chart, plans, end) {

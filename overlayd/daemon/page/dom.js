@@ -43,7 +43,9 @@ export const rate = (bps) => prefixed(bps, "bit/s");
 export const whole = (number) => number.toLocaleString("en");
 export const count = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const percent = (share) => `${100 * share}%`;
-export const ms = (time) => (time >= 9999.5 ? `${(time / 1000).toFixed(1)} s` : `${time.toFixed(time < 9.95 ? 1 : 0)} ms`);
+export const ms = (
+  time,
+) => (time >= 9999.5 ? `${(time / 1000).toFixed(1)} s` : `${time.toFixed(time < 9.95 ? 1 : 0)} ms`);
 
 export function duration(seconds) {
   const [unit, length] = [["d", 86400], ["h", 3600], ["min", 60]].find(([, each]) => seconds >= 2 * each) ?? ["s", 1];

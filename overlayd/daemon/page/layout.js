@@ -28,7 +28,9 @@ function choosePivots(neighbours, first) {
   while (pivots.length < Math.min(linked.length, Math.max(16, MOST_PAIRS / linked.length))) {
     const node = linked.reduce((best, other) => (nearest[other] > nearest[best] ? other : best));
     const delays = delaysFrom(node, neighbours);
-    for (const other of linked) nearest[other] = pivots.length ? Math.min(nearest[other], delays[other]) : delays[other];
+    for (const other of linked) {
+      nearest[other] = pivots.length ? Math.min(nearest[other], delays[other]) : delays[other];
+    }
     pivots.push({ node, delays });
   }
   return { linked, pivots };
@@ -57,7 +59,8 @@ function relax(points, linked, pivots, rounds) {
 function level(points) {
   const mean = (of) => points.reduce((sum, point) => sum + of(point), 0) / points.length;
   const cx = mean((p) => p.x), cy = mean((p) => p.y);
-  const angle = Math.atan2(mean((p) => 2 * (p.x - cx) * (p.y - cy)), mean((p) => (p.x - cx) ** 2 - (p.y - cy) ** 2)) / 2;
+  const angle = Math.atan2(mean((p) => 2 * (p.x - cx) * (p.y - cy)), mean((p) => (p.x - cx) ** 2 - (p.y - cy) ** 2)) /
+    2;
   const cos = Math.cos(angle), sin = Math.sin(angle);
   for (const point of points) {
     const x = point.x - cx, y = point.y - cy;

@@ -51,14 +51,21 @@ const chosenEvent = () => Object.fromEntries(new FormData(byId("event")));
 function update(changes) {
   Object.assign(state, changes);
   const { mesh, isConnected } = state, isLocked = !byId("gate").hidden;
-  const [tone, word] = isLocked ? ["", "locked"] : !isConnected ? ["bad", "no answer"] : mesh.ready ? ["good", "ready"] : ["warn", "not ready"];
+  const [tone, word] = isLocked
+    ? ["", "locked"]
+    : !isConnected
+    ? ["bad", "no answer"]
+    : mesh.ready
+    ? ["good", "ready"]
+    : ["warn", "not ready"];
   byId("state").className = `pill ${tone}`;
   if (hasChanged(byId("state"), word)) show(byId("state"), word);
   byId("main").hidden = !mesh || isLocked;
   byId("main").classList.toggle("stale", !isConnected);
   if (byId("main").hidden) return;
 
-  const { name } = mesh.nodes.find((node) => node.id === mesh.self), absent = mesh.nodes.filter((node) => node.absent).length;
+  const { name } = mesh.nodes.find((node) => node.id === mesh.self),
+    absent = mesh.nodes.filter((node) => node.absent).length;
   state.chosen ??= name;
   if (hasChanged(byId("totals"), name, mesh.nodes.length, absent, mesh.version, mesh.problems)) {
     document.title = `${name} · overlayd`;
@@ -67,7 +74,12 @@ function update(changes) {
     show(byId("version"), `version ${mesh.version}`);
     show(byId("problems"), mesh.problems.map((text) => notice("warn", text)));
   }
-  if (hasChanged(byId("subjects"), mesh.subjects)) show(byId("subjects"), mesh.subjects.map((value) => html("option", { value })));
+  if (hasChanged(byId("subjects"), mesh.subjects)) {
+    show(
+      byId("subjects"),
+      mesh.subjects.map((value) => html("option", { value })),
+    );
+  }
   byId("run-trace").disabled = state.isTracing;
   // The timeline's height decides the others'.
   for (const draw of [drawTimeline, drawMap, drawComparison, drawNode]) draw(state);

@@ -2,6 +2,7 @@
 
 import { byId, classes, hasChanged, ms, rate, roundDown, show, svg } from "./dom.js";
 import { placeByDelay, separate } from "./layout.js";
+import { blamedBy } from "./timeline.js";
 
 const FEW_NODES = 24; // up to this many, all links are drawn under the tree, and every label has its time
 const MOST_LABELS = 28;
@@ -22,22 +23,38 @@ export function drawMap(latest) {
   const coarse = mesh.links.map(([a, b, delay]) => [a, b, Math.round(5 * Math.log(delay + 1))]);
   if (hasChanged(ruler, mesh.nodes.map((node) => node.name), coarse)) places = placeByDelay(mesh, places);
   const { width, height } = map.getBoundingClientRect();
-  if (!hasChanged(map, mesh.nodes, mesh.links, state.plans, state.trace, state.layer, state.chosen, view, width, height)) return;
+  if (
+    !hasChanged(map, mesh.nodes, mesh.links, state.plans, state.trace, state.layer, state.chosen, view, width, height)
+  ) return;
 
   const { spots, pixelsPerMs } = project(width, height);
   const plan = state.layer === "links" ? null : state.plans?.[state.layer];
   const children = new Map(Object.entries(plan?.children ?? {}));
   const arrivals = new Map(Object.entries(plan?.arrival_ms ?? {}));
-  const blamed = new Set(state.trace?.findings.map((finding) => finding.node));
+  const blamed = blamedBy(state.trace);
   for (const spot of spots) {
     const { id, name, absent } = spot.node, source = id === mesh.self, relay = !source && children.has(name);
-    spot.roles = { source, relay, leaf: !relay && arrivals.has(name), absent, blamed: blamed.has(name), chosen: name === state.chosen };
+    spot.roles = {
+      source,
+      relay,
+      leaf: !relay && arrivals.has(name),
+      absent,
+      blamed: blamed.has(name),
+      chosen: name === state.chosen,
+    };
     spot.radius *= source ? 1.45 : relay ? 1.2 : 1;
     spot.fanout = children.get(name)?.length ?? 0;
     spot.time = state.layer === "links" ? spot.node.delay_ms : arrivals.get(name);
   }
   map.classList.toggle("zoomed", view.zoom > 1);
-  show(map, drawLinks(spots), drawPlan(spots, children), spots.map(drawNode), drawLabels(spots, width, height), drawScale(pixelsPerMs, width, height));
+  show(
+    map,
+    drawLinks(spots),
+    drawPlan(spots, children),
+    spots.map(drawNode),
+    drawLabels(spots, width, height),
+    drawScale(pixelsPerMs, width, height),
+  );
 }
 
 function project(width, height) {
@@ -67,7 +84,10 @@ function drawLinks(spots) {
   const path = (some) => some.map(([a, b]) => line(spots[a], spots[b])).join("");
   const opacity = Math.min(1, Math.max(0.22, 8 / Math.sqrt(links.length + 1))) * (isLayer ? 0.7 : 0.22);
   const own = links.filter(([a, b]) => spots[a].roles.chosen || spots[b].roles.chosen);
-  return [svg("path", { class: "links", d: path(links), opacity }), isLayer && svg("path", { class: "own-links", d: path(own) })];
+  return [
+    svg("path", { class: "links", d: path(links), opacity }),
+    isLayer && svg("path", { class: "own-links", d: path(own) }),
+  ];
 }
 
 // A branch is as thick as the share of the nodes that it serves.
@@ -89,15 +109,26 @@ function drawPlan(spots, children) {
     return served;
   };
   descend(spots.find((spot) => spot.roles.source).node.name);
-  const slowest = state.layer === "tree" ? (state.trace?.slowest_path ?? []).map((name) => byName.get(name)).filter(Boolean) : [];
-  return [svg("path", { class: "slowest", d: slowest.slice(1).map((spot, index) => line(slowest[index], spot)).join("") }), drawn];
+  const slowest = state.layer === "tree"
+    ? (state.trace?.slowest_path ?? []).map((name) => byName.get(name)).filter(Boolean)
+    : [];
+  return [
+    svg("path", { class: "slowest", d: slowest.slice(1).map((spot, index) => line(slowest[index], spot)).join("") }),
+    drawn,
+  ];
 }
 
 function drawNode({ node, x, y, radius, roles, time }) {
-  const about = node.absent ? "unreachable" : `uplink ${rate(node.uplink_bps)}${time ? `, reached in ${ms(time)}` : ""}`;
+  const about = node.absent
+    ? "unreachable"
+    : `uplink ${rate(node.uplink_bps)}${time ? `, reached in ${ms(time)}` : ""}`;
   return svg(
     "g",
-    { class: classes({ node: true, ...roles }), transform: `translate(${x} ${y})`, onclick: () => state.choose(node.name) },
+    {
+      class: classes({ node: true, ...roles }),
+      transform: `translate(${x} ${y})`,
+      onclick: () => state.choose(node.name),
+    },
     svg("title", {}, `${node.name}\n${about}`),
     svg("circle", { class: "target", r: 1.8 * radius }),
     svg("circle", { class: "ring", r: radius + 3.5 }),
@@ -125,14 +156,23 @@ function drawLabels(spots, width, height) {
     const above = { anchor: "middle", at: x, ...box(x - wide / 2, y - gap - 12, wide, 14) };
     const below = { anchor: "middle", at: x, ...box(x - wide / 2, y + gap - 2, wide, 14) };
     // Outward first: lines mostly run toward the middle.
-    const sideways = x < width / 2 ? [left, right] : [right, left], upright = y < height / 2 ? [above, below] : [below, above];
+    const sideways = x < width / 2 ? [left, right] : [right, left],
+      upright = y < height / 2 ? [above, below] : [below, above];
     const open = [sideways[0], upright[0], sideways[1], upright[1]].filter(
-      (each) => each.left > 4 && each.right < width - 4 && each.top > 0 && each.bottom < height - 26 && !taken.some((other) => overlap(each, other)),
+      (each) =>
+        each.left > 4 && each.right < width - 4 && each.top > 0 && each.bottom < height - 26 &&
+        !taken.some((other) => overlap(each, other)),
     );
-    const place = open.find((each) => !dots.some((dot) => overlap(each, dot))) ?? (isFew || urgency(spot) ? open[0] : null);
+    const place = open.find((each) => !dots.some((dot) => overlap(each, dot))) ??
+      (isFew || urgency(spot) ? open[0] : null);
     if (!place) continue;
     taken.push(place);
-    const attributes = { class: classes({ label: true, ...spot.roles }), x: place.at, y: place.top + 11, "text-anchor": place.anchor };
+    const attributes = {
+      class: classes({ label: true, ...spot.roles }),
+      x: place.at,
+      y: place.top + 11,
+      "text-anchor": place.anchor,
+    };
     labels.push(svg("text", attributes, name, svg("tspan", {}, time)));
   }
   return labels;
@@ -140,7 +180,9 @@ function drawLabels(spots, width, height) {
 
 function drawScale(pixelsPerMs, width, height) {
   if (!state.mesh.links.length) return null;
-  const length = roundDown(Math.min(110, width / 8) / pixelsPerMs), left = width - 16 - length * pixelsPerMs, y = height - 16;
+  const length = roundDown(Math.min(110, width / 8) / pixelsPerMs),
+    left = width - 16 - length * pixelsPerMs,
+    y = height - 16;
   return [
     svg("path", { class: "scale", d: `M${left} ${y - 4}v4H${width - 16}v-4` }),
     svg("text", { x: left - 6, y: y + 2, "text-anchor": "end" }, `≈ ${Number(length.toPrecision(1))} ms`),
@@ -150,7 +192,10 @@ function drawScale(pixelsPerMs, width, height) {
 // Keeps the point that is `x` and `y` from the middle where it is.
 function zoomBy(factor, x = 0, y = 0) {
   const zoom = Math.min(MOST_ZOOM, Math.max(1, view.zoom * factor)), grown = zoom / view.zoom;
-  Object.assign(view, zoom === 1 ? { zoom, x: 0, y: 0 } : { zoom, x: x + (view.x - x) * grown, y: y + (view.y - y) * grown });
+  Object.assign(
+    view,
+    zoom === 1 ? { zoom, x: 0, y: 0 } : { zoom, x: x + (view.x - x) * grown, y: y + (view.y - y) * grown },
+  );
   drawMap(state);
 }
 

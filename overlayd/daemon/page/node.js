@@ -14,11 +14,14 @@ export function drawNode({ mesh, chosen, answers, isUnanswered, choose }) {
   const trouble = !node
     ? "It has left the mesh."
     : node.absent
-      ? "No path leads to it. Its events are kept for a while, in case it comes back."
-      : (isUnanswered || now?.age_s > STALE_S) && "It does not answer.";
+    ? "No path leads to it. Its events are kept for a while, in case it comes back."
+    : (isUnanswered || now?.age_s > STALE_S) && "It does not answer.";
   const place = node?.id === mesh.self ? "this node" : node?.delay_ms && `${ms(node.delay_ms)} away`;
   show(byId("node-about"), trouble ? "" : [place, now && `up ${duration(now.uptime_s)}`].filter(Boolean).join(" · "));
-  show(byId("node-figures"), trouble ? notice("bad", trouble) : now && figures(node, answers, mesh));
+  show(
+    byId("node-figures"),
+    trouble ? notice("bad", trouble) : now ? figures(node, answers, mesh) : html("p", { class: "quiet" }, "Asking it…"),
+  );
   for (const [id, tabulate] of [["node-links", ofLinks], ["node-paths", ofPaths]]) {
     const table = now && !trouble ? tabulate(now, before) : null;
     if (hasChanged(byId(id), table)) show(byId(id), table && drawTable(table, choose));
@@ -35,7 +38,9 @@ const bpsBetween = (before, now, seconds) => (8 * Math.max(0, now.sent_bytes - b
 
 function figures(node, answers, mesh) {
   const now = answers.at(-1);
-  const rates = answers.slice(1).map((each, index) => bpsBetween(answers[index], each, each.uptime_s - answers[index].uptime_s));
+  const rates = answers.slice(1).map((each, index) =>
+    bpsBetween(answers[index], each, each.uptime_s - answers[index].uptime_s)
+  );
   const used = rates.at(-1) ?? node.load_bps, drops = now.drops.reduce((sum, [, number]) => sum + number, 0);
   const tile = (title, value) => html("div", {}, html("h3", {}, title), html("b", {}, value));
   const share = used / node.uplink_bps;
@@ -55,19 +60,30 @@ function figures(node, answers, mesh) {
       tile("Kept for repair", bytes(now.retained_bytes)),
       tile("Drops", whole(drops)),
     ),
-    drops > 0 && html("p", { class: "footnote" }, `Drops: ${now.drops.map(([reason, number]) => `${whole(number)} ${reason}`).join(", ")}`),
+    drops > 0 &&
+    html(
+      "p",
+      { class: "footnote" },
+      `Drops: ${now.drops.map(([reason, number]) => `${whole(number)} ${reason}`).join(", ")}`,
+    ),
     node.id !== mesh.self && now.problems.map((text) => notice("warn", text)),
   ];
 }
 
 function history(rates) {
-  const peak = Math.max(1, ...rates), points = [rates[0], ...rates].map((bps, index) => `L${index} ${96 - (60 * bps) / peak}`);
+  const peak = Math.max(1, ...rates),
+    points = [rates[0], ...rates].map((bps, index) => `L${index} ${96 - (60 * bps) / peak}`);
   return html(
     "div",
     { class: "history" },
     svg(
       "svg",
-      { viewBox: `0 0 ${rates.length} 100`, preserveAspectRatio: "none", role: "img", "aria-label": "Recent use of the uplink" },
+      {
+        viewBox: `0 0 ${rates.length} 100`,
+        preserveAspectRatio: "none",
+        role: "img",
+        "aria-label": "Recent use of the uplink",
+      },
       svg("path", { d: `M-1 110V${96 - (60 * rates[0]) / peak}${points.join("")}h1V110` }),
     ),
     html("span", { class: "footnote" }, `peak ${rate(peak)}`),
@@ -84,18 +100,34 @@ function ofLinks(now, before) {
     bytes(link.queued_bytes),
     whole(link.resent_packets),
   ]);
-  return { heads: [count(now.link_count, "link"), "Delay", "Sending", "Queued", "Resent"], words: [0], rows, total: now.link_count };
+  return {
+    heads: [count(now.link_count, "link"), "Delay", "Sending", "Queued", "Resent"],
+    words: [0],
+    rows,
+    total: now.link_count,
+  };
 }
 
 function ofPaths(now) {
-  const rows = now.paths.map((path) => [path.name, ms(path.delay_ms), path.via.join(" › ") || "–", whole(path.alternatives)]);
-  return { heads: [count(now.path_count, "best path"), "Delay", "Via", "Others"], words: [0, 2], rows, total: now.path_count };
+  const rows = now.paths.map((
+    path,
+  ) => [path.name, ms(path.delay_ms), path.via.join(" › ") || "–", whole(path.alternatives)]);
+  return {
+    heads: [count(now.path_count, "best path"), "Delay", "Via", "Others"],
+    words: [0, 2],
+    rows,
+    total: now.path_count,
+  };
 }
 
 function drawTable({ heads, words, rows, total }, choose) {
   const cell = (tag) => (text, column) => {
     const isWords = words.includes(column);
-    return html(tag, { class: classes({ words: isWords, nil: /^(0|0 B|–)$/.test(text) }), title: isWords ? text : "" }, text);
+    return html(
+      tag,
+      { class: classes({ words: isWords, nil: /^(0|0 B|–)$/.test(text) }), title: isWords ? text : "" },
+      text,
+    );
   };
   const line = (row) => html("tr", { class: "pickable", onclick: () => choose(row[0]) }, row.map(cell("td")));
   return [

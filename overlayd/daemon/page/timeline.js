@@ -9,17 +9,32 @@ const MOST_INDENTS = 6;
 const panel = byId("timeline");
 let showsAll = false;
 
+const isGrave = ({ kind }) => kind === "silent" || kind === "uplink";
+
+// The nodes at grave fault, or else the one that cost the most time.
+export const blamedBy = (trace) =>
+  new Set(trace?.findings.filter((each, place) => isGrave(each) || !place).map((each) => each.node));
+
 export function drawTimeline(state) {
   const { trace, traceError, isTracing } = state;
   if (!hasChanged(panel, trace, traceError, isTracing, showsAll)) return;
-  const sums = trace?.measured && ["mean", "max"].map((key) => `${key} ${ms(trace.measured[`${key}_ms`])}, planned ${ms(trace.planned[`${key}_ms`])}`);
-  show(byId("trace-summary"), trace && [`${bytes(trace.size)} ${trace.subject ? `on ${trace.subject}` : "to every node"}`, ...(sums || [])].join(" · "));
+  const sums = trace?.measured &&
+    ["mean", "max"].map((key) =>
+      `${key} ${ms(trace.measured[`${key}_ms`])}, planned ${ms(trace.planned[`${key}_ms`])}`
+    );
+  show(
+    byId("trace-summary"),
+    trace &&
+      [`${bytes(trace.size)} ${trace.subject ? `on ${trace.subject}` : "to every node"}`, ...(sums || [])].join(" · "),
+  );
   if (traceError) return show(panel, notice("bad", traceError));
   if (!trace) {
-    const hint = isTracing ? "The probe is on its way…" : "Press Trace to time a probe down this tree, hop by hop. No subscriber sees it.";
+    const hint = isTracing
+      ? "The probe is on its way…"
+      : "Press Trace to time a probe down this tree, hop by hop. No subscriber sees it.";
     return show(panel, html("p", { class: "empty" }, hint));
   }
-  const hops = trace.hops.slice(1), blamed = new Set(trace.findings.map((finding) => finding.node));
+  const hops = trace.hops.slice(1), blamed = blamedBy(trace);
   const findings = showsAll ? trace.findings : trace.findings.slice(0, MOST_FINDINGS);
   const rows = showsAll || hops.length <= FEW_HOPS ? hops : notable(trace, findings);
   const end = Math.max(0.1, ...hops.flatMap((hop) => [hop.planned.arrival_ms, hop.measured?.arrival_ms ?? 0]));
@@ -32,14 +47,20 @@ export function drawTimeline(state) {
   const hidesSome = rows.length < hops.length || findings.length < trace.findings.length;
   show(
     panel,
-    findings.map(({ kind, text }) => notice(kind === "silent" || kind === "uplink" ? "bad" : "warn", text)),
+    findings.map((each) => notice(isGrave(each) ? "bad" : "warn", each.text)),
     html(
       "div",
       { class: "hops" },
       axis(end),
-      rows.map((hop) => row(hop, end, depths.get(hop.node), { slowest: trace.slowest_path.includes(hop.node), blamed: blamed.has(hop.node) }, state.choose)),
+      rows.map((hop) =>
+        row(hop, end, depths.get(hop.node), {
+          slowest: trace.slowest_path.includes(hop.node),
+          blamed: blamed.has(hop.node),
+        }, state.choose)
+      ),
     ),
-    (hidesSome || showsAll) && html("button", { class: "plain", onclick: toggle }, showsAll ? "Show less" : `Show all ${hops.length} hops`),
+    (hidesSome || showsAll) &&
+      html("button", { class: "plain", onclick: toggle }, showsAll ? "Show less" : `Show all ${hops.length} hops`),
   );
 }
 
@@ -50,16 +71,31 @@ function notable(trace, findings) {
 }
 
 function axis(end) {
-  const marks = ticks(end, 10).map((time) => html("span", { class: "tick", style: { left: percent(time / end) } }, time || "0 ms"));
-  return html("div", { class: "hop axis" }, html("span", { class: "clip" }, "Slowest path is shaded"), html("div", { class: "lane" }, marks), html("span", {}, "measured"), html("span", {}, "planned"));
+  const marks = ticks(end, 10).map((time) =>
+    html("span", { class: "tick", style: { left: percent(time / end) } }, time || "0 ms")
+  );
+  return html(
+    "div",
+    { class: "hop axis" },
+    html("span", { class: "clip" }, "Slowest path in bold"),
+    html("div", { class: "lane" }, marks),
+    html("span", {}, "measured"),
+    html("span", {}, "planned"),
+  );
 }
 
 function row(hop, end, depth, flags, choose) {
   const { planned, measured } = hop;
-  const bar = (kind, until, length) => html("div", { class: `bar ${kind}`, style: { left: percent((until - length) / end), width: percent(length / end) } });
+  const bar = (kind, until, length) =>
+    html("div", {
+      class: `bar ${kind}`,
+      style: { left: percent((until - length) / end), width: percent(length / end) },
+    });
   const isTimed = measured?.arrival_ms != null;
   const split = (delays) => `queue ${ms(delays.queue_ms)}, link ${ms(delays.link_ms)}`;
-  const title = `${hop.parent} → ${hop.node}\nplanned: ${split(planned)}${measured ? `\nmeasured: ${split(measured)}` : ""}`;
+  const title = `${hop.parent} → ${hop.node}\nplanned: ${split(planned)}${
+    measured ? `\nmeasured: ${split(measured)}` : ""
+  }`;
   return html(
     "div",
     { class: classes({ hop: true, ...flags }), title, onclick: () => choose(hop.node) },
@@ -69,9 +105,17 @@ function row(hop, end, depth, flags, choose) {
       { class: "lane" },
       ticks(end, 10).map((time) => html("i", { class: "rule", style: { left: percent(time / end) } })),
       bar("planned", planned.arrival_ms, planned.link_ms + planned.queue_ms),
-      isTimed && [bar("queue", measured.arrival_ms - measured.link_ms, measured.queue_ms), bar("link", measured.arrival_ms, measured.link_ms)],
+      isTimed &&
+        [
+          bar("queue", measured.arrival_ms - measured.link_ms, measured.queue_ms),
+          bar("link", measured.arrival_ms, measured.link_ms),
+        ],
     ),
-    html("span", { class: classes({ unreached: hop.state !== "reached" }) }, isTimed ? ms(measured.arrival_ms) : hop.state),
+    html(
+      "span",
+      { class: classes({ unreached: hop.state !== "reached" }) },
+      isTimed ? ms(measured.arrival_ms) : hop.state,
+    ),
     html("span", { class: "quiet" }, ms(planned.arrival_ms)),
   );
 }
