@@ -9,6 +9,7 @@ from overlayd.daemon.units import parse_duration, parse_size, show_size
 from overlayd.text import printable
 
 _PARTS = ("link_ms", "queue_ms", "arrival_ms")
+_NOTES = {"uplink": "slow uplink", "queue": "slow to pass it on"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,13 +48,13 @@ def _print(trace: dict[str, Any]) -> None:
     sending = f"to {receivers} node{'s' * (receivers != 1)}, in {fragments} fragment{'s' * (fragments != 1)}"
     print(printable(f"{event} from {trace['source']} {sending}. Times are in ms; * marks the slowest path.") + "\n")
     rows = [["NODE", "LINK", "PLAN", "QUEUE", "PLAN", "ARRIVAL", "PLAN", ""]]
-    blamed = {finding["node"]: finding["kind"] for finding in reversed(trace["findings"])}
+    blamed = {(finding["kind"], finding["node"]) for finding in trace["findings"]}
     for hop, branches in zip(hops, _branches(hops), strict=True):
         name = branches + hop["node"] + " *" * (hop["node"] in trace["slowest_path"])
         times = [_ms(delays, part) for part in _PARTS for delays in (hop["measured"], hop["planned"])]
         notes = ["relay only"] * (hop["parent"] is not None and not hop["receiver"])
         notes += [hop["state"]] * (hop["state"] != "reached")
-        notes += [f"slow {kind}" for kind in ("uplink", "queue") if blamed.get(hop["node"]) == kind]
+        notes += [note for kind, note in _NOTES.items() if (kind, hop["node"]) in blamed]
         rows.append([name, *(times if hop["parent"] is not None else [""] * 6), ", ".join(notes)])
     print_table((), rows, right=range(1, 7))
     print()

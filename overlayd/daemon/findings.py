@@ -51,8 +51,9 @@ def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], size: int, noise
         if hop.slow_uplink_bps is not None and not overstates:
             continue
         if late_ms and hop.resent_packets and not overstates:
-            again = f"{hop.resent_packets} went again, and the probe came {late_ms:.0f} ms late"
-            yield Finding("loss", name, late_ms, f"the link from {name} to {hop.node} loses packets: {again}")
+            again = f"resent {hop.resent_packets} of its packets, and was {late_ms:.0f} ms late"
+            text = f"the link from {name} to {hop.node} {again}: it is lossy, or one end stalled"
+            yield Finding("loss", name, late_ms, text)
         elif late_ms and hop.ahead_bytes < hop.window_bytes < size and not overstates:
             window = f"a congestion window of {show_size(hop.window_bytes)}, which cost {late_ms:.0f} ms"
             yield Finding(

@@ -5,6 +5,7 @@ unknown difference of the two clocks. In the sum of both ends' lags that differe
 and, as in NTP, relates the clocks.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Final, NamedTuple
 
@@ -59,6 +60,7 @@ def measure(forecast: Forecast, tree: trees.Tree, reports: Mapping[NodeId, Passe
     planned_ms, receivers = trees.arrivals(problem, tree), set(problem.receivers)
     fragments = reports[ids[0]].fragments if ids[0] in reports else 1
     whole = {node: passed for node, passed in reports.items() if passed.fragments >= fragments}
+    names = _told_apart(forecast.names, ids)
     arrivals_ms = {0: 0.0}
     hops = []
     waiting: list[tuple[int, int | None]] = [(0, None)]
@@ -79,8 +81,8 @@ def measure(forecast: Forecast, tree: trees.Tree, reports: Mapping[NodeId, Passe
                     arrivals_ms[node] = arrivals_ms[parent] + sum(split)
                 measured = Delays(*split, arrivals_ms.get(node))
         hop = Hop(
-            node=forecast.names[node],
-            parent=None if parent is None else forecast.names[parent],
+            node=names[node],
+            parent=None if parent is None else names[parent],
             receiver=node in receivers,
             state="reached" if ids[node] in whole else "silent" if passed is None else "incomplete",
             planned=planned,
@@ -93,6 +95,12 @@ def measure(forecast: Forecast, tree: trees.Tree, reports: Mapping[NodeId, Passe
         )
         hops.append(hop)
     return hops
+
+
+def _told_apart(names: list[str], ids: list[NodeId]) -> list[str]:
+    """Hops refer to each other by name, so two live nodes of one name get their ids added."""
+    uses = Counter(names)
+    return [f"{name} ({node.hex()})" if uses[name] > 1 else name for name, node in zip(names, ids, strict=True)]
 
 
 def _end(passed: Passed | None, peer: NodeId) -> _End | None:

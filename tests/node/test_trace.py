@@ -146,6 +146,14 @@ def test_a_dead_relay_and_those_behind_it_are_named():
     assert outcome["slowest_path"] == ["n0", "n2"]
 
 
+def test_two_nodes_of_one_name_are_told_apart():
+    simulator = chain(3, configs={2: {"name": "n1"}})
+    simulator.kill(simulator.hosts[1])
+    twins = [f"n1 ({host.node.context.id.hex()})" for host in simulator.hosts[1:]]
+    outcome = trace(simulator)
+    assert (outcome["silent"], blamed(outcome)) == (twins, [("silent", twins[0])])
+
+
 def test_named_nodes_need_no_subscription():
     outcome = trace(pinned(FORK), to=frozenset({"n3"}))
     assert [(name, hop["receiver"]) for name, hop in outcome["hops"].items()] == [

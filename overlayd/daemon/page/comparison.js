@@ -38,7 +38,7 @@ export function drawComparison({ plans, planError }) {
     versus("Last receiver", plans, "max_ms", end),
     html("h3", {}, "Receivers reached"),
     curves,
-    html("p", { class: "footnote" }, "Direct: one whole copy after another, from this node’s uplink."),
+    html("p", { class: "footnote" }, "Direct sends one whole copy after another."),
   );
   drawCurves(curves, plans, end);
 }

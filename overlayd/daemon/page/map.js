@@ -155,12 +155,12 @@ function drawLabels(spots, width, height) {
     const left = { anchor: "end", at: x - gap, ...box(x - gap - wide, y - 7, wide, 14) };
     const above = { anchor: "middle", at: x, ...box(x - wide / 2, y - gap - 12, wide, 14) };
     const below = { anchor: "middle", at: x, ...box(x - wide / 2, y + gap - 2, wide, 14) };
-    // Outward first: lines mostly run toward the middle.
+    // Outward first, since lines mostly run toward the middle; and clear of the controls and the key.
     const sideways = x < width / 2 ? [left, right] : [right, left],
       upright = y < height / 2 ? [above, below] : [below, above];
     const open = [sideways[0], upright[0], sideways[1], upright[1]].filter(
       (each) =>
-        each.left > 4 && each.right < width - 4 && each.top > 0 && each.bottom < height - 26 &&
+        each.left > 4 && each.right < width - 4 && each.top > 42 && each.bottom < height - 26 &&
         !taken.some((other) => overlap(each, other)),
     );
     const place = open.find((each) => !dots.some((dot) => overlap(each, dot))) ??

@@ -86,7 +86,7 @@ function history(rates) {
       },
       svg("path", { d: `M-1 110V${96 - (60 * rates[0]) / peak}${points.join("")}h1V110` }),
     ),
-    html("span", { class: "footnote" }, `peak ${rate(peak)}`),
+    html("span", { class: "footnote" }, `peak ${rate(Math.max(...rates))}`),
   );
 }
 
