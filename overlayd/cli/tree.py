@@ -16,6 +16,7 @@ from overlayd.trees.related.shaping import ROUNDING, bound_ms, cost, overloads, 
 from overlayd.trees.routing_table import RoutingTable
 
 _MOST_NAMED = 5
+_PLAIN_BRANCHES = str.maketrans("├└│─", "|`|-")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -63,6 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.format in ("dot", "svg"):
         # Both read character references, which come out right whatever the encoding of the output.
         text = text.encode("ascii", "xmlcharrefreplace").decode()
+    elif not (sys.stdout.encoding or "utf").lower().startswith("utf"):
+        text = text.translate(_PLAIN_BRANCHES)
     print(text, flush=True)
 
     if over := [f'"{names[node]}" by {count}' for node, count in overloads(problem, tree).items()]:

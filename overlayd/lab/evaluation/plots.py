@@ -1,5 +1,6 @@
 """A study's results as a picture: a panel for each figure, and below it the build times if they are the point."""
 
+import textwrap
 import warnings
 from collections.abc import Callable
 from math import nan
@@ -31,7 +32,7 @@ def write_plot(results: Results, path: Path) -> None:
     bars = sum(map(len, results.algorithms.values())) / columns * len(study.points) * isinstance(study.points[0], str)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the viewer's fonts draw the text, not these
-        picture = Figure(figsize=(5.5 * columns, max(3.8, 1.5 + bars / 7) * len(rows)), layout="constrained")
+        picture = Figure(figsize=(5.5 * columns, max(4.2, 2 + bars / 7) * len(rows)), layout="constrained")
         panels = picture.subplots(len(rows), columns, squeeze=False)
         for row, (values, quantity) in zip(panels, rows, strict=True):
             for axes, figure in zip(row, results.algorithms, strict=True):
@@ -40,6 +41,7 @@ def write_plot(results: Results, path: Path) -> None:
                 axes.set_axisbelow(True)
                 if quantity is None:
                     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+        picture.supxlabel(textwrap.fill(study.method, 95 * columns), fontsize=7.5, color="dimgray")
         picture.savefig(path, metadata={"Date": None})
 
 
