@@ -15,6 +15,7 @@ MAX_WINDOW_BYTES: Final = 4 << 20
 QUEUEING_US: Final = 40_000  # or half the round trip, if that is more
 HEAVY_LOSS: Final = 0.15
 LOSS_SAMPLE_PACKETS: Final = 64
+REST_US: Final = 3_000_000
 MIN_ROUND_US: Final = 5_000
 
 
@@ -27,6 +28,12 @@ class Window:
         self._peak_bytes = 0
         self._acknowledged = 0
         self._lost = 0
+        self._busy_us = 0
+
+    def rest(self, now_us: int) -> None:
+        """Congestion that has not been seen for a while is no reason to start the next event slowly."""
+        if self.bytes < FIRST_WINDOW_BYTES and now_us - self._busy_us > REST_US:
+            self.bytes, self._doubling = FIRST_WINDOW_BYTES, True
 
     def on_loss(self) -> None:
         self._lost += 1
@@ -35,6 +42,8 @@ class Window:
         """`flight_bytes` is what was in flight before these packets were acknowledged."""
         self._acknowledged += packets
         self._peak_bytes = max(self._peak_bytes, flight_bytes)
+        if 2 * flight_bytes >= self.bytes:
+            self._busy_us = now_us
         self._least_us = min(self._least_us, sample_us)
         if now_us >= self._round_ends_us:
             self._end_round(self._least_us - floor_us > max(QUEUEING_US, floor_us // 2))

@@ -35,6 +35,7 @@ class Flow:
         self.plans: dict[int, Plan] = {}  # by size class
         self.first_hops: list[Link] = []  # of the latest parcel
         self.unanswered_bytes = 0  # of parcels that most receivers have not confirmed
+        self.catching_up: set[Member] = set()  # the ledger's
         self.window_bytes = 1
         self.planned_bps = 0.0
         self._rate_bps = 0.0
@@ -46,6 +47,8 @@ class Flow:
     def full(self) -> bool:
         """A minority of slow links or receivers does not hold the publisher; a majority does."""
         if self.unanswered_bytes >= self.window_bytes:
+            return True
+        if self.catching_up and 2 * len(self.catching_up.intersection(self.receivers)) > len(self.receivers):
             return True
         clogged = sum(link.routed and link.backlog.data_bytes > MAX_FIRST_HOP_BYTES for link in self.first_hops)
         return 2 * clogged > len(self.first_hops)

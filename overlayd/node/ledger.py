@@ -51,7 +51,7 @@ class Account:
         self.check_us = NEVER
         self.lag_us = 0  # how long it has lately taken to confirm parcels that needed no repair
         self.repair_arrives_us = 0
-        self.repaired_through = 0
+        self.full_batches = 0
         self.repairing_through = 0
 
 
@@ -63,6 +63,7 @@ class Ledger:
         self.unanswered_bytes = 0
         self.number = 0  # of the latest reliable parcel
         self.events = 0  # reliable ones published, to anyone or no one
+        self.catching_up: set[Member] = set()  # those that are back, and still lack what was sent in their absence
         self._context = context
         self._lapsed: Recent[NodeId, Account] = Recent(MAX_LAPSED)
         self._receipts: dict[int, tuple[list[str], list[str]]] = {}
@@ -84,6 +85,7 @@ class Ledger:
                     account.check_us = parcel.due_us
             else:
                 account.excused = parcel.number
+        parcel.flow.catching_up = self.catching_up
         parcel.size += PARCEL_BOOKKEEPING_BYTES
         parcel.needed = (present + 1) // 2
         if parcel.needed:
@@ -111,6 +113,13 @@ class Ledger:
             parcel.owed -= 1
             if not parcel.owed:
                 self._release(parcel)
+        if self.catching_up and account.closed >= account.excused:
+            self.catching_up.discard(account.member)
+
+    def welcome(self, account: Account) -> None:
+        account.lag_us = 0
+        if account.closed < account.excused:
+            self.catching_up.add(account.member)
 
     def excuse(self, account: Account) -> None:
         """An absent receiver holds up no publisher."""
@@ -118,6 +127,7 @@ class Ledger:
             if parcel.needed and parcel.number > account.excused:
                 self._count_answer(parcel)
         account.excused = account.addressed
+        self.catching_up.discard(account.member)
 
     def _count_answer(self, parcel: Kept) -> None:
         parcel.needed -= 1

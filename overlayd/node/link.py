@@ -126,6 +126,7 @@ class Link(Sender):
 
     def keep_alive(self) -> None:
         """Keepalives measure the link's delay, so they do not queue behind each other."""
+        self.flight.window.rest(self._context.now_us)
         if self.backlog.control_bytes and self.can_send():
             self._uplink.enlist(self)
             return

@@ -33,7 +33,8 @@ MAX_LAG_US: Final = 8_000_000
 MAX_POLLS: Final = 16_384
 BATCH_S: Final = 0.1  # of the source's uplink
 MIN_BATCH_BYTES: Final = 16 << 10
-MAX_BATCH_BYTES: Final = 512 << 10
+MAX_BATCH_BYTES: Final = 1 << 20
+MAX_DOUBLINGS: Final = 3
 
 _Wants = dict[Kept, dict[Account, tuple[int, int]]]  # each receiver's `back`, and a bitmap of the fragments it lacks
 
@@ -84,8 +85,8 @@ class Repair:
         if not advanced and _fragments_of_first(account, progress) == _fragments_of_first(account, former):
             return
         account.check_us = NEVER
-        if account.owed and account.repaired_through <= account.confirmed < account.repairing_through:
-            self._check_by(account, self._context.now_us)
+        if account.owed and account.confirmed < account.repairing_through:
+            self._check_by(account, max(self._context.now_us, account.repair_arrives_us))
         elif account.confirmed < account.closed:
             self._check_by(account, self._next_check_us(account))
         elif account.owed:
@@ -102,7 +103,7 @@ class Repair:
         repairing = oldest.number <= account.repairing_through
         if repairing and former is not None and progress.duplicates > former.duplicates + FEW_DUPLICATES:
             account.lag_us = min(MAX_LAG_US, max(account.lag_us, age_us))
-            account.repairing_through = 0
+            account.repairing_through = account.full_batches = 0
         elif not repairing and oldest.number <= progress.delivered:
             # Congestion builds up; one long pause is something else.
             account.lag_us = min(MAX_LAG_US, account.lag_us + 2 * SLACK_US, max(age_us, account.lag_us * 3 // 4))
@@ -122,7 +123,7 @@ class Repair:
         if member.absent_us is not None:
             self._ledger.excuse(account)
         else:
-            account.lag_us = 0
+            self._ledger.welcome(account)
             self._check_by(account, self._context.now_us)
 
     def on_record(self, member: Member) -> None:
@@ -148,7 +149,7 @@ class Repair:
         context = self._context
         self._silent = {account: None for account in self._silent if account.member.id in self._members.first_hops}
         for account in self._ledger.accounts.values():
-            if account.check_us > context.now_us + GATHER_US:
+            if account.check_us > context.now_us + (GATHER_US if account.repair_arrives_us < context.now_us else 0):
                 self._poll_timer.by(account.check_us)
                 continue
             account.check_us = NEVER
@@ -206,7 +207,8 @@ class Repair:
         """Enter the next batch of late parcels for a receiver."""
         whole = set(account.progress.whole) if account.progress else set()
         partial = dict(account.progress.partial) if account.progress else {}
-        room = min(MAX_BATCH_BYTES, max(MIN_BATCH_BYTES, int(BATCH_S * self._members.own.record.uplink_bps / 8)))
+        room = max(MIN_BATCH_BYTES, int(BATCH_S * self._members.own.record.uplink_bps / 8))
+        room = min(MAX_BATCH_BYTES, room << account.full_batches)
         previous = account.closed
         for parcel in account.owed:
             if _late_us(account, parcel) > self._context.now_us or room <= 0:
@@ -218,9 +220,12 @@ class Repair:
                         lacking |= 1 << index
                         room -= len(cargo)
                 wants.setdefault(parcel, {})[account] = parcel.number - previous, lacking
-                account.repaired_through = parcel.number
-                account.repairing_through = account.addressed
+                account.repairing_through = max(account.repairing_through, parcel.number)
             previous = parcel.number
+        # A batch that was filled leaves more to do, and a larger one wastes fewer round trips.
+        account.full_batches = min(MAX_DOUBLINGS, account.full_batches + 1) if room <= 0 else 0
+        if room <= 0:
+            account.repairing_through = account.addressed
 
     def _resend(self, parcel: Kept, wanted: dict[Account, tuple[int, int]], plan: Plan) -> int:
         """Returns the bytes that this puts on the source's uplink."""

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from statistics import fmean
 
 from overlayd.node.api import Delivery, Event, Gap, Options
+from overlayd.node.congestion import FIRST_WINDOW_BYTES
 from tests.meshes import chain, joined, pinned, subscribe
 
 
@@ -135,3 +136,31 @@ def test_a_best_effort_flood_is_slowed_too():
     traffic.run(4, 1000, (source, b"news"), options=Options(reliable=False))
     simulator.run(2)
     assert len(traffic.delays_ms[b"news", other]) == traffic.published[b"news"] < 1300
+
+
+def test_a_receiver_that_returns_to_an_overload_catches_up():
+    simulator = chain(3, uplink_bps=4e6)
+    source, _, far = simulator.hosts
+    subscribe(simulator, [far])
+    traffic = Traffic(simulator)
+    traffic.run(2, 700, (source, b"news"))
+    simulator.pause(far)
+    traffic.run(5, 700, (source, b"news"))
+    simulator.resume(far)
+    traffic.run(12, 700, (source, b"news"))
+    assert source.node.ledger.kept_bytes < 1 << 20
+    simulator.run(3)
+    assert len(traffic.delays_ms[b"news", far]) == traffic.published[b"news"] > 5000
+    assert far.node.context.drops["duplicate"] < 0.1 * traffic.published[b"news"]
+
+
+def test_a_window_opens_again_once_congestion_is_over():
+    simulator = chain(2, 50, uplink_bps=300e3, config={"uplink_bps": 10e6})
+    source, other = simulator.hosts
+    subscribe(simulator, [other])
+    Traffic(simulator).run(6, 60, (source, b"news"))
+    (link,) = source.node.links.routed()
+    simulator.run_until(link.is_idle)
+    assert link.flight.window.bytes < FIRST_WINDOW_BYTES / 2
+    simulator.run(5)
+    assert link.flight.window.bytes == FIRST_WINDOW_BYTES
