@@ -12,6 +12,7 @@ from overlayd.node.core import Node
 
 BATCH_DATAGRAMS = 64  # read before the first of them is answered, and before clients get a turn
 RECEIVE_BYTES = 2048  # more than any datagram of ours, so that the node sees one that is too long
+FRESH_US = 300  # a datagram that has only just come is likely the last, and asking in vain costs as much as reading
 EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
@@ -96,6 +97,8 @@ class Driver:
             first_us = first_us or waited_us
             # Read the clock afterwards: a time from before the datagram came would make its link seem shorter.
             node.receive(datagram, address, monotonic_ns() // 1000, waited_us)
+            if 0 < waited_us < FRESH_US:
+                return count + 1, first_us
         return BATCH_DATAGRAMS, first_us
 
     def _send(self) -> None:

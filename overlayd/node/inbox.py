@@ -12,7 +12,7 @@ from overlayd.wire import parcels
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import Poll, Progress, Skip
-from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_BYTES, RELIABLE
+from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_BYTES, RELIABLE, REPAIR
 from overlayd.wire.subjects import is_node_name
 
 MAX_SOURCES: Final = 65_536
@@ -22,6 +22,7 @@ MAX_NEXT_IN_LINE_BYTES: Final = 4 * MAX_PARCEL_BYTES
 BOOKKEEPING_BYTES: Final = 256  # counted for each held fragment, so that empty ones are bounded too
 LOOSE_PATIENCE_US: Final = 5_000_000  # for the rest of a best-effort parcel
 REPORT_EVERY_BYTES: Final = 128 << 10
+REPAIR_REPORT_US: Final = 50_000  # the source waits to send the next batch
 MAX_REPORTED_WHOLE: Final = 128
 MAX_REPORTED_PARTIAL: Final = 4
 
@@ -57,7 +58,7 @@ class _Held:
 
 
 class _Stream:
-    __slots__ = ("delivered", "duplicates", "events", "heard_us", "held", "name", "source", "unreported_bytes")
+    __slots__ = ("delivered", "events", "heard_us", "held", "name", "overtaken", "source", "unreported_bytes")
 
     def __init__(self, source: NodeId) -> None:
         self.source = source
@@ -65,7 +66,7 @@ class _Stream:
         self.delivered = 0  # the number of the last parcel
         self.events = 0  # delivered, or told to be missed
         self.held: dict[int, _Held] = {}  # by the number of the parcel that comes before each
-        self.duplicates = 0
+        self.overtaken = 0
         self.unreported_bytes = 0
         self.heard_us = 0
 
@@ -96,8 +97,9 @@ class Inbox:
         stream.heard_us = now_us
         stream.unreported_bytes += len(data)
         before = stream.delivered
-        if number <= stream.delivered:
-            stream.duplicates += 1
+        held = stream.held.get(number - back) if stream.held else None
+        if number <= stream.delivered or (held is not None and index in held.fragments):
+            stream.overtaken += not flags & REPAIR
             self._context.drops["duplicate"] += 1
         elif count == 1 and number - back == stream.delivered:
             stream.delivered = number
@@ -106,9 +108,11 @@ class Inbox:
             self._hold(stream, number - back, number, index, count, data)
         if stream.held:
             self._release(stream)
-        pressing = stream.unreported_bytes >= REPORT_EVERY_BYTES or (flags & CONFIRM and stream.delivered != before)
         self._unreported[source] = stream
-        self._timer.by(now_us if pressing else now_us + report_delay_us(len(self._members.by_id)))
+        if stream.unreported_bytes >= REPORT_EVERY_BYTES or (flags & CONFIRM and stream.delivered != before):
+            self._timer.by(now_us)
+        else:
+            self._timer.by(now_us + (REPAIR_REPORT_US if flags & REPAIR else report_delay_us(len(self._members.by_id))))
 
     def _stream(self, source: NodeId) -> _Stream:
         stream = self._streams.get(source)
@@ -128,7 +132,6 @@ class Inbox:
             self._waiting[stream.source] = stream
         elif held.number != number:
             raise WireError("two parcels claim one place")
-        stream.duplicates += index in held.fragments
         self._add(held, index, count, data)
 
     def _add(self, held: _Held, index: int, count: int, data: bytes) -> None:
@@ -220,7 +223,7 @@ class Inbox:
         whole = tuple([held.number for held in earliest if held.is_whole()])
         partial = [held for held in earliest if not held.is_whole()][:MAX_REPORTED_PARTIAL]
         bitmaps = tuple([(held.number, held.bitmap()) for held in partial])
-        return Progress(self._context.id, stream.delivered, whole, bitmaps, stream.duplicates, poll)
+        return Progress(self._context.id, stream.delivered, whole, bitmaps, stream.overtaken, poll)
 
     def expire(self) -> None:
         """Give up on what can no longer be completed."""

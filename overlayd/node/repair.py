@@ -28,7 +28,7 @@ POLLED_PATHS: Final = 3
 POLL_AGAIN_US: Final = 250_000
 SHARE_US: Final = 150_000  # how long the first receiver to answer waits for others to share a tree with
 ALIVE_US: Final = 500_000
-FEW_DUPLICATES: Final = 16  # a repair that several receivers share brings each some
+FEW_OVERTAKEN: Final = 4  # so many may be a link's own repair coming late
 MAX_LAG_US: Final = 8_000_000
 MAX_POLLS: Final = 16_384
 BATCH_S: Final = 0.1  # of the source's uplink
@@ -86,7 +86,7 @@ class Repair:
             return
         account.check_us = NEVER
         if account.owed and account.confirmed < account.repairing_through:
-            self._check_by(account, max(self._context.now_us, account.repair_arrives_us))
+            self._check_by(account, max(account.repair_arrives_us, _late_us(account, account.owed[0])))
         elif account.confirmed < account.closed:
             self._check_by(account, self._next_check_us(account))
         elif account.owed:
@@ -100,11 +100,10 @@ class Repair:
             return
         oldest = account.owed[0]
         age_us = self._context.now_us - oldest.sent_us
-        repairing = oldest.number <= account.repairing_through
-        if repairing and former is not None and progress.duplicates > former.duplicates + FEW_DUPLICATES:
+        if former is not None and progress.overtaken > former.overtaken + FEW_OVERTAKEN:
             account.lag_us = min(MAX_LAG_US, max(account.lag_us, age_us))
             account.repairing_through = account.full_batches = 0
-        elif not repairing and oldest.number <= progress.delivered:
+        elif oldest.number <= progress.delivered and oldest.sent_us > account.repair_arrives_us:
             # Congestion builds up; one long pause is something else.
             account.lag_us = min(MAX_LAG_US, account.lag_us + 2 * SLACK_US, max(age_us, account.lag_us * 3 // 4))
 
@@ -134,6 +133,7 @@ class Repair:
         """A link has died, and may have taken with it what is late."""
         now_us = self._context.now_us
         for account in self._ledger.accounts.values():
+            account.lag_us = 0
             if account.owed and account not in self._silent:
                 self._check_by(account, max(now_us, _late_us(account, account.owed[0]), account.repair_arrives_us))
 
@@ -220,12 +220,10 @@ class Repair:
                         lacking |= 1 << index
                         room -= len(cargo)
                 wants.setdefault(parcel, {})[account] = parcel.number - previous, lacking
-                account.repairing_through = max(account.repairing_through, parcel.number)
+                account.repairing_through = account.addressed
             previous = parcel.number
         # A batch that was filled leaves more to do, and a larger one wastes fewer round trips.
         account.full_batches = min(MAX_DOUBLINGS, account.full_batches + 1) if room <= 0 else 0
-        if room <= 0:
-            account.repairing_through = account.addressed
 
     def _resend(self, parcel: Kept, wanted: dict[Account, tuple[int, int]], plan: Plan) -> int:
         """Returns the bytes that this puts on the source's uplink."""

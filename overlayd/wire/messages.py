@@ -116,7 +116,7 @@ class Progress(NamedTuple):
     delivered: int
     whole: tuple[int, ...]
     partial: tuple[tuple[int, bytes], ...]  # with a bitmap of the fragments at hand
-    duplicates: int  # fragments that have come twice, ever
+    overtaken: int  # fragments, ever, that came after their own repair
     poll: int  # the one that this answers, or 0
 
 
