@@ -35,6 +35,19 @@ def blamed(outcome):
     return [(finding["kind"], finding["node"]) for finding in outcome["findings"]]
 
 
+def watch_probe(simulator):
+    """Gives a function for the true time at which each node had the probe, by the simulation's one clock."""
+    came_us = {}
+    for host in simulator.hosts:
+
+        def take(*arguments, name=host.name, passed_on=host.node.passages.take):
+            came_us[name] = simulator.now_us
+            passed_on(*arguments)
+
+        host.node.passages.take = take
+    return lambda name: (came_us[name] - came_us["n0"]) / 1000
+
+
 def stream(simulator, host, seconds, size, every_s, **options):
     for _ in range(round(seconds / every_s)):
         simulator.publish(host, Event(b"news", bytes(size)), Options(**options))
@@ -67,13 +80,13 @@ def test_a_trace_measures_what_an_event_takes(size):
 def test_an_overstated_uplink_is_blamed_on_its_node_alone(culprit, size):
     simulator = pinned(FORK, uplink_bps=10e6)
     simulator.hosts[culprit].uplink_bps = 1e6
+    true_ms = watch_probe(simulator)
     outcome = trace(simulator, None, size)
     assert blamed(outcome) == [("uplink", f"n{culprit}")]
     assert outcome["hops"][f"n{culprit}"]["slow_uplink_bps"] == pytest.approx(1e6, rel=0.05)
     for hop in outcome["hops"].values():
         assert hop["measured"]["link_ms"] == pytest.approx(hop["planned"]["link_ms"], abs=1)
-        if hop["parent"] == f"n{culprit}":
-            assert hop["measured"]["queue_ms"] > size * 8 / 1000 * 0.7
+        assert hop["measured"]["arrival_ms"] == pytest.approx(true_ms(hop["node"]), abs=1)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -90,13 +103,15 @@ def test_a_standing_queue_outside_a_relay_is_not_blamed_on_its_parent():
     subscribe(simulator, simulator.hosts[2:])
     relay = simulator.hosts[1]
     relay.uplink_bps = 1e6
+    true_ms = watch_probe(simulator)
     stream(simulator, relay, 3, 1500, 0.01, reliable=False, deadline_us=50_000)
     running = start(simulator, b"news", 1000)
     stream(simulator, relay, 3, 1500, 0.01, reliable=False, deadline_us=50_000)
     outcome = finish(simulator, running)
     assert blamed(outcome) == [("uplink", "n1")]
-    assert outcome["hops"]["n1"]["measured"]["queue_ms"] < 10
-    assert outcome["hops"]["n2"]["measured"]["queue_ms"] > 30
+    assert true_ms("n2") - true_ms("n1") > 30  # of which the link is 10 and the sending 9
+    for name in ("n1", "n2"):
+        assert outcome["hops"][name]["measured"]["arrival_ms"] == pytest.approx(true_ms(name), abs=2)
 
 
 def test_other_traffic_shows_as_a_queue():
