@@ -5,6 +5,7 @@ is one datagram taken in, or one round of timers; its time is the processor's, s
 """
 
 import argparse
+import gc
 import json
 import os
 import time
@@ -12,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from random import Random
 
+from overlayd.daemon.process import GC_THRESHOLD
 from overlayd.lab.simulator import Host, Simulator
 from overlayd.node.link import Link
 from overlayd.wire import messages, paths
@@ -149,6 +151,8 @@ def main() -> None:
     parser.add_argument("--destinations", type=int, default=4000, help="columns of the table")
     parser.add_argument("--neighbours", type=int, default=100, help="its rows")
     options = parser.parse_args()
+    gc.freeze()  # as the daemon does
+    gc.set_threshold(GC_THRESHOLD)
     measure(options.destinations, options.neighbours)
 
 

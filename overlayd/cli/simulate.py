@@ -80,7 +80,8 @@ def run(arguments: argparse.Namespace) -> int:
         loss=arguments.loss or 0.0,
         jitter=arguments.jitter or 0.0,
     )
-    phases = _run_phases(scenario, 0.02 if arguments.churn is None else arguments.churn, (arguments.idle or 10e6) / 1e6)
+    churn = 0.02 if arguments.churn is None else arguments.churn
+    phases = _run_phases(scenario, churn, (arguments.idle or 10e6) / 1e6, len(tables[0].names) > 2 * USUAL_NODES)
     if arguments.json:
         delays = [table.description for table in tables]
         print_json({"seed": arguments.seed, "delays": delays, "phases": [asdict(phase) for phase in phases]})
@@ -93,14 +94,17 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _run_phases(scenario: Scenario, churn: float, idle_s: float) -> list[Phase]:
+def _run_phases(scenario: Scenario, churn: float, idle_s: float, large: bool) -> list[Phase]:
+    """A large mesh takes minutes, so each of its phases is shown as it ends."""
     # The collector would otherwise walk through every node's table again and again.
     thresholds, phases = gc.get_threshold(), []
     gc.set_threshold(200_000, 20, 20)
     try:
         for phase in scenario.phases(churn, idle_s):
             phases.append(phase)
-            print(f"{phase.name}: done at {scenario.simulator.now_us / 1e6:.0f} s", file=sys.stderr, flush=True)
+            if large:
+                cells = (f"{title} {cell}" for title, cell in zip(HEADING, _row(phase), strict=True))
+                print(", ".join(cells), file=sys.stderr, flush=True)
     finally:
         gc.set_threshold(*thresholds)
     return phases

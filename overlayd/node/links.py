@@ -31,6 +31,9 @@ HELLO_PATIENCE_US: Final = 10_000_000
 RETIRING_US: Final = 5_000_000  # routes that still name a retired link have this long to die out
 NUMBER_REST_US: Final = 120_000_000  # before a closed link's number is given again
 CROSSING_US: Final = 3_000_000  # two nodes that dial each other within this time made one link twice
+# A lost packet holds up the control messages behind it, which then come all at once. They are read this much at a time.
+READ_BYTES: Final = 16 << 10
+MAX_UNREAD_BYTES: Final = 16 << 20
 TRAIN_PACKETS: Final = 10
 REMEASURE_US: Final = 120_000_000
 
@@ -52,11 +55,14 @@ class Links:
         self.on_tick: list[Callable[[], None]] = []  # slow chores ride on the keepalive, to save wake-ups
         self.queueing_us: Callable[[NodeId], int] = lambda peer: 0
         self._context = context
-        self._uplink = uplink
+        self.uplink = uplink
         self.listener = listener
         self._numbers_given = 0
         self._resting: deque[tuple[int, int]] = deque()
         self._measured_us = 0
+        self._unread: deque[tuple[Link, bytes]] = deque()
+        self._unread_bytes = 0
+        self._read_timer = context.timer("read messages", self._read_more)
         self._watch_timer = context.timer("watch links", self._watch)
         self._tick_timer = context.timer("keepalive", self._tick)
         self._tick_timer.by(context.about(KEEPALIVE_US))
@@ -103,13 +109,30 @@ class Links:
 
     def _take_control(self, link: Link, body: bytes) -> None:
         try:
-            for encoded in link.control.add(body):
-                if self._by_index.get(link.index) is link:
-                    self._take_message(link, messages.decode(encoded))
+            whole = link.control.add(body)
         except WireError as error:
-            # The stream cannot go on with a message missing.
             self.close(link, f"it sent {error}")
             raise
+        behind = bool(self._unread)
+        self._unread += [(link, encoded) for encoded in whole]
+        self._unread_bytes += sum(map(len, whole))
+        if not behind or self._unread_bytes > MAX_UNREAD_BYTES:
+            self._read_more()
+
+    def _read_more(self) -> None:
+        until_bytes = min(MAX_UNREAD_BYTES, self._unread_bytes - READ_BYTES)
+        while self._unread and self._unread_bytes > until_bytes:
+            link, encoded = self._unread.popleft()
+            self._unread_bytes -= len(encoded)
+            try:
+                if self._by_index.get(link.index) is link:
+                    self._take_message(link, messages.decode(encoded))
+            except WireError as error:
+                # The stream cannot go on with a message missing.
+                self._context.drops["malformed"] += 1
+                self.close(link, f"it sent {error}")
+        if self._unread:
+            self._read_timer.by(self._context.now_us)
 
     def _take_message(self, link: Link, message: object) -> None:
         if isinstance(message, Hello):
@@ -128,7 +151,7 @@ class Links:
         elif isinstance(message, Retire):
             self._take_out_of_routing(link)
         elif isinstance(message, TrainReport):
-            self._uplink.take_measurement(message.size, message.span_us)
+            self.uplink.take_measurement(message.size, message.span_us)
         elif link.routed:
             self.listener.on_message(link, message)
 
@@ -147,7 +170,7 @@ class Links:
         for other in list(self.by_peer.values()):
             if other.address == handshake.address and other.name == handshake.name:
                 self.close(other, "it restarted")
-        link = Link(context, self._uplink, handshake, self._new_number())
+        link = Link(context, self.uplink, handshake, self._new_number())
         self.by_peer[link.peer] = self.by_number[link.number] = self._by_index[link.index] = link
         link.send_control(messages.encode(Hello(link.number, link.address[0])))
         self._prove_keys(link)
@@ -158,7 +181,7 @@ class Links:
 
     def decline(self, handshake: Handshake) -> None:
         """Tell the other end that its answer came through, and that no link comes of it."""
-        Link(self._context, self._uplink, handshake, 0).signal(CLOSE)
+        Link(self._context, self.uplink, handshake, 0).signal(CLOSE)
 
     def _keeps(self, link: Link, handshake: Handshake) -> bool:
         if link.closes_us != NEVER:
@@ -245,7 +268,7 @@ class Links:
             elif link.round_trip.revise_delay(self.queueing_us(link.peer)) and link.routed:
                 self.listener.on_link_delay(link)
         self.handshakes.expire()
-        self._uplink.measure_load()
+        self.uplink.measure_load()
         self._measure_uplink()
         for chore in self.on_tick:
             chore()
@@ -254,7 +277,7 @@ class Links:
                 link.keep_alive()
 
     def _measure_uplink(self) -> None:
-        uplink, now_us = self._uplink, self._context.now_us
+        uplink, now_us = self.uplink, self._context.now_us
         pause_us = KEEPALIVE_US if len(uplink.measurements) < MEASUREMENTS else REMEASURE_US
         if uplink.source != "configured" and now_us - self._measured_us >= pause_us and (links := self.routed()):
             self._measured_us = now_us

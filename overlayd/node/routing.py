@@ -26,7 +26,10 @@ CAUSE_LASTS_US: Final = 30_000_000  # far longer than a stale path lives, and fa
 MAX_DEAD_MARKS: Final = 1 << 16
 # These keep each stretch of work near a millisecond.
 PATHS_PER_MESSAGE: Final = 128
-COLUMNS_PER_STEP: Final = 256
+COLUMNS_PER_STEP: Final = 128
+# A round goes out in slices that take half the uplink at most, since events wait behind what a link has to announce.
+COPIES_PER_SLICE: Final = 1200  # paths times links
+MIN_PATHS_PER_SLICE: Final = 12  # about a datagram
 
 
 class Routing:
@@ -43,6 +46,7 @@ class Routing:
         self._changed: dict[NodeId, None] = {}
         self._causes: list[tuple[NodeId, int, bool]] = []
         self._announced_us = 0
+        self._slice_ends_us = 0
         self._chores: deque[Iterator[None]] = deque()
         self._announce_timer = context.timer("announce paths", self.announce)
         self._chore_timer = context.timer("revise table", self._do_chores)
@@ -104,6 +108,9 @@ class Routing:
             self._spread(cause)
         if number == WHOLE_NODE:
             self.on_departure(node)
+        large = len(self.table.columns) > 8 * COLUMNS_PER_STEP
+        if large:
+            yield
         best = [column.best for column in self.table.columns.values()]
         for turn, struck in enumerate(paths.crossing(best, node, marks), 1):
             if (column := self.table.columns.get(struck)) is not None:
@@ -112,7 +119,7 @@ class Routing:
                 yield
         if failed:
             self.on_failure()
-        if len(best) > 4 * COLUMNS_PER_STEP:
+        if large:
             yield
 
     def _revisit(self, number: int, failed: bool) -> Iterator[None]:
@@ -160,14 +167,14 @@ class Routing:
     def announce(self) -> None:
         if not (self._changed or self._causes):
             return
-        if self._chores:
-            # A cause has to be held against what was told before that changes.
-            self._announce_timer.by(self._context.now_us)
+        # Chores come first: a cause has to be held against what was told before that changes.
+        if self._chores or self._context.now_us < self._slice_ends_us:
+            self._announce_timer.by(max(self._context.now_us, self._slice_ends_us))
             return
         self._announced_us = self._context.now_us
         self._announce_timer.cancel()
-        announced, withdrawn = [], []
-        for node in list(islice(self._changed, 4 * PATHS_PER_MESSAGE)):
+        announced, withdrawn, links = [], [], len(self.table.rows)
+        for node in list(islice(self._changed, max(MIN_PATHS_PER_SLICE, COPIES_PER_SLICE // (links + 1)))):
             del self._changed[node]
             if not (path := self.table.path_to(node)):
                 self._told.pop(node, None)
@@ -176,7 +183,9 @@ class Routing:
                 self._told[node] = path
                 announced.append(path)
         if self._changed:
-            self._announce_timer.by(self._context.now_us)
+            sending_us = int(8e6 * links * sum(map(len, announced)) / self._links.uplink.bps)
+            self._slice_ends_us = self._context.now_us + min(2 * sending_us, FAILURE_BATCH_US)
+            self._announce_timer.by(self._slice_ends_us)
         # A failure goes first, so that nobody tries doomed paths. A retirement follows the paths that replace it.
         failures = [cause for cause in self._causes if cause[2]]
         later = [cause for cause in self._causes if not cause[2]]
