@@ -67,7 +67,7 @@ class Dashboard:
     async def _tree(self, asked: Asked) -> object:
         node = self._daemon.node
         made = node.forecast(*self._event(asked), now_us())
-        return {"tree": vars(made.of_tree()), "direct": vars(made.of_direct_unicast(node.table))}
+        return {"tree": vars(made.of_tree()), "direct": vars(made.of_direct_unicast(node))}
 
     async def _trace(self, asked: Asked) -> object:
         return await tracing.trace(self._daemon, *self._event(asked))

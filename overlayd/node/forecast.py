@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from overlayd import trees
+from overlayd.node import capacity
 from overlayd.node.api import Event, Options, PlanStatus, PublishError
 from overlayd.node.flows import Flow
 from overlayd.node.plan import Plan, shape_of
-from overlayd.node.table import Table
 from overlayd.wire import parcels, paths
 
 if TYPE_CHECKING:
@@ -29,17 +29,18 @@ class Forecast(NamedTuple):
     def of_tree(self) -> PlanStatus:
         return _describe(self.problem, self.plan.tree, self.names, self.is_settled)
 
-    def of_direct_unicast(self, table: Table) -> PlanStatus:
+    def of_direct_unicast(self, node: "Node") -> PlanStatus:
         """One whole copy after another, as a broker sends them. The best path stands in for a missing link."""
         problem, ids = self.problem, self.plan.view.nodes
         links = [
             (0, receiver, problem.graph.delay_ms(0, receiver) or paths.cost_us(path) / 1000)
             for receiver in problem.receivers
-            if (path := table.path_to(ids[receiver]))
+            if (path := node.table.path_to(ids[receiver]))
         ]
         receivers = [receiver for _, receiver, _ in links]
-        copy_ms = [problem.fragments * problem.send_ms[0]] * len(ids)
-        star = trees.Problem(trees.Graph(len(ids), links), 0, receivers, copy_ms)
+        shape, others_bps = shape_of(self.parcel_bytes, route_bytes=0), self.plan.others_bps.get(ids[0], 0.0)
+        copy_ms = shape.fragments * capacity.send_ms(node.members, ids[0], shape.wire_bytes, others_bps)
+        star = trees.Problem(trees.Graph(len(ids), links), 0, receivers, [copy_ms] * len(ids))
         return _describe(star, trees.search(star, "direct", self.flow.options.objective).tree, self.names, True)
 
 

@@ -74,6 +74,6 @@ def test_direct_unicast_sends_whole_copies_in_turn():
     simulator = chain(3, uplink_bps=8e6)
     source = simulator.hosts[0]
     made = source.node.forecast(None, 100_000, Options(), simulator.clock_us(source))
-    first, second = sorted(made.of_direct_unicast(source.node.table).arrival_ms.values())
+    first, second = sorted(made.of_direct_unicast(source.node).arrival_ms.values())
     copy_ms = 110  # with the headers of its fragments
     assert (first + second, second > 2 * copy_ms) == (pytest.approx(3 * copy_ms + 10 + 20, rel=0.02), True)

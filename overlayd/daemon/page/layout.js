@@ -91,9 +91,11 @@ export function placeByDelay(mesh, former) {
 }
 
 // Nudges points apart until they are about `gap` from each other, so that a city's nodes do not hide one another.
-export function separate(points, gap) {
-  for (let round = 0, moved = true; moved && round < ROUNDS; round++) {
-    moved = false;
+// The gap opens slowly, or a crowd would burst and lose its order.
+export function separate(points, fullGap) {
+  for (let round = 1, moved = true; moved && round <= 2 * ROUNDS; round++) {
+    const gap = fullGap * Math.min(1, round / ROUNDS);
+    moved = gap < fullGap;
     const sorted = [...points].sort((p, q) => p.x - q.x);
     sorted.forEach((p, index) => {
       for (let next = index + 1; next < sorted.length && sorted[next].x - p.x < gap; next++) {
