@@ -28,6 +28,8 @@ CLOSE_S = 1.0  # for what was not flushed: a node that does not read would hold 
 # The node's limit is 4096 bytes for a whole line, which also holds a verb and two numbers.
 MAX_NAMES_BYTES = 4064
 
+# On a closed socket uvloop raises RuntimeError, and asyncio's TLS AttributeError.
+_WRITE_ERRORS = (OSError, RuntimeError, AttributeError)
 _is_header_name = re.compile(r"[!#$%&'*+\-.^_`|~0-9A-Za-z]+").fullmatch
 _logger = logging.getLogger("overlayd.client")
 
@@ -97,9 +99,11 @@ class Session:
 
     async def close(self) -> None:
         self._shut("the connection is closed")
+        if not self._nats.is_connected:
+            self._nats._pending_data_size = 0  # or nats-py would write it to the dead socket, and stop half closed
         try:
             await asyncio.wait_for(self._nats.close(), CLOSE_S)
-        except OSError:  # TimeoutError too; nats-py then leaves its socket open
+        except _WRITE_ERRORS:  # nats-py then leaves its socket open
             if self._nats._transport is not None:
                 self._nats._transport.close()  # type: ignore[no-untyped-call]
 
@@ -140,7 +144,7 @@ class Session:
         cancellations = task.cancelling() if task else 0
         try:
             await self._nats.publish(subject, payload, reply, dict(headers) if headers else None)
-        except (nats.errors.Error, OSError) as error:
+        except (nats.errors.Error, *_WRITE_ERRORS) as error:
             raise ConnectError(f"cannot publish to {self._where}: {_explain(error)}") from None
         if task and task.cancelling() > cancellations:
             raise asyncio.CancelledError  # nats-py swallows it while waiting for room

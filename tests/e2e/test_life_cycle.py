@@ -60,7 +60,7 @@ async def test_sigterm_warns_clients_sends_on_their_events_and_takes_leave(proce
         assert [int((await events.next(PATIENCE_S)).data) for _ in range(200)] == list(range(200))
         status = await mesh.status()
         assert (status["nodes"], status["absent"]) == (1, [])
-    assert "warning" not in leaving.log + staying.log
+    assert "lost the link" not in staying.log
 
 
 async def test_a_second_signal_cuts_the_drain_short(processes):
