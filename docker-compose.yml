@@ -13,6 +13,7 @@ x-confined: &confined
   image: ${TESTBED_IMAGE:-overlayd}
   depends_on: [frankfurt]  # which builds the image
   dns: 127.0.0.1  # so that the name of a stopped node is never looked up outside
+  dns_opt: ["timeout:1", "attempts:1"]
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -64,7 +65,10 @@ services:
   publisher:
     <<: *client
     command:
-      - while sleep 5; do overlayd pub ticks "$$(date +%T)" --server frankfurt --receipt; done
+      - |
+        while sleep 3; do
+          while sleep 5; do date +%T; done | overlayd pub ticks --server frankfurt --receipt
+        done
 
   subscribers:
     <<: *client

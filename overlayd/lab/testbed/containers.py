@@ -34,7 +34,8 @@ class Containers:
         self._docker(
             *("run", "--detach", f"--name={self._container(site)}", f"--label=overlayd.testbed={self._network}"),
             *(f"--network={self._network}", *(f"--publish=127.0.0.1::{port}" for port in _PORTS.values())),
-            "--dns=127.0.0.1",  # so that the name of a stopped node is never looked up outside
+            # The name of a stopped node is to fail quickly, and never to be looked up outside.
+            *("--dns=127.0.0.1", "--dns-option=timeout:1", "--dns-option=attempts:1"),
             *("--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges"),
             *(f"--user={os.getuid()}:{os.getgid()}", f"--volume={self._folder.path}:/testbed:ro"),
             *(
