@@ -74,7 +74,7 @@ def render_svg(problem: Problem, tree: Tree, names: Sequence[str], title: str) -
     for tick in range(int(span_ms / step_ms) + 1):
         parts.append(f'<path d="M{x(tick * step_ms)} {_TOP - 10}V{bottom - 10}" stroke="{_FAINT}"/>')
         parts.append(_text(x(tick * step_ms), _TOP - 15, f"{tick * step_ms:g} ms", 'text-anchor="middle"'))
-    for node, y in rows.items():
+    for y in rows.values():
         parts.append(f'<path d="M{left - 10} {y}H{x(span_ms)}" stroke="{_FAINT}" stroke-dasharray="1 3"/>')
     for node, y in rows.items():
         busy_ms = arrival_ms[node]
