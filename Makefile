@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-HOT := $(shell grep -rl --include='*.py' '^\# cython:' overlayd) $(shell find overlayd -name '*.pxd')
+SOURCES := setup.py $(shell find overlayd/trees overlayd/wire overlayd/node overlayd/daemon -name '*.py' -o -name '*.pxd')
 
 .PHONY: build demo test test-release lint clean
 
@@ -36,6 +36,6 @@ $(VENV)/.installed: pyproject.toml
 	touch $@
 
 # A compiled module hides its source from Python, so it is rebuilt whenever the source changes.
-$(VENV)/.compiled: $(VENV)/.installed $(HOT)
+$(VENV)/.compiled: $(VENV)/.installed $(SOURCES)
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	touch $@

@@ -106,7 +106,7 @@ class Audiences:
 
     def _look_up(self, subject: bytes, to: frozenset[str] | None, not_here: frozenset[bytes]) -> _Choices:
         members = self._members
-        if to is not None and (unknown := sorted(to - members.by_name.keys())):
+        if to is not None and (unknown := sorted(name for name in to if name not in members.by_name)):
             raise PublishError(f"no node of this mesh is named {', '.join(map(repr, unknown[:5]))}")
         plain: dict[Member, int] = {}
         groups: dict[bytes, dict[Member, int]] = {}

@@ -5,7 +5,6 @@ Hand it datagrams, requests and the time. Then call `advance`, send the `outbox`
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -76,6 +75,9 @@ class Node:
         self.deadline_us = now_us
         self.received_datagrams = 0
         self.received_bytes = 0
+        self._tracer: Tracer | None = None
+        self._passages: Passages | None = None
+        self._inspection: Inspection | None = None
 
         self.uplink = Uplink(context)
         self.links = links = Links(context, self.uplink, self)
@@ -245,23 +247,29 @@ class Node:
         self.context.now_us = now_us
         return forecast(self, subject, size, options)
 
-    @cached_property
+    @property
     def tracer(self) -> "Tracer":
-        from overlayd.node.tracing import Tracer
+        if self._tracer is None:
+            from overlayd.node.tracing import Tracer
 
-        return Tracer(self)
+            self._tracer = Tracer(self)
+        return self._tracer
 
-    @cached_property
+    @property
     def passages(self) -> "Passages":
-        from overlayd.node.passages import Passages
+        if self._passages is None:
+            from overlayd.node.passages import Passages
 
-        return Passages(self)
+            self._passages = Passages(self)
+        return self._passages
 
-    @cached_property
+    @property
     def inspection(self) -> "Inspection":
-        from overlayd.node.inspection import Inspection
+        if self._inspection is None:
+            from overlayd.node.inspection import Inspection
 
-        return Inspection(self)
+            self._inspection = Inspection(self)
+        return self._inspection
 
     # What the parts tell each other
 

@@ -1,4 +1,3 @@
-# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """The routing table: a row for each neighbour, a column for each destination, and a min-heap on each column."""
 
 from heapq import heappop, heappush

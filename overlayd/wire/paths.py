@@ -1,4 +1,3 @@
-# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """Paths as routing announces them, and as the table keeps them: one `bytes` each.
 
     path = total delay (4 bytes), node, (number, delay (4 bytes), number, node)*

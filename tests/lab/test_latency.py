@@ -29,7 +29,7 @@ def read(tmp_path):
 
 NAMED_FORMS = {
     "labelled": LABELLED,
-    "gzip": gzip.compress(LABELLED.encode()),
+    "gzip": gzip.compress(LABELLED.encode(), mtime=0),
     "utf-8 with a mark": LABELLED.encode("utf-8-sig"),
     "utf-16": LABELLED.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "utf-16 without a mark": LABELLED.encode("utf-16-be"),
@@ -124,7 +124,7 @@ def test_every_form_gives_the_same_table(read, content, names):
         ('{"a": {"b": 1,}}', "not valid JSON"),
         ("[" * 100_000, "nested too deeply"),
         ("é,ü,25\nö,".encode() + b"\xff,61\n", "row 2 is not UTF-8"),
-        (gzip.compress(LABELLED.encode())[:-9], "damaged gzip"),
+        (gzip.compress(LABELLED.encode(), mtime=0)[:-9], "damaged gzip"),
         (b"PK\x03\x04 and no more", "not a readable xlsx"),
     ],
     ids=lambda value: ascii(value[:30]),
