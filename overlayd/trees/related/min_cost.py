@@ -20,6 +20,8 @@ MOST_PLANS = 48  # runs of `auto`, which bounds the time
 MOST_SOLO_RELAYS = 8
 _BUDGET_BISECTIONS = 6
 _QUICK_TREE_DIJKSTRAS = 20
+# A search may overrun what it is given, and does not tell. In larger shares, fewer overruns fall into one slice.
+_PLANNER_WORK = 5 * STEP_WORK
 _MOST_UNIFORM_NODES = 64  # FindMinCost does not pause
 
 
@@ -117,8 +119,8 @@ class _Shopping:
         yield _QUICK_TREE_DIJKSTRAS * dijkstra_work(limited)
         found = yield from self.judge(planner.tree)
         while not planner.done and not (hurry and found.meets_bounds and not overloads(limited, found.tree)):
-            planner.advance(STEP_WORK)
-            yield STEP_WORK
+            planner.advance(_PLANNER_WORK)
+            yield _PLANNER_WORK
             if planner.tree is not found.tree:
                 found = yield from self.judge(planner.tree)
         return found
