@@ -1,4 +1,4 @@
-"""Headless Chromium, driven over its DevTools pipe. It resolves no names but the tests' own, so it stays on loopback."""
+"""Headless Chromium, driven over its DevTools pipe. It resolves only the tests' own name, and so stays on loopback."""
 
 import asyncio
 import base64
@@ -49,7 +49,9 @@ class Page:
 
     async def call(self, method, **params):
         number = next(self._numbers)
-        self._writer.write(json.dumps({"id": number, "method": method, "params": params} | self._session).encode() + b"\0")
+        self._writer.write(
+            json.dumps({"id": number, "method": method, "params": params} | self._session).encode() + b"\0"
+        )
         while True:
             message = json.loads((await asyncio.wait_for(self._reader.readuntil(b"\0"), PATIENCE_S))[:-1])
             event, details = message.get("method"), message.get("params", {})
@@ -62,7 +64,9 @@ class Page:
                 self.requests.append(details["request"]["url"])
 
     async def look(self, width=1440, height=900, scheme="light"):
-        await self.call("Emulation.setDeviceMetricsOverride", width=width, height=height, deviceScaleFactor=1, mobile=False)
+        await self.call(
+            "Emulation.setDeviceMetricsOverride", width=width, height=height, deviceScaleFactor=1, mobile=False
+        )
         await self.call("Emulation.setEmulatedMedia", features=[{"name": "prefers-color-scheme", "value": scheme}])
 
     async def open(self, url):
@@ -102,7 +106,9 @@ class Page:
             await self.call("Input.dispatchMouseEvent", type=kind, **place, button="left", clickCount=1)
 
     async def type(self, selector, text):
-        await self.evaluate(f"(field => (field.focus(), field.select()))(document.querySelector({json.dumps(selector)}))")
+        await self.evaluate(
+            f"(field => (field.focus(), field.select()))(document.querySelector({json.dumps(selector)}))"
+        )
         await self.call("Input.insertText", text=text)
 
     async def screenshot(self):
