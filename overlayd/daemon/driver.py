@@ -9,6 +9,7 @@ from overlayd.daemon.logs import report
 from overlayd.daemon.udp import DatagramSocket
 from overlayd.node.api import Notice
 from overlayd.node.core import Node
+from overlayd.node.timers import NEVER
 
 BATCH_DATAGRAMS = 64  # read before the first of them is answered, and before clients get a turn
 RECEIVE_BYTES = 2048  # more than any datagram of ours, so that the node sees one that is too long
@@ -16,11 +17,14 @@ FRESH_US = 300  # a datagram that has only just come is likely the last, and ask
 EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
-_NEVER_US = 1 << 62
 
 
 def now_us() -> int:
     return monotonic_ns() // 1000
+
+
+def _report_fault(error: Exception) -> None:
+    report("error", "fault", "internal error; please report it", error)
 
 
 class Driver:
@@ -31,10 +35,10 @@ class Driver:
         self._on_turn = on_turn
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.Handle | None = None
-        self._armed_us = _NEVER_US
+        self._armed_us = NEVER
         self._turn_wanted = False
         self._contention = Contention()
-        self._poll_us = _NEVER_US  # when to read next, while the socket is polled and not watched
+        self._poll_us = NEVER  # when to read next, while the socket is polled and not watched
         self._closed = False
         self._loop.add_reader(sock.fileno(), self._on_readable)
 
@@ -51,7 +55,7 @@ class Driver:
             node.notices.clear()
             self._on_turn(notices)
         except Exception as error:
-            report("error", "fault", "internal error; please report it", error)
+            _report_fault(error)
             self._arm(now_us() + RETRY_AFTER_FAULT_US)
         else:
             self._arm(node.deadline_us)
@@ -81,7 +85,7 @@ class Driver:
         if self._contention.pause_us:
             self._poll_us = now_us() + (self._contention.pause_us if count < BATCH_DATAGRAMS else 0)
         else:
-            self._poll_us = _NEVER_US
+            self._poll_us = NEVER
             self._loop.add_reader(self._socket.fileno(), self._on_readable)
         self.turn()
 
@@ -96,7 +100,10 @@ class Driver:
             waited_us = sock.waited_us()
             first_us = first_us or waited_us
             # Read the clock afterwards: a time from before the datagram came would make its link seem shorter.
-            node.receive(datagram, address, monotonic_ns() // 1000, waited_us)
+            try:
+                node.receive(datagram, address, monotonic_ns() // 1000, waited_us)
+            except Exception as error:
+                _report_fault(error)
             if 0 < waited_us < FRESH_US:
                 return count + 1, first_us
         return BATCH_DATAGRAMS, first_us
@@ -113,13 +120,15 @@ class Driver:
     def _arm(self, deadline_us: int) -> None:
         if self._turn_wanted:
             deadline_us = 0
-        elif self._poll_us != _NEVER_US:
+        elif self._poll_us != NEVER:
             deadline_us = self._poll_us  # the node's timers share that wake-up
         if self._armed_us <= deadline_us < self._armed_us + EARLY_US:
             return
+        now = now_us()
+        if self._armed_us <= now:
+            return  # it is about to fire, and a busy client must not keep putting that off
         if self._timer is not None:
             self._timer.cancel()
-        now = now_us()
         self._armed_us = max(deadline_us, now)
         if deadline_us <= now:
             self._timer = self._loop.call_soon(self._on_timer)
@@ -129,8 +138,8 @@ class Driver:
 
     def _on_timer(self) -> None:
         late_us = now_us() - self._armed_us
-        self._timer, self._armed_us = None, _NEVER_US
-        if self._poll_us != _NEVER_US:
+        self._timer, self._armed_us = None, NEVER
+        if self._poll_us != NEVER:
             self._poll(late_us)
             return
         if late_us > LATE_US:

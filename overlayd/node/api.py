@@ -25,6 +25,7 @@ class Config:
     max_event_bytes: int = 1 << 20
     retention_us: int = 30_000_000  # how long a source keeps an event for a receiver that lacks it
     retention_bytes: int = 64 << 20
+    max_held_bytes: int = 64 << 20  # of fragments that wait for the rest of their parcel, or for earlier parcels
     # How long a starting node waits to hear from a running mesh before it takes itself for a new one.
     alone_after_us: int = 1_500_000
 

@@ -58,8 +58,9 @@ class Audiences:
         members = self._members
         if members.own_interests.changes:
             members.issue()
-        if self._version != members.version or len(self._fixed) + len(self._choices) > MAX_AUDIENCES:
-            self._version = members.version
+        version = members.version + members.traits_version
+        if self._version != version or len(self._fixed) + len(self._choices) > MAX_AUDIENCES:
+            self._version = version
             self._fixed.clear()
             self._choices.clear()
         fixed = self._fixed.get(subject)

@@ -28,7 +28,7 @@ class Backlog:
         self._chunks = 0
         self._urgent: deque[bytes] = deque()
         self._reliable: deque[bytes] = deque()
-        self._perishable: deque[tuple[bytes, int]] = deque()
+        self._best_effort: deque[tuple[bytes, int]] = deque()
         self._oversized = 0
 
     def size(self) -> int:
@@ -51,14 +51,14 @@ class Backlog:
         else:
             self.data_bytes += self._append(self._reliable, frame)
 
-    def add_perishable(self, frame: bytes, expires_us: int) -> None:
+    def add_best_effort(self, frame: bytes, expires_us: int) -> None:
         if self.data_bytes > self._max_data_bytes:
             self._context.drops["queue_full"] += 1
         elif len(frame) > BODY_BYTES:
             # Pieces cannot have their budget rewritten, so they wait like reliable data.
             self.data_bytes += self._append(self._reliable, frame)
         else:
-            self._perishable.append((frame, expires_us))
+            self._best_effort.append((frame, expires_us))
             self.data_bytes += len(frame)
 
     def _append(self, queue: deque[bytes], frame: bytes) -> int:
@@ -76,9 +76,9 @@ class Backlog:
         while self._urgent and len(body) + len(self._urgent[0]) <= BODY_BYTES:
             self.urgent_bytes -= len(self._urgent[0])
             body += self._urgent.popleft()
-        if not body and self._perishable and (self.was_reliable or not self._reliable):
+        if not body and self._best_effort and (self.was_reliable or not self._reliable):
             self.was_reliable = False
-            return self._take_perishable()
+            return self._take_best_effort()
         self.was_reliable = True
         while self._reliable and len(body) + len(self._reliable[0]) <= BODY_BYTES:
             self.data_bytes -= len(self._reliable[0])
@@ -98,10 +98,10 @@ class Backlog:
         self._chunks += 1
         return packets.frame(CONTROL, CHUNK.pack((self._chunks - 1) & WRAP) + chunk)
 
-    def _take_perishable(self) -> bytes:
+    def _take_best_effort(self) -> bytes:
         body, now_us = b"", self._context.now_us
-        while self._perishable and len(body) + len(self._perishable[0][0]) <= BODY_BYTES:
-            frame, expires_us = self._perishable.popleft()
+        while self._best_effort and len(body) + len(self._best_effort[0][0]) <= BODY_BYTES:
+            frame, expires_us = self._best_effort.popleft()
             self.data_bytes -= len(frame)
             if expires_us == NEVER:
                 body += frame

@@ -36,6 +36,7 @@ class Flow:
         self.first_hops: list[Link] = []  # of the latest parcel
         self.unanswered_bytes = 0  # of parcels that most receivers have not confirmed
         self.catching_up: set[Member] = set()  # the ledger's
+        self.unqueued = 0  # parcels so large that they reach the links a slice at a time
         self.window_bytes = 1
         self.planned_bps = 0.0
         self._rate_bps = 0.0
@@ -46,7 +47,7 @@ class Flow:
     @property
     def full(self) -> bool:
         """A minority of slow links or receivers does not hold the publisher; a majority does."""
-        if self.unanswered_bytes >= self.window_bytes:
+        if self.unanswered_bytes >= self.window_bytes or self.unqueued:
             return True
         if self.catching_up and 2 * len(self.catching_up.intersection(self.receivers)) > len(self.receivers):
             return True

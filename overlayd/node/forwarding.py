@@ -79,7 +79,7 @@ class Forwarding:
             elif flags & RELIABLE:
                 link.send_reliable(packets.routed_frame(kind, route, cargo))
             else:
-                link.send_perishable(packets.routed_frame(kind, route, cargo), expires_us)
+                link.send_best_effort(packets.routed_frame(kind, route, cargo), expires_us)
 
     def send_note(self, node: NodeId, note: tuple[object, ...]) -> bool:
         """Send a message along the best path to a node, if there is one."""

@@ -16,11 +16,11 @@ from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_
 from overlayd.wire.subjects import is_node_name
 
 MAX_SOURCES: Final = 65_536
-MAX_HELD_BYTES: Final = 64 << 20  # beyond this only the parcel that is next in line is taken
 MAX_PARCEL_BYTES: Final = 17 << 20
-MAX_NEXT_IN_LINE_BYTES: Final = 4 * MAX_PARCEL_BYTES
+MAX_FAVOURED_BYTES: Final = 4 * MAX_PARCEL_BYTES
+FAVOUR_LASTS_US: Final = 3_000_000
 BOOKKEEPING_BYTES: Final = 256  # counted for each held fragment, so that empty ones are bounded too
-LOOSE_PATIENCE_US: Final = 5_000_000  # for the rest of a best-effort parcel
+FRAGMENT_PATIENCE_US: Final = 5_000_000  # for the rest of a best-effort parcel
 REPORT_EVERY_BYTES: Final = 128 << 10
 REPAIR_REPORT_US: Final = 50_000  # the source waits to send the next batch
 MAX_REPORTED_WHOLE: Final = 128
@@ -80,8 +80,10 @@ class Inbox:
         self._forwarding = forwarding
         self._streams: Recent[NodeId, _Stream] = Recent(MAX_SOURCES)
         self._waiting: dict[NodeId, _Stream] = {}  # those that hold something
-        self._loose: dict[tuple[NodeId, int], _Held] = {}
+        self._unordered: dict[tuple[NodeId, int], _Held] = {}
         self._unreported: dict[NodeId, _Stream] = {}
+        self._max_held_bytes = context.config.max_held_bytes
+        self._favourite: _Stream | None = None
         self._last_name = context.config.name
         self._timer = context.timer("report progress", self._report)
 
@@ -91,7 +93,7 @@ class Inbox:
             raise WireError("a fragment is out of place")
         data = cargo[FRAGMENT_BYTES : -BUDGET.size] if flags & DEADLINE else cargo[FRAGMENT_BYTES:]
         if not flags & RELIABLE:
-            self._take_loose(source, number, index, count, data)
+            self._take_best_effort(source, number, index, count, data)
             return
         stream, now_us = self._stream(source), self._context.now_us
         stream.heard_us = now_us
@@ -122,8 +124,7 @@ class Inbox:
         return stream
 
     def _hold(self, stream: _Stream, previous: int, number: int, index: int, count: int, data: bytes) -> None:
-        limit = MAX_HELD_BYTES + (MAX_NEXT_IN_LINE_BYTES if previous == stream.delivered else 0)
-        if self.held_bytes > limit:
+        if self.held_bytes > self._max_held_bytes and not (previous == stream.delivered and self._favours(stream)):
             self._context.drops["inbox_full"] += 1
             return
         held = stream.held.get(previous)
@@ -133,6 +134,17 @@ class Inbox:
         elif held.number != number:
             raise WireError("two parcels claim one place")
         self._add(held, index, count, data)
+
+    def _favours(self, stream: _Stream) -> bool:
+        """A full inbox still completes one parcel at a time, or parts of many would block each other for good."""
+        favourite = self._favourite
+        if (
+            favourite is None
+            or favourite.delivered not in favourite.held
+            or self._context.now_us - favourite.heard_us > FAVOUR_LASTS_US
+        ):
+            self._favourite = stream
+        return self._favourite is stream and self.held_bytes < self._max_held_bytes + MAX_FAVOURED_BYTES
 
     def _add(self, held: _Held, index: int, count: int, data: bytes) -> None:
         if count != held.count or held.size > MAX_PARCEL_BYTES + BOOKKEEPING_BYTES * count:
@@ -151,23 +163,28 @@ class Inbox:
             stream.delivered = held.number
             self._deliver(stream, held.joined())
 
-    def _take_loose(self, source: NodeId, number: int, index: int, count: int, data: bytes) -> None:
+    def _take_best_effort(self, source: NodeId, number: int, index: int, count: int, data: bytes) -> None:
         if count == 1:
             self._hand_over(source, data)
-        elif self.held_bytes > MAX_HELD_BYTES:
+        elif self.held_bytes > self._max_held_bytes:
             self._context.drops["inbox_full"] += 1
         else:
-            held = self._loose.get((source, number))
+            held = self._unordered.get((source, number))
             if held is None:
-                held = self._loose[source, number] = _Held(number, count, self._context.now_us)
+                held = self._unordered[source, number] = _Held(number, count, self._context.now_us)
             self._add(held, index, count, data)
             if held.is_whole():
-                del self._loose[source, number]
+                del self._unordered[source, number]
                 self.held_bytes -= held.size
                 self._hand_over(source, held.joined())
 
     def _deliver(self, stream: _Stream, data: bytes) -> None:
-        delivery = self._hand_over(stream.source, data)
+        try:
+            delivery = self._hand_over(stream.source, data)
+        except WireError:
+            self._context.drops["malformed"] += 1
+            self._tell(stream, 1, exact=False)
+            return
         stream.name = delivery.source
         stream.events += len(delivery.events)
 
@@ -179,10 +196,10 @@ class Inbox:
         self._last_name = name
         events: list[Any] = []
         for row in rows:
-            events.append(_new_tuple(Event, row))
+            events.append(_new_tuple(Event, row[:4]))
             if row[2]:
                 self.on_request(row[2], source)
-        queues = tuple([queue for node, queue in served if node == context.id])
+        queues = tuple([row[1] for row in served if row[0] == context.id])
         delivery: Delivery = _new_tuple(Delivery, (name, events, queues))
         context.counters["events_delivered"] += len(events)
         context.notices.append(delivery)
@@ -212,6 +229,7 @@ class Inbox:
     def _report(self) -> None:
         for source, stream in self._unreported.items():
             stream.unreported_bytes = 0
+            self._streams.put(source, stream)  # an active source is the last to be forgotten
             self._forwarding.send_note(source, self._progress(stream, 0))
         self._unreported.clear()
 
@@ -228,10 +246,10 @@ class Inbox:
     def expire(self) -> None:
         """Give up on what can no longer be completed."""
         now_us = self._context.now_us
-        for key, held in list(self._loose.items()):
-            if now_us - held.began_us < LOOSE_PATIENCE_US * (1 + held.count // 1024):
-                break
-            self.held_bytes -= self._loose.pop(key).size
+        for key, held in list(self._unordered.items()):
+            if now_us - held.began_us < FRAGMENT_PATIENCE_US * (1 + held.count // 1024):
+                continue
+            self.held_bytes -= self._unordered.pop(key).size
             self._context.drops["incomplete"] += 1
         for source, stream in list(self._waiting.items()):
             self._discard(stream, [previous for previous in stream.held if previous < stream.delivered])
@@ -243,4 +261,4 @@ class Inbox:
 
     def _is_abandoned(self, stream: _Stream) -> bool:
         # By now the source, if it lives, has dropped these parcels too.
-        return self._context.now_us - stream.heard_us > self._context.config.retention_us + LOOSE_PATIENCE_US
+        return self._context.now_us - stream.heard_us > self._context.config.retention_us + FRAGMENT_PATIENCE_US

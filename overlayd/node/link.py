@@ -111,9 +111,9 @@ class Link(Sender):
         self.backlog.add_reliable(frame)
         self._uplink.enlist(self)
 
-    def send_perishable(self, frame: bytes, expires_us: int) -> None:
+    def send_best_effort(self, frame: bytes, expires_us: int) -> None:
         self._uplink.offered_bytes += len(frame)
-        self.backlog.add_perishable(frame, expires_us)
+        self.backlog.add_best_effort(frame, expires_us)
         self._uplink.enlist(self)
 
     def send_train(self, count: int) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Final, NamedTuple
 
 from overlayd import trees
+from overlayd.node.recent import Recent
 from overlayd.node.view import View
 from overlayd.wire import list_route
 from overlayd.wire.datagrams import NodeId
@@ -11,6 +12,7 @@ from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES, FRAGMENT_ROOM
 
 MIN_FRAGMENT_BYTES: Final = 768  # a route that leaves less room than this spills into a further packet
 USUAL_ROUTE_BYTES: Final = 24
+MAX_ROUTE_SETS: Final = 4  # flows that take turns repeat a few patterns of `back`
 
 
 class Shape(NamedTuple):
@@ -66,7 +68,7 @@ class Plan:
         }
         arrivals = trees.arrivals(self.problem, self.tree)
         self.latest_us = int(1000 * max((arrivals[node] for node in self.problem.receivers), default=0))
-        self._usual_routes: dict[tuple[str, int], list[Route]] = {}
+        self._routes: Recent[object, list[Route]] = Recent(MAX_ROUTE_SETS)
 
     def routes(
         self, encoding: str, backs: Mapping[NodeId, int] | None, known: Collection[NodeId] | None, version: int = 0
@@ -75,13 +77,11 @@ class Plan:
 
         `known` is for Bloom routes, and `version` changes when it does.
         """
-        if backs is not None:
-            return self._encode(encoding, backs, known)
-        key = encoding, version if encoding == "bloom" else 0
-        routes = self._usual_routes.get(key)
+        key = version if encoding == "bloom" else None, None if backs is None else tuple(backs.items())
+        routes = self._routes.get(key)
         if routes is None:
-            routes = self._encode(encoding, dict.fromkeys(self.receivers, 1), known)
-            self._usual_routes = {key: routes}
+            routes = self._encode(encoding, dict.fromkeys(self.receivers, 1) if backs is None else backs, known)
+            self._routes.put(key, routes)
         return routes
 
     def _encode(self, encoding: str, backs: Mapping[NodeId, int], known: Collection[NodeId] | None) -> list[Route]:

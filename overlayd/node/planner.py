@@ -27,6 +27,7 @@ MAX_SIZE_CLASSES: Final = 16
 SURVEY_STEPS_AT_ONCE: Final = 4
 # A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
 STALE_US: Final = 1_000_000
+VIEW_LASTS_US: Final = 2_500_000  # likewise
 # A stream looks at its senders' loads this often, at a random moment so that two streams do not dodge together...
 REVIEW_US: Final = 10_000_000
 # ...but moves only for an overload, or after this long.
@@ -210,7 +211,7 @@ class Planner:
         return view
 
     def _current_view(self) -> View | None:
-        """The newest full view in which no link is known to have failed."""
+        """The newest full view in which no link is known to have failed, unless it is old."""
         table = self._table
         if self._survey is None and (self._view is None or self._view.version != table.version):
             view = View(table, self._context.now_us)
@@ -219,7 +220,12 @@ class Planner:
                 self._survey_further()
             if self._survey is not None:
                 self._timer.by(self._context.now_us)
-        return self._view if self._view is not None and self._view.failures == table.failures else None
+        newest = self._view
+        if newest is None or newest.failures != table.failures:
+            return None
+        return (
+            newest if newest.version == table.version or self._context.now_us - newest.made_us < VIEW_LASTS_US else None
+        )
 
     def _survey_further(self) -> None:
         if self._survey is not None and next(self._survey[1], True):

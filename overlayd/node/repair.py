@@ -33,7 +33,8 @@ MAX_LAG_US: Final = 8_000_000
 MAX_POLLS: Final = 16_384
 BATCH_S: Final = 0.1  # of the source's uplink
 MIN_BATCH_BYTES: Final = 16 << 10
-MAX_BATCH_BYTES: Final = 1 << 20
+MAX_BATCH_BYTES: Final = 512 << 10
+MIN_CHARGE_BYTES: Final = 1024  # for a fragment, however small, which bounds the work that a batch takes
 MAX_DOUBLINGS: Final = 3
 
 _Wants = dict[Kept, dict[Account, tuple[int, int]]]  # each receiver's `back`, and a bitmap of the fragments it lacks
@@ -216,9 +217,11 @@ class Repair:
             if parcel.number not in whole:
                 at_hand, lacking = int.from_bytes(partial.get(parcel.number, b""), "little"), 0
                 for index, cargo in enumerate(parcel.cargo):
-                    if room > 0 and not at_hand >> index & 1:
+                    if room <= 0:
+                        break
+                    if not at_hand >> index & 1:
                         lacking |= 1 << index
-                        room -= len(cargo)
+                        room -= max(len(cargo), MIN_CHARGE_BYTES)
                 wants.setdefault(parcel, {})[account] = parcel.number - previous, lacking
                 account.repairing_through = account.addressed
             previous = parcel.number

@@ -1,10 +1,12 @@
 """The publishing end: gathers events into parcels, cuts those into fragments, and sends them down their tree."""
 
-from typing import Final
+from collections import deque
+from typing import Final, NamedTuple
 
 from overlayd.node.api import Event, Options, Published, PublishError, Receipt
 from overlayd.node.audiences import Audience, Audiences
 from overlayd.node.context import Context
+from overlayd.node.flows import Flow
 from overlayd.node.forwarding import Forwarding
 from overlayd.node.ledger import Kept, Ledger
 from overlayd.node.links import Links
@@ -32,6 +34,14 @@ EVENT_OVERHEAD_BYTES: Final = 12
 MIN_GATHERED_BYTES: Final = 1000
 MAX_GATHERED_BYTES: Final = 32 << 10
 GATHERED_S: Final = 0.001
+COPIES_PER_SLICE: Final = 256
+
+
+class _Unqueued(NamedTuple):
+    flow: Flow
+    kind: int
+    routes: list[tuple[int, bytes]]
+    fragments: deque[bytes]
 
 
 class Source:
@@ -59,8 +69,11 @@ class Source:
         self._audience: Audience | None = None
         self._room_bytes = 0
         self._tickets = 0
-        self._loose_number = 0
+        self._best_effort_number = 0
         self._last_receivers: list[NodeId] = []
+        self._unqueued: deque[_Unqueued] = deque()
+        self._unqueued_bytes = 0
+        self._queue_timer = context.timer("queue fragments", self._queue_slice)
 
     def publish(self, event: Event, options: Options) -> Published:
         size = len(event.data) + len(event.headers)
@@ -99,16 +112,21 @@ class Source:
         context, flow = self._context, audience.flow
         data = parcels.encode(context.config.name, audience.queues, events)
         flow.count(len(data) + (len(data) // 1000 + 1) * FRAGMENT_OVERHEAD_BYTES, context.now_us)
-        plan = self._planner.plan(flow, len(data))
+        try:
+            plan = self._planner.plan(flow, len(data))
+        except Exception:
+            if flow.options.reliable:
+                self._send_reliably(audience, None, data, len(events), ticket)  # whatever went wrong, repair has it
+            raise
         if flow.options.reliable:
             self._send_reliably(audience, plan, data, len(events), ticket)
             return
-        self._loose_number += 1
+        self._best_effort_number += 1
         deadline_us = flow.options.deadline_us
         budget = b"" if deadline_us is None else BUDGET.pack(min(WRAP, deadline_us))
-        self._send(audience, plan, None, DEADLINE if budget else 0, self._loose_number, data, budget)
+        self._send(audience, plan, None, DEADLINE if budget else 0, self._best_effort_number, data, budget)
 
-    def _send_reliably(self, audience: Audience, plan: Plan, data: bytes, events: int, ticket: int) -> None:
+    def _send_reliably(self, audience: Audience, plan: Plan | None, data: bytes, events: int, ticket: int) -> None:
         ledger, flow = self._ledger, audience.flow
         ledger.number += 1
         number = ledger.number
@@ -121,10 +139,10 @@ class Source:
         parcel = Kept(number, events, flow, self._context.now_us)
         parcel.ticket, parcel.size = ticket, len(data)
         parcel.cargo = self._send(audience, plan, backs, RELIABLE | (CONFIRM if ticket else 0), number, data, b"")
-        self._last_receivers = plan.receivers
-        queued_bytes = sum([link.backlog.data_bytes for link in flow.first_hops])
+        self._last_receivers = plan.receivers if plan else []
+        queued_bytes = self._unqueued_bytes + sum([link.backlog.data_bytes for link in flow.first_hops])
         queued_us = 8_000_000 * queued_bytes // self._members.own.record.uplink_bps
-        parcel.late_us = parcel.sent_us + 2 * plan.latest_us + queued_us
+        parcel.late_us = parcel.sent_us + 2 * (plan.latest_us if plan else 0) + queued_us
         parcel.due_us = self._repair.due_us(parcel.late_us)
         ledger.enter(parcel, accounts)
         self._repair.watch(parcel)
@@ -132,14 +150,14 @@ class Source:
     def _send(
         self,
         audience: Audience,
-        plan: Plan,
+        plan: Plan | None,
         backs: dict[NodeId, int] | None,
         flags: int,
         number: int,
         data: bytes,
         budget: bytes,
     ) -> list[bytes]:
-        kind, routes = self._routes(audience, plan, backs, flags, number)
+        kind, routes = self._routes(audience, plan, backs, flags, number) if plan else (LIST_FRAGMENT, [])
         longest = max([len(route) for _, route in routes], default=0)
         count = -(-len(data) // fragment_room(longest + len(budget)))
         step, source = -(-len(data) // count), self._context.id
@@ -147,11 +165,31 @@ class Source:
             FRAGMENT.pack(flags, source, number, index, count) + data[index * step : (index + 1) * step] + budget
             for index in range(count)
         ]
-        for cargo in fragments:
-            self._forwarding.send(kind, routes, cargo)
+        if self._unqueued or count * len(routes) > COPIES_PER_SLICE:
+            self._unqueued.append(_Unqueued(audience.flow, kind, routes, deque(fragments)))
+            self._unqueued_bytes += sum([len(cargo) for cargo in fragments]) * len(routes)
+            audience.flow.unqueued += 1
+            self._queue_timer.by(self._context.now_us)
+        else:
+            for cargo in fragments:
+                self._forwarding.send(kind, routes, cargo)
         by_number = self._links.by_number
         audience.flow.first_hops = [by_number[first] for first, _ in routes if first in by_number]
         return fragments
+
+    def _queue_slice(self) -> None:
+        copies = 0
+        while self._unqueued and copies < COPIES_PER_SLICE:
+            flow, kind, routes, fragments = self._unqueued[0]
+            cargo = fragments.popleft()
+            self._forwarding.send(kind, routes, cargo)
+            self._unqueued_bytes -= len(cargo) * len(routes)
+            copies += len(routes)
+            if not fragments:
+                self._unqueued.popleft()
+                flow.unqueued -= 1
+        if self._unqueued:
+            self._queue_timer.by(self._context.now_us)
 
     def _routes(
         self, audience: Audience, plan: Plan, backs: dict[NodeId, int] | None, flags: int, number: int

@@ -32,10 +32,17 @@ class Timers:
         due = []
         while self.next_us() <= now_us:
             due.append(heapq.heappop(self._heap))
-        for due_us, _, timer in due:
-            if timer.due_us == due_us:
-                timer.due_us = NEVER
+        for place, (due_us, _, timer) in enumerate(due):
+            if timer.due_us != due_us:
+                continue
+            timer.due_us = NEVER
+            try:
                 timer.action()
+            except Exception as error:
+                error.add_note(f"in the timer {timer.name!r}")
+                for entry in due[place + 1 :]:
+                    heapq.heappush(self._heap, entry)
+                raise
 
 
 class Timer:

@@ -13,10 +13,10 @@ import msgpack
 
 from overlayd.wire.datagrams import ID_BYTES, INDEX_BYTES
 from overlayd.wire.errors import WireError
+from overlayd.wire.parcels import unpack
 from overlayd.wire.subjects import is_node_name, is_pattern
 
 MAX_MESSAGE_BYTES: Final = 16 << 20
-MAX_ITEMS: Final = 1 << 17
 PRICELESS: Final = 1 << 48  # as the worth of a link: it is needed, or there is no room for it at any price
 
 Id = Annotated[bytes, lambda value: len(value) == ID_BYTES]
@@ -245,10 +245,7 @@ def encode(message: tuple[Any, ...]) -> bytes:
 
 def decode(data: bytes) -> object:
     """The message, with every field checked; or None for a kind that this release does not know."""
-    try:
-        array = msgpack.unpackb(data, use_list=False, max_array_len=min(len(data), MAX_ITEMS))
-    except (ValueError, TypeError, msgpack.UnpackException):
-        raise WireError("a message is not msgpack") from None
+    array = unpack(data)
     if type(array) is not tuple or not array or type(array[0]) is not int or array[0] < 0:
         raise WireError("a message has no kind")
     if array[0] >= len(_KINDS):

@@ -252,3 +252,40 @@ def test_a_restarted_source_starts_afresh():
     simulator.run_until(lambda: is_whole(simulator) and len(received(other)) == 4)
     assert received(other) == [*numbered(3), b"again"]
     assert not gaps(other)
+
+
+def test_a_full_inbox_still_completes_one_parcel_after_another():
+    simulator = pinned({(0, site): 10 for site in range(1, 7)}, configs={0: {"max_held_bytes": 100_000}})
+    sink, *sources = simulator.hosts
+    subscribe(simulator, [sink])
+    for source in sources:
+        simulator.publish(source, Event(b"news", bytes(200_000)))
+    simulator.run_until(lambda: len(received(sink)) == len(sources), 15)
+    assert sink.node.context.drops["inbox_full"] > 0
+    assert not gaps(sink)
+
+
+def test_a_fault_while_planning_loses_no_event(monkeypatch):
+    simulator = chain(2)
+    source, other = simulator.hosts
+    subscribe(simulator, [other])
+    with monkeypatch.context() as broken:
+        broken.setattr(source.node.planner, "plan", None)
+        with pytest.raises(TypeError):
+            simulator.publish(source, Event(b"news", b"first"))
+    simulator.publish(source, Event(b"news", b"second"))
+    simulator.run(2)
+    assert received(other) == [b"first", b"second"]
+
+
+def test_an_old_view_is_not_planned_on(monkeypatch):
+    monkeypatch.setattr("overlayd.node.planner.SURVEY_STEPS_AT_ONCE", 0)
+    simulator = pinned(DIAMOND)
+    source, relay, _, far = simulator.hosts
+    subscribe(simulator, [far])
+    stream(simulator, source, [b"a", b"b"], 2, BEST_EFFORT)
+    simulator.aim(relay)
+    relay.node.links.retire(relay.node.links.by_peer[far.node.context.id])
+    simulator.run(20)
+    stream(simulator, source, [b"c"], 1, BEST_EFFORT)
+    assert received(far) == [b"a", b"b", b"c"]

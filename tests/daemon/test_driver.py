@@ -1,0 +1,68 @@
+"""The driver on a host so busy that its socket is polled."""
+
+import asyncio
+import socket
+from random import Random
+
+import pytest
+
+from overlayd.daemon.driver import Driver, now_us
+from overlayd.node.api import Config
+from overlayd.node.core import Node
+from tests.processes import until
+
+
+class CrowdedSocket:
+    """Holds a thousand datagrams, each of which has waited long, and gives them out one at a time at first."""
+
+    def __init__(self):
+        self.left = 1000
+        self._reads = 0
+        self._ends = socket.socketpair()
+        self._ends[1].send(b"readable")
+
+    def fileno(self):
+        return self._ends[0].fileno()
+
+    def recvfrom(self, size):
+        self._reads += 1
+        if not self.left or (self._reads < 8 and not self._reads % 2):
+            raise BlockingIOError
+        self.left -= 1
+        return self.datagram(), ("127.0.0.1", 1)
+
+    def datagram(self):
+        return b"noise"
+
+    def waited_us(self):
+        return 50_000
+
+    def close(self):
+        for end in self._ends:
+            end.close()
+
+
+@pytest.fixture
+async def driven():
+    sock = CrowdedSocket()
+    driver = Driver(Node(Config("a", (bytes(32),)), Random(0), now_us()), sock, lambda notices: None)
+    yield driver, sock
+    driver.close()
+    sock.close()
+
+
+async def test_a_busy_client_does_not_starve_the_socket(driven):
+    driver, sock = driven
+    deadline_us = now_us() + 30_000_000
+    while sock.left and now_us() < deadline_us:
+        driver.turn()
+        await asyncio.sleep(0)
+    assert not sock.left
+
+
+async def test_a_fault_with_one_datagram_does_not_stop_the_reading(driven, caplog):
+    _, sock = driven
+    sock.datagram = lambda: None if sock.left == 900 else b"noise"
+    await until(lambda: not sock.left)
+    assert [record.levelname for record in caplog.records] == ["ERROR"]
+    caplog.clear()
