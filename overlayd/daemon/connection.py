@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 TURN_OPERATIONS = 256  # then the mesh and the other clients get a turn
 GREETING_S = 5.0  # for the TLS handshake, and again for the credentials
-MOST_UNANSWERED_PINGS = 2
+MAX_UNANSWERED_PINGS = 2
 
 _OK = b"+OK\r\n"
 _UNAUTHORIZED = "Authorization Violation"
@@ -150,7 +150,7 @@ class Connection(asyncio.Protocol):
         if self._is_behind:
             return
         self._unanswered_pings += 1
-        if self._unanswered_pings > MOST_UNANSWERED_PINGS:
+        if self._unanswered_pings > MAX_UNANSWERED_PINGS:
             self._fail("Stale Connection")
         else:
             self.client.send(b"PING\r\n")

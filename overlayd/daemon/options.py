@@ -11,7 +11,7 @@ from overlayd.node.api import Options, PublishError
 from overlayd.text import quoted
 from overlayd.wire.subjects import PatternIndex, is_node_name, is_pattern, is_subject
 
-MOST_CACHED = 2048
+MAX_CACHED = 2048
 LONGEST_CACHED_BLOCK_BYTES = 2048
 
 _is_block = re.compile(rb"NATS/1\.0(?: [ -~]*)?\r\n(?:[^\r\n]++\r\n)*+\r\n").fullmatch
@@ -95,7 +95,7 @@ class Sendings:
         if sending is None:
             sending = self._work_out(subject, block)
             if len(block) <= LONGEST_CACHED_BLOCK_BYTES and not sending.confirm_to and not sending.receipt_to:
-                if len(self._cache) >= MOST_CACHED:
+                if len(self._cache) >= MAX_CACHED:
                     self._cache.clear()
                 self._cache[key] = sending
         return sending
@@ -139,7 +139,7 @@ def _split_block(block: bytes) -> tuple[list[tuple[str, bytes]], bytes]:
     return ours, b"" if rest == _EMPTY_BLOCK else rest
 
 
-@lru_cache(MOST_CACHED)
+@lru_cache(MAX_CACHED)
 def _apply(options: Options, headers: tuple[tuple[str, bytes], ...], receipt: bool) -> Options:
     values: dict[str, bytes] = {}
     for name, value in headers:

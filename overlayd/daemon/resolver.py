@@ -18,8 +18,8 @@ FIRST_PAUSE_S = 0.25  # between look-ups of a name; it doubles while the answer 
 LONGEST_PAUSE_S = 10.0
 LONGEST_UNANSWERED_PAUSE_S = 2.0
 PATIENCE_S = 5.0  # then another look-up starts beside the one that hangs
-MOST_HANGING = 3  # look-ups of one name
-MOST_ADDRESSES = 64  # of one name
+MAX_HANGING = 3  # look-ups of one name
+MAX_ADDRESSES = 64  # of one name
 
 
 class Resolver:
@@ -54,7 +54,7 @@ class Resolver:
         pause_s = FIRST_PAUSE_S
         running: set[asyncio.Future[list[str] | Exception]] = set()
         while True:
-            if len(running) < MOST_HANGING:
+            if len(running) < MAX_HANGING:
                 running.add(_look_up_in_thread(host))
             done, running = await asyncio.wait(running, timeout=PATIENCE_S, return_when=asyncio.FIRST_COMPLETED)
             if not done:
@@ -78,7 +78,7 @@ class Resolver:
         return True
 
     def _usable(self, host: str, answer: list[str]) -> list[str]:
-        usable = sorted({found for found in answer if self._can_reach(Endpoint(found, 0))})[:MOST_ADDRESSES]
+        usable = sorted({found for found in answer if self._can_reach(Endpoint(found, 0))})[:MAX_ADDRESSES]
         if not usable:
             report("warning", "resolve", f"{host} cannot be reached from the --listen address, or without a key")
         return usable

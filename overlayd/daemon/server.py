@@ -19,11 +19,12 @@ from overlayd.daemon.logs import report
 from overlayd.daemon.options import Sendings
 from overlayd.daemon.port import ClientPort
 from overlayd.daemon.resolver import Resolver
-from overlayd.daemon.settings import KEY_BYTES, MESH_PORT, SETTINGS, Settings
+from overlayd.daemon.settings import MESH_PORT, SETTINGS, Settings
 from overlayd.daemon.udp import DatagramSocket, open_socket
 from overlayd.node.api import Address, Config, Delivery, Gap, Notice, PublishError, Receipt, Report, Synced
 from overlayd.node.core import Node
 from overlayd.text import quoted
+from overlayd.wire.noise import KEY_BYTES
 from overlayd.wire.subjects import MAX_NAME_BYTES
 
 # The steps of a stop. With the default lame-duck time they fit into the 10 s that Docker allows.
@@ -203,17 +204,10 @@ class Daemon:
     def _on_turn(self, notices: list[Notice]) -> None:
         broker = self.broker
         for notice in notices:
-            match notice:
-                case Delivery():
-                    broker.deliver(notice)
-                case Gap():
-                    broker.tell_of_gap(notice)
-                case Receipt():
-                    broker.hand_over(notice)
-                case Synced(ticket) if ticket in self._awaiting_sync:
-                    self._awaiting_sync.pop(ticket).set_result(None)
-                case Report(level, kind, text):
-                    report(level, kind, text)
+            try:
+                self._act_on(notice)
+            except Exception as error:  # the notices behind it are other clients' events
+                report("error", "fault", "internal error; please report it", error)
         if broker.unflushed:
             broker.flush()
         if broker.interests_changed:
@@ -221,6 +215,19 @@ class Daemon:
             self.turn_soon()
         if self.port.held:
             self.port.release_soon()
+
+    def _act_on(self, notice: Notice) -> None:
+        match notice:
+            case Delivery():
+                self.broker.deliver(notice)
+            case Gap():
+                self.broker.tell_of_gap(notice)
+            case Receipt():
+                self.broker.hand_over(notice)
+            case Synced(ticket) if ticket in self._awaiting_sync:
+                self._awaiting_sync.pop(ticket).set_result(None)
+            case Report(level, kind, text):
+                report(level, kind, text)
 
 
 def _default_name(port: int) -> str:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from overlayd.daemon.server import Daemon
 
 LOCAL_PREFIXES = (RESERVED_PREFIX, b"$JS.API.")
-MOST_WAITING_REQUESTS = 20_000
+MAX_WAITING_REQUESTS = 20_000
 
 # In the form of JetStream's own answer from a server that has it turned off.
 _NO_JETSTREAM = {"error": {"code": 503, "err_code": 10076, "description": "overlayd has no JetStream"}}
@@ -106,8 +106,8 @@ class Services:
             broker.answer(client, request.reply, _NO_JETSTREAM)
         elif request.subject not in HANDLERS:
             broker.answer(client, request.reply, {"error": f"this node does not answer {quoted(request.subject)}"})
-        elif len(self._tasks) >= MOST_WAITING_REQUESTS:
-            broker.answer(client, request.reply, {"error": f"{MOST_WAITING_REQUESTS} requests are waiting already"})
+        elif len(self._tasks) >= MAX_WAITING_REQUESTS:
+            broker.answer(client, request.reply, {"error": f"{MAX_WAITING_REQUESTS} requests are waiting already"})
         else:
             task = asyncio.create_task(self._answer(client, request))
             self._tasks.add(task)

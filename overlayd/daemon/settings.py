@@ -16,13 +16,13 @@ from overlayd.daemon.options import CHOICES, Rule, choose, one_of
 from overlayd.daemon.units import parse_duration, parse_rate, parse_size
 from overlayd.node.api import Config, Options
 from overlayd.text import quoted
+from overlayd.wire.noise import KEY_BYTES
 from overlayd.wire.subjects import MAX_NAME_BYTES, is_node_name, is_pattern
 
 MESH_PORT = 7464
 CLIENT_PORT = 4222
 HTTP_PORT = 8222
-KEY_BYTES = 32
-MOST_KEYS = 2
+MAX_KEYS = 2
 
 
 class Setting(NamedTuple):
@@ -105,8 +105,8 @@ def _keys(text: str) -> tuple[bytes, ...]:
         keys = ()
     if not keys or any(len(key) != KEY_BYTES for key in keys):
         raise ValueError(f"a key is {KEY_BYTES} bytes in base64; `overlayd keygen` makes one")
-    if len(keys) > MOST_KEYS:
-        raise ValueError(f"at most {MOST_KEYS} keys can be valid at once, not {len(keys)}")
+    if len(keys) > MAX_KEYS:
+        raise ValueError(f"at most {MAX_KEYS} keys can be valid at once, not {len(keys)}")
     if not all(map(any, keys)):
         raise ValueError("a key of zeros is no secret; `overlayd keygen` makes one")
     return keys

@@ -7,7 +7,7 @@ from overlayd.wire.subjects import PatternIndex
 if TYPE_CHECKING:
     from overlayd.daemon.client import Client
 
-MOST_CACHED_SUBJECTS = 4096
+MAX_CACHED_SUBJECTS = 4096
 
 
 class Subscription:
@@ -50,7 +50,7 @@ class Subscriptions:
                     matches.queues.setdefault(subscription.queue, []).append(subscription)
                 else:
                     matches.plain.append(subscription)
-            if len(self._cache) >= MOST_CACHED_SUBJECTS:
+            if len(self._cache) >= MAX_CACHED_SUBJECTS:
                 self._cache.clear()
             self._cache[subject] = matches
         return matches

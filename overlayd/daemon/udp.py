@@ -21,7 +21,7 @@ _SIOCGSTAMP = 0x8906
 _TIMEVAL = Struct("ll")
 _LONGEST_WAIT_US = 10_000_000
 _MAPPED = "::ffff:"
-_MOST_REMEMBERED = 16_384
+_MAX_REMEMBERED = 16_384
 
 _Ancillary = list[tuple[int, int, bytes]]
 
@@ -116,7 +116,7 @@ class _ManyAddressSocket(_Socket):
     def recvfrom(self, size: int, /) -> tuple[bytes, Address]:
         datagram, ancillary, _, sender = self._socket.recvmsg(size, 64)
         address = (sender[0].removeprefix(_MAPPED), sender[1])
-        if len(self._sources) >= _MOST_REMEMBERED:
+        if len(self._sources) >= _MAX_REMEMBERED:
             self._sources.clear()
         self._sources[address] = ancillary
         return datagram, address

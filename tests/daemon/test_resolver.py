@@ -58,10 +58,10 @@ async def test_a_name_that_hangs_holds_up_no_other_and_takes_few_threads(nodes, 
     seed = await nodes.start("seed")
     other = await nodes.start("other", join=["stuck.test", seed.addresses["listen"]])
     await formed([seed, other])
-    await until(lambda: caplog.text.count("looking up stuck.test takes") > resolver.MOST_HANGING)
-    assert names.look_ups == resolver.MOST_HANGING
+    await until(lambda: caplog.text.count("looking up stuck.test takes") > resolver.MAX_HANGING)
+    assert names.look_ups == resolver.MAX_HANGING
     release.set()
-    await until(lambda: names.look_ups > resolver.MOST_HANGING)
+    await until(lambda: names.look_ups > resolver.MAX_HANGING)
 
 
 async def test_the_last_answer_outlives_a_failure_and_only_reachable_hosts_count(names):

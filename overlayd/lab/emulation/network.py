@@ -16,9 +16,9 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any, Literal
 
-from overlayd.daemon.settings import KEY_BYTES
 from overlayd.errors import OverlaydError
 from overlayd.lab.latency import LatencyTable
+from overlayd.wire.noise import KEY_BYTES
 from overlayd.wire.subjects import MAX_NAME_BYTES
 
 MAX_SITES = 256
