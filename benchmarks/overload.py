@@ -72,7 +72,9 @@ async def run(daemons: list[Daemon], per_second: float, seconds: float) -> bool:
             offering = asyncio.create_task(offer(first, per_second, seconds))
             while not offering.done():
                 await asyncio.wait([offering], timeout=seconds / 10)
-                print(json.dumps({"received": in_order, "memory_mb": [each.memory_mb() for each in daemons]}), flush=True)
+                print(
+                    json.dumps({"received": in_order, "memory_mb": [each.memory_mb() for each in daemons]}), flush=True
+                )
             await asyncio.sleep(10)
         reading.cancel()
     await asyncio.sleep(1)

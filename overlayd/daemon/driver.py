@@ -6,12 +6,13 @@ from time import monotonic_ns
 
 from overlayd.daemon.contention import Contention
 from overlayd.daemon.logs import report
-from overlayd.daemon.udp import DatagramSocket
-from overlayd.node.api import Notice
+from overlayd.daemon.udp import DatagramSocket, KernelSocket
+from overlayd.node.api import Address, Notice
 from overlayd.node.core import Node
 from overlayd.node.timers import NEVER
 
 BATCH_DATAGRAMS = 64  # read before the first of them is answered, and before clients get a turn
+BURST_DATAGRAMS = 4
 RECEIVE_BYTES = 2048  # more than any datagram of ours, so that the node sees one that is too long
 FRESH_US = 300  # a datagram that has only just come is likely the last, and asking in vain costs as much as reading
 EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
@@ -109,13 +110,22 @@ class Driver:
         return BATCH_DATAGRAMS, first_us
 
     def _send(self) -> None:
-        sendto = self._socket.sendto
-        for datagram, address in self._node.outbox:
-            try:
-                sendto(datagram, address)
-            except OSError:
-                self._node.count_drop("socket")
-        self._node.outbox.clear()
+        outbox, sock = self._node.outbox, self._socket
+        if len(outbox) < BURST_DATAGRAMS or not isinstance(sock, KernelSocket):
+            for datagram, address in outbox:
+                try:
+                    sock.sendto(datagram, address)
+                except OSError:
+                    self._node.count_drop("socket")
+        else:
+            # Neighbours keep the order of their first datagrams, and so a tree's.
+            bursts: dict[Address, list[bytes]] = {}
+            for datagram, address in outbox:
+                bursts.setdefault(address, []).append(datagram)
+            for address, datagrams in bursts.items():
+                for _ in range(sock.send_burst(datagrams, address)):
+                    self._node.count_drop("socket")
+        outbox.clear()
 
     def _arm(self, deadline_us: int) -> None:
         if self._turn_wanted:

@@ -1,7 +1,9 @@
 """The mesh's one UDP socket."""
 
 import contextlib
+import errno
 import fcntl
+import itertools
 import socket
 import sys
 from struct import Struct
@@ -13,11 +15,15 @@ from overlayd.daemon.logs import report
 from overlayd.node.api import Address
 
 _LINUX = sys.platform == "linux"
-# Python's socket module lacks these four of Linux.
+# Python's socket module lacks these of Linux.
 _IP_PKTINFO = 8
 _SO_SNDBUFFORCE = 32
 _SO_RCVBUFFORCE = 33
 _SIOCGSTAMP = 0x8906
+_UDP_SEGMENT = 103
+_MAX_SEGMENTS = 48  # under the kernel's 64, and under 64 KiB in all
+_CANNOT_SEGMENT = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EMSGSIZE)
+_SIZE = Struct("H")
 _TIMEVAL = Struct("ll")
 _LONGEST_WAIT_US = 10_000_000
 _MAPPED = "::ffff:"
@@ -42,7 +48,9 @@ def open_socket(endpoint: Endpoint, buffer_bytes: int) -> DatagramSocket:
     sock = bind(endpoint, socket.SOCK_DGRAM, "listen")
     _ask_for_buffer(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, buffer_bytes, "net.core.rmem_max")
     _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, buffer_bytes, "net.core.wmem_max")
-    return _Socket(sock) if sock.family == socket.AF_INET and not endpoint.is_wildcard else _ManyAddressSocket(sock)
+    return (
+        KernelSocket(sock) if sock.family == socket.AF_INET and not endpoint.is_wildcard else _ManyAddressSocket(sock)
+    )
 
 
 def _ask_for_buffer(sock: socket.socket, option: int, forcing_option: int, wanted_bytes: int, sysctl: str) -> None:
@@ -64,9 +72,10 @@ def _ask_for_buffer(sock: socket.socket, option: int, forcing_option: int, wante
     )
 
 
-class _Socket:
+class KernelSocket:
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
+        self._segments = _LINUX
         self.waited_us()  # asking once is what turns the kernel's stamps on
 
     def fileno(self) -> int:
@@ -81,6 +90,29 @@ class _Socket:
 
     def sendto(self, datagram: bytes, address: Address, /) -> int:
         return self._socket.sendto(datagram, address)
+
+    def send_burst(self, datagrams: list[bytes], address: Address) -> int:
+        """Sends runs of equal size in one call each, for the kernel to cut up. Returns how many were lost."""
+        lost = 0
+        for size, group in itertools.groupby(datagrams, len):
+            equals = list(group)
+            for start in range(0, len(equals), _MAX_SEGMENTS):
+                run = equals[start : start + _MAX_SEGMENTS]
+                if len(run) > 1 and self._segments:
+                    try:
+                        self._send_message(run, [(socket.IPPROTO_UDP, _UDP_SEGMENT, _SIZE.pack(size))], address)
+                        continue
+                    except OSError as error:
+                        self._segments = error.errno not in _CANNOT_SEGMENT
+                for datagram in run:
+                    try:
+                        self.sendto(datagram, address)
+                    except OSError:
+                        lost += 1
+        return lost
+
+    def _send_message(self, parts: list[bytes], ancillary: _Ancillary, address: Address) -> int:
+        return self._socket.sendmsg(parts, ancillary, 0, address)
 
     def close(self) -> None:
         self._socket.close()
@@ -97,7 +129,7 @@ class _Socket:
         return waited_us if 0 < waited_us < _LONGEST_WAIT_US else 0
 
 
-class _ManyAddressSocket(_Socket):
+class _ManyAddressSocket(KernelSocket):
     """Hides IPv6's address forms, and answers each node from the address that it dialled.
 
     Left to itself the kernel picks the source by route. On a host with two addresses that may be the other one, and
@@ -122,15 +154,18 @@ class _ManyAddressSocket(_Socket):
         return datagram, address
 
     def sendto(self, datagram: bytes, address: Address, /) -> int:
+        return self._send_message([datagram], [], address)
+
+    def _send_message(self, parts: list[bytes], ancillary: _Ancillary, address: Address) -> int:
         target = (_MAPPED + address[0], address[1]) if self._is_ipv6 and ":" not in address[0] else address
-        if ancillary := self._sources.get(address):
-            level, kind, info = ancillary[0]
+        if source := self._sources.get(address):
+            level, kind, info = source[0]
             # Keep the local address but blank the interface, which is for the routing table to choose.
             info = info[:16] + bytes(4) if self._is_ipv6 else bytes(4) + info[4:]
             try:
-                return self._socket.sendmsg((datagram,), ((level, kind, info),), 0, target)
+                return self._socket.sendmsg(parts, [(level, kind, info), *ancillary], 0, target)
             except BlockingIOError:
                 raise
             except OSError:
                 del self._sources[address]  # this machine may have lost that address
-        return self._socket.sendto(datagram, target)
+        return self._socket.sendmsg(parts, ancillary, 0, target)

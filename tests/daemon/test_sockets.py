@@ -107,3 +107,15 @@ def test_the_socket_tells_how_long_a_datagram_lay_in_it():
             break
     assert 19_000 <= waited_us <= 1e6 * (time.monotonic() - began) + 1000
     sock.close()
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", ""])
+def test_a_burst_arrives_as_the_datagrams_that_it_was_made_of(host):
+    sock = open_socket(Endpoint(host, 0), 1 << 20)
+    datagrams = [bytes([number]) * size for number, size in enumerate([1200] * 60 + [7, 300, 300, 1200])]
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as other:
+        other.bind(("127.0.0.1", 0))
+        other.settimeout(PATIENCE_S)
+        assert sock.send_burst(datagrams, other.getsockname()) == 0
+        assert [other.recv(70_000) for _ in datagrams] == datagrams
+    sock.close()

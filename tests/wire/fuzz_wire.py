@@ -3,10 +3,12 @@
     pip install atheris && OVERLAYD_COMPILE=never make clean build
     python -m tests.wire.fuzz_wire -max_total_time=600 -timeout=10 -malloc_limit_mb=256
 
-The first byte picks the target. test_decoders.py drives the same targets from a seed.
+With FUZZ=decoders it leaves out the node, and runs a thousand times as fast. The first byte picks the target.
+test_decoders.py drives the same targets from a seed.
 """
 
 import contextlib
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -72,6 +74,8 @@ def read_path(data):
 
 DECODERS = [messages.decode, parcels.decode, list_route.decode, read_bloom, read_path]
 INLETS = [Victim.datagram, Victim.packet, Victim.frame, Victim.control, Victim.note]
+if os.environ.get("FUZZ") == "decoders":
+    INLETS.clear()
 
 
 class Target:
