@@ -28,6 +28,7 @@ NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed or load is n
 NAMESAKE_GRACE_US: Final = 6_000_000  # a restarted node and its former self overlap for less than this
 QUEUE_BYTES: Final = 24_000  # a datagram for each of many children
 MAX_QUEUEING_US: Final = 50_000
+GHOST_LASTS_US: Final = 3_000_000
 MAX_ADDRESSES: Final = 4
 WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 
@@ -279,7 +280,10 @@ class Members:
         """Whether `other` turned up about when `absent` went, as a restart does and a namesake of long standing not."""
         # A node that restarts quickly hears of its former self, and so has known itself for longer.
         newer = other is self.own or other.known_us > absent.known_us
-        return other.absent_us is None and newer and other.known_us > (absent.absent_us or 0) - NAMESAKE_GRACE_US
+        went_us = absent.absent_us or 0
+        # A dead former self can be heard of late and seem the newer, but it does not stay.
+        stayed = other.absent_us is None and self._context.now_us - max(went_us, other.known_us) > GHOST_LASTS_US
+        return stayed and newer and other.known_us > went_us - NAMESAKE_GRACE_US
 
 
 def _traits(record: Record) -> tuple[int, int, float]:

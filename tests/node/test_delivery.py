@@ -22,7 +22,7 @@ def stream(simulator, source, payloads, gap_s=0.0, options=None):
         simulator.run(gap_s)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 1838])
 def test_once_and_in_order_or_told(seed):
     Trial(seed).run()
 
