@@ -125,7 +125,7 @@ def measure(destinations: int, neighbours: int) -> None:
         ("all neighbours send their tables at once", fill, 12),
         ("one neighbour offers better paths to everyone", lambda: announce(first, 100), 3),
         ("its link's delay triples", slow_down, 8),
-        ("a link on all those paths fails", fail_far_link, 3),
+        ("a link on many best paths fails", fail_far_link, 3),
         ("another offers better paths, with 2% loss", announce_with_loss, 3),
         ("it dies", lambda: simulator.kill(second.host), 4),
         ("a new neighbour is sent the table", lambda: Announcer(simulator.add(site=2, peers=[centre])), 3),

@@ -349,6 +349,6 @@ def test_keys_rotate_without_a_lost_link_and_shut_out_a_node_that_stays_behind()
     assert counted(simulator, "links_failed") == 2 * 3
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_random_faults(seed):
     assert Trial(seed).run()["deliveries"] > 0

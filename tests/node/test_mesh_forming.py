@@ -30,7 +30,7 @@ def test_a_small_mesh_is_full(count):
 
 def test_a_larger_mesh_nears_the_full_mesh_within_its_budget_then_rests():
     scenario = Scenario([world(28).one_way_ms], uplinks_bps=[10e6] * 28)
-    phases, simulator = scenario.phases(churn=0.01, idle_s=5), scenario.simulator
+    phases, simulator = scenario.phases(churn=0.01, idle_s=10), scenario.simulator
     lost = []
     simulator.tap = lambda host, *_: lost.extend(m for m in host.node.members.by_id.values() if m.absent_us)
     form = next(phases)
@@ -40,6 +40,7 @@ def test_a_larger_mesh_nears_the_full_mesh_within_its_budget_then_rests():
     assert 1 <= form.stretch < 1.02
     assert form.most_links <= link_budget(28)
 
+    simulator.run(15 - form.seconds)  # gains of a millisecond show only once the noise of the start has faded
     opened, idle = counted(simulator, "links_opened"), next(phases)
     assert counted(simulator, "links_opened") == opened
     assert idle.bytes_per_node / idle.seconds < 2500

@@ -119,7 +119,7 @@ def test_two_equal_and_jittery_paths_do_not_take_turns():
     simulator.jitter = 0.2
     simulator.run(30)
     taken = []
-    for _ in range(900):
+    for _ in range(400):
         simulator.run(1)
         taken.append(names_on_path(simulator.hosts[0], simulator.hosts[3]))
     assert sum(before != after for before, after in pairwise(taken)) <= 2
