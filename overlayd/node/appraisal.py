@@ -26,6 +26,7 @@ class Appraisal:
         self.losses_us: dict[int, int] = {}  # by link number
         self.sole: set[int] = set()  # links that are the only way on offer to some node
         self.gains_us: list[tuple[int, NodeId]] = []  # the most first; not above 0 for a link that saves nothing
+        self.mean_path_us = 0.0
         self._table = table
         self._members = members
         uplinks = sorted(member.record.uplink_bps for member in members.by_id.values())
@@ -43,6 +44,7 @@ class Appraisal:
                 losses_us[column.row] += max(0, paths.cost_us(other) - cost_us) if other else cost_us
                 if not other:
                     self.sole.add(column.row)
+                self.mean_path_us += cost_us / max(1, len(table.columns))
                 served.update(paths.nodes(column.best))
             work += len(table.rows) + 10
             if work >= OFFERS_PER_STEP:

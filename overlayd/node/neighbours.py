@@ -26,6 +26,7 @@ FULL_MESH_LINKS: Final = 8
 LINKS_PER_DOUBLING: Final = 8 / 3  # of the mesh; docs/mesh.md has what more or fewer would bring
 MIN_RELAYS: Final = 3  # a node is never refused, nor deprived of, its first few neighbours that relay
 SWAP_FACTOR: Final = 2
+SWAP_SHARE: Final = 0.12  # of the mean path delay. A swap is news to every node, so it has to save that much as well.
 # A saving within the noise of the measurements is none, or links would move for ever where all nodes are equally near.
 LEAST_NOISE_US: Final = 800
 NOISE_SPREADS: Final = 2
@@ -38,6 +39,7 @@ DIALS_PER_LINK: Final = 2
 DIAL_EARNED_US: Final = 10_000_000
 PROMISE_US: Final = 1_500_000  # a place is kept this long for a link that is being made
 YOUNG_US: Final = 1_500_000  # before a link has drawn its paths
+RESTING_US: Final = 4_000_000
 CROWDED_US: Final = 8_000_000
 RETIRED_REST_US: Final = 30_000_000
 PRICE_LASTS_US: Final = 300_000_000
@@ -66,6 +68,8 @@ class Neighbours:
         self._appraised = -1, -1, -1  # the versions of what it was made from
         self._reviewing: Iterator[None] | None = None
         self._review_due_us = 0
+        self._reviewed_us = 0
+        self._stirred_us = 0  # when a link of this node last came or went
         self._look_again_us = 0  # even if nothing changes
         self._noise_us = self._appraised_noise_us = 0
         self._dials_spent_us = -NEVER  # the ration: each call moves this on, and time catches up with it
@@ -81,11 +85,13 @@ class Neighbours:
         return link_budget(len(self._members.first_hops) + 1)
 
     def on_link_up(self, link: Link) -> None:
+        self._stirred_us = self._context.now_us
         self._promised.pop(link.peer)
         self._prices.pop(link.peer, None)
         self._shed()
 
     def on_link_down(self, link: Link, failed: bool) -> None:
+        self._stirred_us = self._context.now_us
         self._told.pop(link, None)
         self._heard.pop(link, None)
         if not failed and link.peer in self._members.by_id:
@@ -116,12 +122,19 @@ class Neighbours:
         if self._reviewing is not None or now_us < self._review_due_us:
             return
         versions = self._table.version, self._members.traits_version, self._distances.version
+        if self._is_resting():
+            return
         if versions != self._appraised or self._appraised_noise_us > 4 * self._noise_us + LEAST_NOISE_US:
             self._appraised, self._appraised_noise_us = versions, self._noise_us
             self._reviewing = self._review()
             self._review_further()
         elif now_us >= self._look_again_us or len(self._table.rows) > self.budget:
             self._act()
+
+    def _is_resting(self) -> bool:
+        """Other nodes' swaps change the table too, and are no reason to appraise it on every tick."""
+        settled = self._reviewed_us > self._stirred_us + YOUNG_US and len(self._table.rows) <= self.budget
+        return settled and self._context.now_us < self._reviewed_us + RESTING_US
 
     def _review_further(self) -> None:
         if self._reviewing is not None:
@@ -133,8 +146,9 @@ class Neighbours:
     def _review(self) -> Iterator[None]:
         appraisal = Appraisal(self._table, self._members)
         yield from appraisal.work_out(self._distances.known, LEAST_NOISE_US + self._noise_us)
-        self._appraisal = appraisal
-        self._review_due_us = self._context.now_us + len(self._table.columns) // NODES_PER_TICK * KEEPALIVE_US
+        self._appraisal, self._reviewed_us = appraisal, self._context.now_us
+        ticks = len(self._table.columns) // NODES_PER_TICK
+        self._review_due_us = self._context.now_us + ticks * KEEPALIVE_US
         self._tell_worths()
         self._act()
 
@@ -224,7 +238,8 @@ class Neighbours:
         if over < 0 or not self.active:
             return 0
         spare = self._spare() if over < self.budget else []
-        return MIN_GAIN_US + SWAP_FACTOR * spare[over][0] if over < len(spare) else PRICELESS
+        least_us = max(MIN_GAIN_US, int(SWAP_SHARE * self._appraisal.mean_path_us))
+        return least_us + SWAP_FACTOR * spare[over][0] if over < len(spare) else PRICELESS
 
     def _name_price(self, caller: NodeId, bid_us: int) -> int:
         if self._promised.get(caller) is not None or caller in self._links.by_peer:
