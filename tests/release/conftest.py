@@ -26,6 +26,7 @@ def engine():
 def image(engine, wanted):
     """Built on BASE_IMAGE, if that is set."""
     name = f"overlayd-test:{secrets.token_hex(4)}"
-    run("docker", "build", "--force-rm", "--tag", name, "--build-arg", "BASE_IMAGE", ".")
+    arguments = ["--build-arg=BASE_IMAGE", "--build-arg=CFLAGS=-O0"]  # which compiles in half the time
+    run("docker", "build", "--force-rm", "--tag", name, *arguments, ".")
     yield name
     run("docker", "rmi", "--no-prune", name)

@@ -12,7 +12,7 @@ from tests.release.tools import ROOT, run
 
 pytestmark = [pytest.mark.usefixtures("wanted"), pytest.mark.timeout(900)]
 
-QUICKLY = os.environ | {"CFLAGS": "-O0"}  # the image and `make test` cover optimised builds
+QUICKLY = os.environ | {"CFLAGS": "-O0"}  # `make test` covers the optimised build
 
 
 def committed(folder="."):
