@@ -10,7 +10,10 @@ CONTENDED_US: Final = 2_500  # this long in the run queue; timers are a millisec
 CONTENDED_WAKE_UPS: Final = 3
 FIRST_PAUSE_US: Final = 4_000
 MIN_PAUSE_US: Final = 2_000
-MAX_PAUSE_US: Final = 16_000
+# The pause reaches this quickly, for a burst. It goes on slowly from there, for a stream that would otherwise back up.
+BURST_PAUSE_US: Final = 12_000
+STEP_US: Final = 1_500
+MAX_PAUSE_US: Final = 60_000
 EMPTY_POLLS: Final = 2
 
 
@@ -29,8 +32,8 @@ class Contention:
     def note_poll(self, datagrams: int, late_us: int) -> None:
         self._empty_polls = 0 if datagrams else self._empty_polls + 1
         if late_us > CONTENDED_US:
-            self.pause_us = min(MAX_PAUSE_US, self.pause_us * 3 // 2)
+            self.pause_us = min(MAX_PAUSE_US, max(min(BURST_PAUSE_US, self.pause_us * 3 // 2), self.pause_us + STEP_US))
         else:
-            self.pause_us = self.pause_us * 7 // 8
+            self.pause_us -= min(STEP_US, self.pause_us // 8)
         if self.pause_us < MIN_PAUSE_US or self._empty_polls >= EMPTY_POLLS:
             self.pause_us = 0

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from time import monotonic_ns
 
-from overlayd.daemon.contention import Contention
+from overlayd.daemon.contention import MAX_PAUSE_US, Contention
 from overlayd.daemon.logs import report
 from overlayd.daemon.udp import DatagramSocket, KernelSocket
 from overlayd.node.api import Address, Notice
@@ -78,11 +78,13 @@ class Driver:
         if self._contention.pause_us:
             self._loop.remove_reader(self._socket.fileno())
             self._poll_us = now_us() + self._contention.pause_us
+            self._node.expect_pauses(self._contention.pause_us)
         self.turn()
 
     def _poll(self, late_us: int) -> None:
         count, _ = self._read()
         self._contention.note_poll(count, late_us)
+        self._node.expect_pauses(self._contention.pause_us and min(MAX_PAUSE_US, self._contention.pause_us + late_us))
         if self._contention.pause_us:
             self._poll_us = now_us() + (self._contention.pause_us if count < BATCH_DATAGRAMS else 0)
         else:

@@ -173,6 +173,10 @@ class Node:
             self.uplink.pump()
         self.deadline_us = context.timers.next_us()
 
+    def expect_pauses(self, pause_us: int) -> None:
+        """The driver will come back up to this much later than the deadline."""
+        self.uplink.pause_us = pause_us
+
     def count_drop(self, reason: str) -> None:
         self.context.drops[reason] += 1
 

@@ -45,6 +45,7 @@ class Uplink:
         self.source: Literal["configured", "measured", "assumed"] = "configured" if configured else "assumed"
         self.load_bps = 0.0  # in the last period
         self.steady_load_bps = 0  # as announced
+        self.pause_us = 0  # for which the driver may stay away: the kernel is handed that much more
         self.sent_bytes = 0
         self.sent_datagrams = 0
         self.offered_bytes = 0  # of data, when it was queued: shows by how much an uplink is overloaded
@@ -88,7 +89,7 @@ class Uplink:
         for _ in range(MAX_BATCH_PACKETS):
             if not turns:
                 return
-            if self._busy_until_us > now_us + BURST_US:
+            if self._busy_until_us > now_us + BURST_US + self.pause_us:
                 self._timer.by(int(self._busy_until_us) - REFILL_US)
                 return
             sender = turns.popleft()

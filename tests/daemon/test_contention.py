@@ -17,10 +17,10 @@ def test_a_host_with_a_core_to_spare_never_pauses():
 
 def test_the_pause_grows_with_contention_up_to_a_limit_and_ends_with_it():
     contention = contended()
-    for _ in range(20):
+    for _ in range(60):
         contention.note_poll(3, 5_000)
     assert contention.pause_us == MAX_PAUSE_US
-    for _ in range(20):
+    for _ in range(60):
         contention.note_poll(3, 500)
     assert contention.pause_us == 0
 
