@@ -17,6 +17,7 @@ RATE_HEADROOM: Final = 1.25
 RATE_FALL: Final = 2.5  # the planned rate comes down only when the real one is this many times less
 STREAM_PARCELS: Final = 8
 MIN_STREAM_US: Final = 50_000
+BACKED_UP_BYTES: Final = 64 << 10
 MAX_FIRST_HOP_BYTES: Final = 256 << 10
 
 
@@ -53,6 +54,15 @@ class Flow:
             return True
         clogged = sum(link.routed and link.backlog.data_bytes > MAX_FIRST_HOP_BYTES for link in self.first_hops)
         return 2 * clogged > len(self.first_hops)
+
+    def is_backed_up(self) -> bool:
+        """Whether data waits at a first hop that still answers."""
+        return any(
+            [
+                link.routed and not link.unanswered and link.backlog.data_bytes > BACKED_UP_BYTES
+                for link in self.first_hops
+            ]
+        )
 
     def rate_bps(self, now_us: int) -> float:
         return self._rate_bps * math.exp((self._rated_us - now_us) / RATE_MEMORY_US)

@@ -30,8 +30,8 @@ _new_tuple: Final[Any] = tuple.__new__  # far quicker than a NamedTuple's own co
 
 
 def report_delay_us(nodes: int) -> int:
-    """How long a receiver gathers progress before it reports. A source hears at most a thousand reports a second."""
-    return max(200_000, 1000 * nodes)
+    """How long a receiver gathers progress before it reports. The more receivers, the less each may ask of a source."""
+    return max(200_000, min(500_000, 8000 * nodes), 1000 * nodes)
 
 
 class _Held:

@@ -26,8 +26,9 @@ MAX_SEARCHES: Final = 8
 MAX_SIZE_CLASSES: Final = 16
 SURVEY_STEPS_AT_ONCE: Final = 4
 # A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
-STALE_US: Final = 1_000_000
-VIEW_LASTS_US: Final = 2_500_000  # likewise
+STALE_US: Final = 2_500_000
+VIEW_LASTS_US: Final = 1_500_000  # likewise
+GLANCE_LASTS_US: Final = 300_000
 # A stream looks at its senders' loads this often, at a random moment so that two streams do not dodge together...
 REVIEW_US: Final = 10_000_000
 # ...but moves only for an overload, or after this long.
@@ -87,7 +88,7 @@ class Planner:
                 return False
             plan.planned_bps = flow.planned_bps
         outdated = plan.view.version != table.version or plan.traits_version != members.traits_version
-        if outdated and now_us - plan.made_us > STALE_US:
+        if outdated and now_us - plan.made_us > (STALE_US if plan.view.version >= 0 else GLANCE_LASTS_US):
             return False
         if plan.others_bps and not capacity.is_still_loaded(members, plan.others_bps):
             plan.others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)

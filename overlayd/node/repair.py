@@ -29,6 +29,7 @@ POLL_AGAIN_US: Final = 250_000
 SHARE_US: Final = 150_000  # how long the first receiver to answer waits for others to share a tree with
 ALIVE_US: Final = 500_000
 FEW_OVERTAKEN: Final = 4  # so many may be a link's own repair coming late
+BACKED_UP_US: Final = 5_000_000
 MAX_LAG_US: Final = 8_000_000
 MAX_POLLS: Final = 16_384
 BATCH_S: Final = 0.1  # of the source's uplink
@@ -244,7 +245,9 @@ class Repair:
 
 
 def _late_us(account: Account, parcel: Kept) -> int:
-    return max(parcel.late_us, parcel.sent_us + account.lag_us * 5 // 4)
+    late_us = max(parcel.late_us, parcel.sent_us + account.lag_us * 3 // 2)
+    # While the flow's own links are backed up, what is missing is most likely still in their queues.
+    return max(late_us, parcel.sent_us + BACKED_UP_US) if parcel.flow.is_backed_up() else late_us
 
 
 def _fragments_of_first(account: Account, progress: Progress | None) -> bytes:
