@@ -90,8 +90,9 @@ def _conditions(network: Network, size: int) -> str:
     )
     return (
         f"Uplinks are {uplinks}. {network.names[0]} publishes {show_size(size)} to all the others, and on its "
-        f"{show_rate(network.uplink_bps[0])} each copy takes {size * 8e3 / network.uplink_bps[0]:.1f} ms plus headers.\n"
-        "Trees gain most where copies take long and uplinks differ. With --uplink 100Mbit there is little to gain."
+        f"{show_rate(network.uplink_bps[0])} each copy takes {size * 8e3 / network.uplink_bps[0]:.1f} ms "
+        "plus headers.\nTrees gain most where copies take long and uplinks differ. "
+        "With --uplink 100Mbit there is little to gain."
     )
 
 

@@ -58,10 +58,8 @@ class Flow:
     def is_backed_up(self) -> bool:
         """Whether data waits at a first hop that still answers."""
         return any(
-            [
-                link.routed and not link.unanswered and link.backlog.data_bytes > BACKED_UP_BYTES
-                for link in self.first_hops
-            ]
+            link.routed and not link.unanswered and link.backlog.data_bytes > BACKED_UP_BYTES
+            for link in self.first_hops
         )
 
     def rate_bps(self, now_us: int) -> float:

@@ -124,6 +124,10 @@ def _with_units_in_header(rows: list[Row]) -> list[Row]:
     for at in range(1, min(len(rows), _TITLE_ROWS)):
         above, units = rows[at - 1], [cell for cell in rows[at].cells if not is_missing(cell)]
         is_rule = not units and len(rows[at].cells) > 1 and not any(map(is_number, above.cells))
-        if (units or is_rule) and all(map(_UNIT_CELL.fullmatch, units)) and len(above.cells) >= max(2, len(rows[at].cells)):
+        if (
+            (units or is_rule)
+            and all(map(_UNIT_CELL.fullmatch, units))
+            and len(above.cells) >= max(2, len(rows[at].cells))
+        ):
             return [*rows[: at - 1], above._replace(units=tuple(rows[at].cells)), *rows[at + 1 :]]
     return rows
