@@ -9,6 +9,7 @@ import pytest
 from overlayd.daemon.driver import Driver, now_us
 from overlayd.node.api import Config
 from overlayd.node.core import Node
+from overlayd.wire.datagrams import PROBE
 from tests.processes import until
 
 
@@ -45,7 +46,9 @@ class CrowdedSocket:
 @pytest.fixture
 async def driven():
     sock = CrowdedSocket()
-    driver = Driver(Node(Config("a", (bytes(32),)), Random(0), now_us()), sock, lambda notices: None)
+    node = Node(Config("a", (bytes(32),)), Random(0), now_us())
+    node.probes.on_datagram = lambda datagram, address: 1 / 0
+    driver = Driver(node, sock, lambda notices: None)
     yield driver, sock
     driver.close()
     sock.close()
@@ -62,7 +65,7 @@ async def test_a_busy_client_does_not_starve_the_socket(driven):
 
 async def test_a_fault_with_one_datagram_does_not_stop_the_reading(driven, caplog):
     _, sock = driven
-    sock.datagram = lambda: None if sock.left == 900 else b"noise"
+    sock.datagram = lambda: bytes([PROBE]) if sock.left == 900 else b"noise"
     await until(lambda: not sock.left)
     assert [record.levelname for record in caplog.records] == ["ERROR"]
     caplog.clear()
