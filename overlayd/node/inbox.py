@@ -253,7 +253,9 @@ class Inbox:
             self._context.drops["incomplete"] += 1
         for source, stream in list(self._waiting.items()):
             self._discard(stream, [previous for previous in stream.held if previous < stream.delivered])
-            if stream.held and source not in self._members.by_id and self._is_abandoned(stream):
+            if source in self._members.by_id:
+                stream.name = self._members.name_of(source)  # for the gap, when the source itself is forgotten
+            elif stream.held and self._is_abandoned(stream):
                 self._tell(stream, len(stream.held), exact=False)
                 self._discard(stream, list(stream.held))
             if not stream.held:

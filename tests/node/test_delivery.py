@@ -289,3 +289,13 @@ def test_an_old_view_is_not_planned_on(monkeypatch):
     simulator.run(20)
     stream(simulator, source, [b"c"], 1, BEST_EFFORT)
     assert received(far) == [b"a", b"b", b"c"]
+
+
+def test_a_source_that_dies_within_its_first_event_is_named_in_the_gap():
+    simulator = chain(2, uplink_bps=1e6, config={"retention_us": 2_000_000})
+    source, other = simulator.hosts
+    subscribe(simulator, [other])
+    stream(simulator, source, [bytes(100_000)], 0.1)
+    simulator.kill(source)
+    simulator.run_until(lambda: gaps(other))
+    assert gaps(other) == [Gap("n0", 1, exact=False)]

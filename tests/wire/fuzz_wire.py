@@ -1,6 +1,6 @@
 """Feeds arbitrary bytes to every decoder of the mesh protocol, and through them to a running node.
 
-    pip install atheris && OVERLAYD_COMPILE=never make clean build
+    OVERLAYD_COMPILE=never make clean build && pip install atheris
     python -m tests.wire.fuzz_wire -max_total_time=600 -timeout=10 -malloc_limit_mb=256
 
 With FUZZ=decoders it leaves out the node, and runs a thousand times as fast. The first byte picks the target.
