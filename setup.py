@@ -22,8 +22,8 @@ OWN_FLAGS = bool(os.environ.get("CFLAGS"))
 # Not wire.messages: it checks fields by annotations that mypyc would drop.
 DATAGRAM_PATH = {
     "wire": "list_route packets parcels paths session varint",
-    "node": "assembly audiences backlog congestion context core flight flows forwarding inbox ledger link links "
-    "members recent round_trip routing source table timers uplink",
+    "node": "assembly audiences backlog congestion context core flight flows forwarding fragments inbox ledger "
+    "link links members recent round_trip routing source table timers uplink",
     "daemon": "broker client contention driver outlet subscriptions",
 }
 

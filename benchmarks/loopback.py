@@ -16,7 +16,7 @@ import time
 from collections.abc import Iterator
 
 BATCH = 500
-MOST_IN_FLIGHT = 40_000  # NATS would cut off a subscriber that falls further behind
+MAX_IN_FLIGHT = 40_000  # NATS would cut off a subscriber that falls further behind
 
 
 def free_port(kind: int = socket.SOCK_STREAM) -> int:
@@ -93,7 +93,7 @@ def latency_us(publisher: socket.socket, subscriber: socket.socket, line: bytes)
 
 
 def events_per_second(publisher: socket.socket, subscriber: socket.socket, line: bytes, seconds: float) -> float:
-    credit, stop = threading.Semaphore(MOST_IN_FLIGHT // BATCH), threading.Event()
+    credit, stop = threading.Semaphore(MAX_IN_FLIGHT // BATCH), threading.Event()
 
     def publish() -> None:
         while credit.acquire() and not stop.is_set():

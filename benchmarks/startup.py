@@ -5,7 +5,6 @@ Everything is on loopback, and all daemons share this machine's processors. Need
 
 import argparse
 import asyncio
-import base64
 import contextlib
 import json
 import os
@@ -18,6 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import overlayd
+from overlayd.daemon.keys import new_key
 
 PATIENCE_S = 300
 
@@ -27,7 +27,7 @@ def daemons(count: int) -> Iterator[list[subprocess.Popen[bytes]]]:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         sock.bind(("127.0.0.1", 0))
         way_in = f"127.0.0.1:{sock.getsockname()[1]}"
-    environment = os.environ | {"OVERLAYD_KEY": base64.b64encode(os.urandom(32)).decode()}
+    environment = os.environ | {"OVERLAYD_KEY": new_key()}
     processes = []
     try:
         for number in range(count):

@@ -1,5 +1,7 @@
 """The root of every exception that overlayd raises on purpose."""
 
+INTERPRETED = "running interpreted, and so far slower: install again with a C compiler present"
+
 
 class OverlaydError(Exception):
     """Its message is one line that names the cause, fit to show to a user."""

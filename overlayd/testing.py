@@ -1,14 +1,13 @@
 """A small mesh for an application's tests: real nodes on loopback, all in the running event loop."""
 
 import asyncio
-import base64
 import contextlib
-import secrets
 from collections.abc import AsyncIterator
 
 from overlayd.client.errors import TimedOutError
 from overlayd.client.mesh import Mesh
 from overlayd.daemon.driver import now_us
+from overlayd.daemon.keys import new_key
 from overlayd.daemon.server import Daemon
 from overlayd.embedded import connect_to, start_daemon
 
@@ -27,8 +26,7 @@ async def local_mesh(*names: str, **settings: object) -> AsyncIterator[list[Mesh
     `settings` go to every node, as for `overlayd.embed`. Each node's client port is free of tokens, for the code
     under test: its address is `(await paris.status())["addresses"]["clients"]`.
     """
-    key = base64.b64encode(secrets.token_bytes(32)).decode()
-    common = {"listen": "127.0.0.1:0", "clients": "127.0.0.1:0", "key": key} | settings
+    common = {"listen": "127.0.0.1:0", "clients": "127.0.0.1:0", "key": new_key()} | settings
     daemons: list[Daemon] = []
     async with contextlib.AsyncExitStack() as stack:
         meshes = []

@@ -1,4 +1,6 @@
-"""Keeps other people's text from acting on a terminal or forging a line of a log."""
+"""Other people's text in our messages. It must not act on a terminal, or forge a line of a log."""
+
+from collections.abc import Callable, Iterable
 
 
 def printable(text: str) -> str:
@@ -19,3 +21,12 @@ def quoted(text: str | bytes, most_letters: int = 80) -> str:
     if isinstance(text, bytes):
         text = text.decode(errors="surrogateescape")
     return f'"{printable(text[:most_letters])}{"..." * (len(text) > most_letters)}"'
+
+
+def suggest(word: str, known: Iterable[str], show: Callable[[str], str] = str) -> str:
+    """The end of a message about a word that is not known."""
+    from difflib import get_close_matches
+
+    by_folded = {each.casefold(): each for each in known}
+    close = get_close_matches(word.casefold(), by_folded, n=1)
+    return f"; did you mean {show(by_folded[close[0]])}?" if close else ""

@@ -5,7 +5,7 @@ import base64
 import json
 import sys
 
-from overlayd.cli._talk import checked
+from overlayd.cli._values import checked
 from overlayd.client.values import Event
 from overlayd.text import printable, quoted
 

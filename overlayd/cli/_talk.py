@@ -2,18 +2,17 @@
 
 import argparse
 import asyncio
-import json
 import os
 import ssl
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from overlayd.client.mesh import Mesh, connect
 from overlayd.client.session import DEFAULT_ADDRESS
 from overlayd.daemon.files import read_text
 from overlayd.errors import OverlaydError
-from overlayd.text import printable, quoted
+from overlayd.text import quoted
 
 Result = TypeVar("Result")
 
@@ -46,33 +45,6 @@ def talk(arguments: argparse.Namespace, conversation: Callable[[Mesh], Awaitable
             return await conversation(mesh)
 
     return asyncio.run(converse())
-
-
-def checked(parse: Callable[[str], Result]) -> Callable[[str], Result]:
-    """For `type=`: argparse would otherwise hide the parser's message."""
-
-    def parse_flag(text: str) -> Result:
-        try:
-            return parse(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return parse_flag
-
-
-def print_json(content: Any) -> None:
-    print(json.dumps(content, indent=2))
-
-
-def print_table(heading: Sequence[str], rows: Sequence[Sequence[object]], right: Sequence[int] = ()) -> None:
-    """Plain columns that never wrap, so that `grep` and `awk` work. Those numbered in `right` are aligned right."""
-    from rich.cells import cell_len
-
-    lines = [[printable(str(cell)) for cell in row] for row in ([heading, *rows] if heading else rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        pads = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        print("  ".join(pads[i] + cell if i in right else cell + pads[i] for i, cell in enumerate(line)).rstrip())
 
 
 def _given(arguments: argparse.Namespace, name: str) -> str | None:

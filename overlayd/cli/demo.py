@@ -6,15 +6,16 @@ import signal
 import sys
 from typing import NoReturn
 
-from overlayd.cli._talk import print_json, print_table
+from overlayd.cli._network import add_network_flags, network_from_flags
+from overlayd.cli._printing import print_json, print_table
+from overlayd.cli._values import between, count
 from overlayd.daemon.units import parse_size, show_rate, show_size
 from overlayd.lab.demo.fleet import Member, fleet
 from overlayd.lab.demo.race import SUBJECT, Result, race, settle
 from overlayd.lab.drawing import render_text
-from overlayd.lab.emulation.flags import add_network_flags, between, network_from_flags
 from overlayd.lab.emulation.network import EmulationError, Network
 
-MOST_NODES = 48  # each has a link to every other, and all share this machine's processors
+MAX_NODES = 48  # each has a link to every other, and all share this machine's processors
 STAY_INTERVAL_S = 2.0
 
 
@@ -22,15 +23,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_network_flags(parser, nodes=16, uplink="400kbit,4Mbit,4Mbit")
     flag = parser.add_argument
     flag("--size", type=between(parse_size, "0", "512kB"), default="1kB", help="of an event (default: 1kB)")
-    flag("--rounds", type=between(int, "1", "1000"), default=5, help="events for each algorithm (default: 5)")
+    flag("--rounds", type=count(1, 1000), default=5, help="events for each algorithm (default: 5)")
     flag("--stay", action="store_true", help="then keep the mesh up until Ctrl-C, and print its dashboard's address")
     flag("--json", action="store_true", help="print the results as JSON")
 
 
 def run(arguments: argparse.Namespace) -> int:
     network = network_from_flags(arguments)
-    if len(network.names) > MOST_NODES:
-        raise EmulationError(f"the demo runs at most {MOST_NODES} nodes; `overlayd testbed` runs more")
+    if len(network.names) > MAX_NODES:
+        raise EmulationError(f"the demo runs at most {MAX_NODES} nodes; `overlayd testbed` runs more")
     return asyncio.run(_until_signal(network, arguments))
 
 

@@ -4,20 +4,21 @@ import argparse
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
-from difflib import get_close_matches
 from pathlib import Path
 
-from overlayd.cli._talk import print_json, print_table
-from overlayd.daemon.units import parse_size
-from overlayd.lab.emulation.flags import between, rate
+from overlayd.cli._printing import print_json, print_table, warn
+from overlayd.cli._values import between, count, rate, seed
+from overlayd.daemon.units import parse_number, parse_size
+from overlayd.errors import INTERPRETED
 from overlayd.lab.evaluation import report
 from overlayd.lab.evaluation.study import EvaluationError, Results, Study
 from overlayd.lab.geography import world
 from overlayd.lab.latency import LatencyTable, Overrides, add_latency_flags, read_latencies
-from overlayd.lab.latency.grids import tidy
-from overlayd.text import printable, quoted
-from overlayd.trees import COMPILED, OBJECTIVES
+from overlayd.lab.latency.text import tidy
+from overlayd.text import printable, quoted, suggest
+from overlayd.trees.buffers import COMPILED
 from overlayd.trees.errors import needing_lab_extra
+from overlayd.trees.problem import OBJECTIVES
 
 SWEEPS = ("nodes", "degree", "receivers", "send", "fluctuation", "models")
 CLAIMS = ("omni", "alpha", "brosh", "optimum", "min-cost")
@@ -32,8 +33,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flag = parser.add_argument
     flag("table", nargs="?", metavar="FILE", help="a latency file (default: cities, by a model)")
     flag("--matrix", metavar="FILE", help="the same, as the other commands take it")
-    flag("--nodes", type=between(int, "2", "5000"), metavar="N", help="use only so many of its nodes")
-    flag("--seed", type=between(int, "0", str(2**63)), default=0, help="of all that is drawn at random (default: 0)")
+    flag("--nodes", type=count(2, 5000), metavar="N", help="use only so many of its nodes")
+    flag("--seed", type=seed, default=0, help="of all that is drawn at random (default: 0)")
     flag("--out", type=Path, metavar="DIR", help="for CSV and plots (default: evaluation, and none for a forecast)")
     flag("--json", action="store_true", help="print the results as JSON")
 
@@ -48,9 +49,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flag = parser.add_argument_group(f"studies, on up to {USUAL_NODES} nodes unless --nodes says more").add_argument
     names = f"repeatable: {', '.join(SWEEPS)} (the default: all these), {', '.join(CLAIMS)}"
     flag("--study", action="append", choices=SWEEPS + CLAIMS, metavar="NAME", help=names)
-    flag("--runs", type=between(int, "1", "1000"), metavar="N", help=f"at each point (default: {USUAL_RUNS})")
-    flag("--degree", type=between(int, "1", "5000"), metavar="D", help="mean links a node (default: a tenth of N)")
-    flag("--send-ms", type=between(float, "0", "100000"), metavar="MS", help="mean time to send a copy (default: 100)")
+    flag("--runs", type=count(1, 1000), metavar="N", help=f"at each point (default: {USUAL_RUNS})")
+    flag("--degree", type=count(1, 5000), metavar="D", help="mean links a node (default: a tenth of N)")
+    flag(
+        "--send-ms",
+        type=between(parse_number, "0", "100000"),
+        metavar="MS",
+        help="mean time to send a copy (default: 100)",
+    )
     flag("--model", choices=["small-world", "random", "power-law"], help="of the overlay (default: small-world)")
     add_latency_flags(parser)
 
@@ -77,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise EvaluationError(f"cannot take {arguments.nodes or 2} nodes from a latency table of {len(table.names)}")
     print(table.description, file=sys.stderr)
     if not COMPILED:
-        print("overlayd: running interpreted, far slower; reinstall with a C compiler present", file=sys.stderr)
+        warn(INTERPRETED)
 
     forecasting = for_forecast or (table.uplink_bps and not for_studies)
     with needing_lab_extra("evaluate"):
@@ -125,12 +131,12 @@ def _forecast(arguments: argparse.Namespace, table: LatencyTable) -> Study:
     usual_bps = rates.pop(None, None)
     uplink_bps = table.uplink_bps | {_names(table, "uplink", [name])[0]: bps for name, bps in rates.items()}
 
-    count = arguments.nodes or len(table.names)
-    if count > MAX_NODES:
-        raise EvaluationError(f"a forecast takes at most {MAX_NODES} nodes, not {count}: draw some with --nodes")
+    wanted = arguments.nodes or len(table.names)
+    if wanted > MAX_NODES:
+        raise EvaluationError(f"a forecast takes at most {MAX_NODES} nodes, not {wanted}: draw some with --nodes")
     named = dict.fromkeys([*sources, *receivers, *relays])
-    drawn = [name for name in table.sample(count, arguments.seed).names if name not in named]
-    kept = {*named, *drawn[: max(0, count - len(named))]}
+    drawn = [name for name in table.sample(wanted, arguments.seed).names if name not in named]
+    kept = {*named, *drawn[: max(0, wanted - len(named))]}
     nodes = [node for node, name in enumerate(table.names) if name in kept]
     names = [table.names[node] for node in nodes]
     for name in names:
@@ -154,7 +160,7 @@ def _names(table: LatencyTable, flag: str, given: Sequence[str] | None) -> list[
     names = list(dict.fromkeys(map(tidy, given or ())))
     for name in names:
         if name not in table.names:
-            hint = "".join(f"; did you mean {quoted(close)}?" for close in get_close_matches(name, table.names, n=1))
+            hint = suggest(name, table.names, quoted)
             raise EvaluationError(f"--{flag}: the latency table has no node {quoted(name)}{hint}")
     return names
 

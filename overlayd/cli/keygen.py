@@ -1,10 +1,9 @@
 """`overlayd keygen`: a new mesh key."""
 
 import argparse
-import base64
 import os
-import secrets
 
+from overlayd.daemon.keys import new_key
 from overlayd.errors import OverlaydError
 from overlayd.text import quoted
 
@@ -14,7 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    key = base64.b64encode(secrets.token_bytes(32)).decode()
+    key = new_key()
     if arguments.output is None:
         print(key)
         return 0

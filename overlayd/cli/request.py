@@ -6,7 +6,8 @@ import sys
 
 from overlayd.cli._events import add_printing_flags, add_sending_flags, headers_of, render, write_out
 from overlayd.cli._stdin import read_all
-from overlayd.cli._talk import add_connection_flags, checked, talk
+from overlayd.cli._talk import add_connection_flags, talk
+from overlayd.cli._values import checked
 from overlayd.client.mesh import Mesh
 from overlayd.client.values import Event
 from overlayd.daemon.units import parse_duration

@@ -3,7 +3,8 @@
 import argparse
 from typing import Any
 
-from overlayd.cli._talk import add_connection_flags, print_json, print_table, talk
+from overlayd.cli._printing import print_json, print_table
+from overlayd.cli._talk import add_connection_flags, talk
 from overlayd.client.mesh import Mesh
 from overlayd.daemon.units import show_rate
 

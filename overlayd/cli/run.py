@@ -4,8 +4,6 @@ import argparse
 
 from overlayd.daemon.flags import add_flags, load_settings
 from overlayd.daemon.process import serve
-from overlayd.daemon.server import SocketWrapper
-from overlayd.daemon.settings import Settings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,10 +15,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(parser)
 
 
-def load(arguments: argparse.Namespace) -> Settings:
-    return load_settings(arguments)
-
-
-def run(arguments: argparse.Namespace, wrap_socket: SocketWrapper | None = None) -> int:
-    serve(lambda: load(arguments), wrap_socket)
+def run(arguments: argparse.Namespace) -> int:
+    serve(lambda: load_settings(arguments))
     return 0

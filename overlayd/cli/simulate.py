@@ -2,14 +2,13 @@
 
 import argparse
 import gc
-import math
 import sys
 from dataclasses import asdict
 
-from overlayd.cli._talk import print_json, print_table
-from overlayd.daemon.units import parse_duration, show_size
+from overlayd.cli._printing import print_json, print_table
+from overlayd.cli._values import between, count, rate, seed
+from overlayd.daemon.units import parse_duration, parse_share, show_size
 from overlayd.errors import OverlaydError
-from overlayd.lab.emulation.flags import between, rate
 from overlayd.lab.geography import world
 from overlayd.lab.latency import LatencyTable, Overrides, add_latency_flags, read_latencies
 from overlayd.lab.latency.table import LatencyError
@@ -19,9 +18,10 @@ from overlayd.lab.simulator import SimulationError
 from overlayd.text import printable
 
 USUAL_NODES = 32
-MOST_NODES = 2000  # all tables together grow with the square of this
+MAX_NODES = 2000  # all tables together grow with the square of this
 HEADING = ["phase", "lasted", "converged", "tuned", "mean path", "full mesh", "stretch", "links", "most"]
 HEADING += ["sent a node", "messages", "path changes", "failures"]
+_share = between(parse_share, "0%", "99.9%")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,11 +35,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     flag(
         "--nodes",
-        type=between(int, "2", str(MOST_NODES)),
+        type=count(2, MAX_NODES),
         metavar="N",
         help=f"how many (default: all of the file, or {USUAL_NODES})",
     )
-    flag("--seed", type=int, default=0, help="fixes everything that happens (default: 0)")
+    flag("--seed", type=seed, default=0, help="fixes everything that happens (default: 0)")
     flag("--uplink", type=rate, metavar="RATE", help="unless the file has the nodes' own (default: 100Mbit)")
     flag("--churn", type=_share, metavar="SHARE", help="of the nodes, replaced for each file (default: 2%%)")
     flag("--loss", type=_share, metavar="SHARE", help="of all datagrams, such as 5%% (default: none)")
@@ -47,22 +47,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flag("--idle", type=between(parse_duration, "1s", "24h"), metavar="TIME", help="to watch it rest (default: 10s)")
     flag(
         "--campaign",
-        type=between(int, "1", "1000000"),
+        type=count(1, 1000000),
         metavar="TRIALS",
         help="instead, strike small meshes with random faults, one for each seed from --seed on",
     )
     flag("--json", action="store_true", help="print the results as JSON")
     add_latency_flags(parser)
-
-
-def _share(text: str) -> float:
-    try:
-        share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
-    except ValueError:
-        share = math.nan
-    if not 0 <= share < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a share below 1, such as 0.05 or 5%")
-    return share
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -114,10 +104,10 @@ def _tables(arguments: argparse.Namespace) -> list[LatencyTable]:
     if not arguments.matrix:
         return [world(arguments.nodes or USUAL_NODES, arguments.seed)]
     first, *later = (read_latencies(path, Overrides.from_flags(arguments)) for path in arguments.matrix)
-    count = arguments.nodes or len(first.names)
-    if not 2 <= count <= MOST_NODES:
-        raise LatencyError(f"a simulation has 2 to {MOST_NODES} nodes, not {count}: choose some with --nodes")
-    tables = [first.sample(count, arguments.seed, complete=True)]
+    wanted = arguments.nodes or len(first.names)
+    if not 2 <= wanted <= MAX_NODES:
+        raise LatencyError(f"a simulation has 2 to {MAX_NODES} nodes, not {wanted}: choose some with --nodes")
+    tables = [first.sample(wanted, arguments.seed, complete=True)]
     for path, table in zip(arguments.matrix[1:], later, strict=True):
         try:
             tables.append(table.subset(tables[0].names, complete=True))
@@ -142,13 +132,13 @@ def _campaign(arguments: argparse.Namespace) -> int:
         if getattr(arguments, name) is not None:
             raise OverlaydError(f"a campaign draws its own conditions, and takes no --{name}")
     failures, faults, deliveries = [], 0, 0
-    for seed in range(arguments.seed, arguments.seed + arguments.campaign):
-        trial = Trial(seed, arguments.nodes)
+    for number in range(arguments.seed, arguments.seed + arguments.campaign):
+        trial = Trial(number, arguments.nodes)
         try:
             trial.run()
         except SimulationError as error:
-            failures.append({"seed": seed, "error": str(error)})
-            print(f"seed {seed}: {error}", file=sys.stderr, flush=True)
+            failures.append({"seed": number, "error": str(error)})
+            print(f"seed {number}: {error}", file=sys.stderr, flush=True)
         faults, deliveries = faults + trial.totals["faults"], deliveries + trial.totals["deliveries"]
     if arguments.json:
         print_json({"trials": arguments.campaign, "faults": faults, "deliveries": deliveries, "failures": failures})

@@ -2,16 +2,16 @@
 
 import argparse
 import asyncio
-import re
 import sys
 
 from overlayd.cli._events import add_printing_flags, render, write_out
-from overlayd.cli._talk import add_connection_flags, checked, talk
+from overlayd.cli._printing import warn
+from overlayd.cli._talk import add_connection_flags, talk
+from overlayd.cli._values import checked, count
 from overlayd.client.errors import TimedOutError
 from overlayd.client.mesh import Mesh
 from overlayd.client.values import Gap
 from overlayd.daemon.units import parse_duration
-from overlayd.text import printable, quoted
 
 EXIT_MISSED = 3
 
@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = f"Gaps are reported on standard error, and make the exit code {EXIT_MISSED}."
     parser.add_argument("pattern", metavar="PATTERN", help="a subject, or a pattern such as 'prices.*' or 'prices.>'")
     parser.add_argument("--queue", metavar="GROUP", help="share the events with this group's other members")
-    parser.add_argument("-n", "--count", type=checked(_count), help="exit after this many events")
+    parser.add_argument("-n", "--count", type=count(1, 10**18), help="exit after this many events")
     parser.add_argument(
         "--timeout",
         type=checked(parse_duration),
@@ -42,7 +42,7 @@ async def _print_events(mesh: Mesh, arguments: argparse.Namespace) -> int:
     def on_gap(gap: Gap) -> None:
         nonlocal code
         code = EXIT_MISSED
-        print(f"overlayd: {printable(str(gap))}", file=sys.stderr)
+        warn(str(gap))
 
     try:
         async with (
@@ -50,7 +50,7 @@ async def _print_events(mesh: Mesh, arguments: argparse.Namespace) -> int:
             mesh.subscribe(arguments.pattern, queue=arguments.queue, on_gap=on_gap) as events,
         ):
             if arguments.verbose:
-                print(f"overlayd: subscribed to {printable(arguments.pattern)}", file=sys.stderr)
+                warn(f"subscribed to {arguments.pattern}")
             async for first in events:
                 batch = [first, *events.poll()][: arguments.count and arguments.count - printed]
                 write_out(b"".join(render(event, arguments, on_terminal) for event in batch))
@@ -61,9 +61,3 @@ async def _print_events(mesh: Mesh, arguments: argparse.Namespace) -> int:
         if arguments.count is not None:
             raise TimedOutError(f"only {printed} of {arguments.count} events came in time") from None
     return code
-
-
-def _count(text: str) -> int:
-    if not re.fullmatch(r"[1-9][0-9]{0,17}", text):
-        raise ValueError(f"{quoted(text)} is not a whole number above zero")
-    return int(text)

@@ -9,8 +9,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from overlayd.daemon.units import parse_duration, show_rate
-from overlayd.lab.emulation.flags import add_network_flags, between, network_from_flags, rate
+from overlayd.cli._network import add_network_flags, network_from_flags
+from overlayd.cli._printing import print_json, print_table
+from overlayd.cli._values import between, rate
+from overlayd.daemon.units import parse_duration, parse_share, show_rate
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Fault, Folder
 from overlayd.lab.emulation.node import add_node_flags, run_node
 
@@ -49,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     cut = action("cut", _order, "drop all datagrams of node A, or between A and B")
     loss = action("loss", _order, "drop a share of the datagrams everywhere, of node A, or between A and B")
-    loss.add_argument("value", type=between(_share, "0%", "100%"), metavar="SHARE", help="such as 5%%")
+    loss.add_argument("value", type=between(parse_share, "0%", "100%"), metavar="SHARE", help="such as 5%%")
     delay = action("delay", _order, "add to the one-way delay everywhere, of node A, or between A and B")
     delay.add_argument("value", type=between(_ms, "0s", "60s"), metavar="TIME", help="such as 50ms")
     heal = action("heal", _order, "end the faults everywhere, of node A, or between A and B")
@@ -69,14 +71,6 @@ def run(arguments: argparse.Namespace) -> int:
     state = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))  # noqa: PTH111
     arguments.act(Folder(arguments.dir or state / "overlayd" / "testbed"), arguments)
     return 0
-
-
-def _share(text: str) -> float:
-    """A bare 0.5 could be meant as 0.5% or as 50%."""
-    number = text.removesuffix("%")
-    if not number.replace(".", "", 1).isdecimal() or (number == text and float(number)):
-        raise ValueError(f"{text!r} is not a percentage such as 5% or 0.1%")
-    return float(number) / 100
 
 
 def _ms(text: str) -> float:
@@ -99,8 +93,6 @@ def _up(folder: Folder, arguments: argparse.Namespace) -> None:
 
 
 def _status(folder: Folder, arguments: argparse.Namespace) -> None:
-    from overlayd.cli._talk import print_json, print_table
-
     testbed = _open(folder)
     nodes, faults, token = testbed.status(), folder.faults(), testbed.hosts.token
     if arguments.json:

@@ -3,9 +3,12 @@
 import argparse
 from typing import Any
 
-from overlayd.cli._talk import add_connection_flags, checked, print_json, print_table, talk
+from overlayd.cli._printing import print_json, print_table
+from overlayd.cli._talk import add_connection_flags, talk
+from overlayd.cli._values import checked
 from overlayd.client.values import Options
 from overlayd.daemon.units import parse_duration, parse_size, show_size
+from overlayd.lab.drawing import PLAIN_BRANCHES, outline
 from overlayd.text import printable
 
 _PARTS = ("link_ms", "queue_ms", "arrival_ms")
@@ -69,13 +72,10 @@ def _print(trace: dict[str, Any]) -> None:
 
 def _branches(hops: list[dict[str, Any]]) -> list[str]:
     """What stands before each name to draw the tree. Hops come depth first."""
-    last_child = {hop["parent"]: hop["node"] for hop in hops}
-    stems, drawn = {hops[0]["node"]: ""}, [""]
+    children: dict[str, list[str]] = {}
     for hop in hops[1:]:
-        stem, is_last = stems[hop["parent"]], last_child[hop["parent"]] == hop["node"]
-        drawn.append(stem + ("`- " if is_last else "|- "))
-        stems[hop["node"]] = stem + ("   " if is_last else "|  ")
-    return drawn
+        children.setdefault(hop["parent"], []).append(hop["node"])
+    return [branch.translate(PLAIN_BRANCHES) for branch, _ in outline(children, hops[0]["node"])]
 
 
 def _ms(delays: dict[str, float | None] | None, key: str) -> str:

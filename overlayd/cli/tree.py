@@ -5,43 +5,39 @@ import json
 import sys
 import time
 from collections.abc import Iterator
-from math import inf
 
-from overlayd.lab.drawing import render_dot, render_svg, render_text
+from overlayd.cli._printing import warn
+from overlayd.cli._values import checked
+from overlayd.daemon.units import parse_number
+from overlayd.errors import INTERPRETED
+from overlayd.lab.drawing import PLAIN_BRANCHES, render_dot, render_svg, render_text
 from overlayd.lab.problem_file import read_problem
 from overlayd.text import printable
-from overlayd.trees import ALGORITHMS, COMPILED, OBJECTIVES, Problem, Tree, TreeError, arrivals, build, mean_and_max_ms
+from overlayd.trees import Problem, Tree, TreeError, arrivals, build, mean_and_max_ms
+from overlayd.trees.algorithms import ALGORITHMS
+from overlayd.trees.buffers import COMPILED
 from overlayd.trees.errors import needing_lab_extra
+from overlayd.trees.problem import OBJECTIVES
 from overlayd.trees.related.shaping import ROUNDING, bound_ms, cost, overloads, paid_copies
 from overlayd.trees.routing_table import RoutingTable
 
-_MOST_NAMED = 5
-_PLAIN_BRANCHES = str.maketrans("├└│─", "|`|-")
+_MAX_NAMED = 5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "algorithms:\n" + "\n".join(f"  {name:13}{each.summary}" for name, each in ALGORITHMS.items())
-    flag = parser.add_argument
+    flag, amount = parser.add_argument, checked(parse_number)
     flag("file", metavar="FILE", help="JSON with source, receivers, nodes and links")
     flag("--algorithm", choices=ALGORITHMS, metavar="A", help="default: auto, or min-cost under a delay bound")
     flag("--objective", choices=OBJECTIVES, help="the mean delay (default), or the last receiver's")
-    flag("--delay-bound-ms", type=_amount, metavar="MS", help="in place of the file's delay_bound_ms")
-    flag("--budget", type=_amount, metavar="COST", help="for find-tree and min-depth: the most to pay relays")
-    flag("--alpha", type=_amount, help="for find-tree: 0 favours near nodes, 1 high fan-outs (default: 0.3)")
+    flag("--delay-bound-ms", type=amount, metavar="MS", help="in place of the file's delay_bound_ms")
+    flag("--budget", type=amount, metavar="COST", help="for find-tree and min-depth: the most to pay relays")
+    flag("--alpha", type=amount, help="for find-tree: 0 favours near nodes, 1 high fan-outs (default: 0.3)")
     flag("--unordered", action="store_true", help="for exact and mlrs: plan for children in no set order")
     form = parser.add_mutually_exclusive_group().add_argument
     form("--format", choices=["text", "json", "dot", "svg"], default="text", help="default: text")
     form("--json", action="store_const", const="json", dest="format", help="the same as --format json")
-
-
-def _amount(text: str) -> float:
-    try:
-        if 0 <= float(text) < inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected a number, 0 or more, not {text!r}")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -51,9 +47,9 @@ def run(arguments: argparse.Namespace) -> int:
     name = arguments.algorithm or ("auto" if problem.delay_bound_ms is None else "min-cost")
     objective = ALGORITHMS[name].objective or arguments.objective or OBJECTIVES[0]
     if arguments.objective not in (None, objective):
-        _warn(f"{name} knows only {objective}, and builds its tree for that")
+        warn(f"{name} knows only {objective}, and builds its tree for that")
     if not COMPILED:
-        _warn("running interpreted, far slower; reinstall with a C compiler present")
+        warn(INTERPRETED)
     try:
         tree, build_ms = _timed_build(problem, name, objective, _options(arguments, name))
     except TreeError as error:
@@ -65,20 +61,16 @@ def run(arguments: argparse.Namespace) -> int:
         # Both read character references, which come out right whatever the encoding of the output.
         text = text.encode("ascii", "xmlcharrefreplace").decode()
     elif not (sys.stdout.encoding or "utf").lower().startswith("utf"):
-        text = text.translate(_PLAIN_BRANCHES)
+        text = text.translate(PLAIN_BRANCHES)
     print(text, flush=True)
 
     if over := [f'"{names[node]}" by {count}' for node, count in overloads(problem, tree).items()]:
-        more = f" and {len(over) - _MOST_NAMED} more" * (len(over) > _MOST_NAMED)
-        _warn(f"the tree exceeds max_fanout at {', '.join(over[:_MOST_NAMED])}{more}")
+        more = f" and {len(over) - _MAX_NAMED} more" * (len(over) > _MAX_NAMED)
+        warn(f"the tree exceeds max_fanout at {', '.join(over[:_MAX_NAMED])}{more}")
     missed = list(_missed_limits(problem, tree, name, arguments.budget))
     for limit in missed:
-        _warn(limit)
+        warn(limit)
     return 1 if missed else 0
-
-
-def _warn(message: str) -> None:
-    print(f"overlayd: {printable(message)}", file=sys.stderr)
 
 
 def _options(arguments: argparse.Namespace, name: str) -> dict[str, float]:

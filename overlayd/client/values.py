@@ -7,7 +7,7 @@ from typing import Literal, TypedDict
 
 from overlayd.client.errors import RefusedError
 from overlayd.text import quoted
-from overlayd.wire.subjects import is_node_name
+from overlayd.wire.names import is_node_name
 
 Data = bytes | bytearray | memoryview | str  # text is sent as UTF-8
 

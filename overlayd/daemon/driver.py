@@ -5,7 +5,7 @@ from collections.abc import Callable
 from time import monotonic_ns
 
 from overlayd.daemon.contention import MAX_PAUSE_US, Contention
-from overlayd.daemon.logs import report
+from overlayd.daemon.logs import report_fault
 from overlayd.daemon.udp import DatagramSocket, KernelSocket
 from overlayd.node.api import Address, Notice
 from overlayd.node.core import Node
@@ -22,10 +22,6 @@ RETRY_AFTER_FAULT_US = 100_000
 
 def now_us() -> int:
     return monotonic_ns() // 1000
-
-
-def _report_fault(error: Exception) -> None:
-    report("error", "fault", "internal error; please report it", error)
 
 
 class Driver:
@@ -56,7 +52,7 @@ class Driver:
             node.notices.clear()
             self._on_turn(notices)
         except Exception as error:
-            _report_fault(error)
+            report_fault(error)
             self._arm(now_us() + RETRY_AFTER_FAULT_US)
         else:
             self._arm(node.deadline_us)
@@ -106,7 +102,7 @@ class Driver:
             try:
                 node.receive(datagram, address, monotonic_ns() // 1000, waited_us)
             except Exception as error:
-                _report_fault(error)
+                report_fault(error)
             if 0 < waited_us < FRESH_US:
                 return count + 1, first_us
         return BATCH_DATAGRAMS, first_us

@@ -7,6 +7,7 @@ import socket
 from typing import NamedTuple
 
 from overlayd.errors import OverlaydError
+from overlayd.node.api import show_address
 from overlayd.text import quoted
 
 _FORM = re.compile(r"(?:\[(?P<bracketed>[^\]]+)\]|(?P<host>[^:\[\]]*))(?::(?P<port>[0-9]{1,5}))?")
@@ -21,7 +22,7 @@ class Endpoint(NamedTuple):
     port: int
 
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return show_address(self)
 
     @property
     def is_numeric(self) -> bool:

@@ -1,7 +1,6 @@
 """Reads the small text files that hold settings and secrets, however an editor saved them."""
 
 import codecs
-from collections.abc import Sequence
 from pathlib import Path
 
 from overlayd.errors import OverlaydError
@@ -34,11 +33,3 @@ def read_text(path: Path, setting: str) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise SettingsError(f"{where}: line {line} is not {encoding.upper()}; save the file as UTF-8") from None
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def suggest(word: str, known: Sequence[str]) -> str:
-    """The end of a message about a word that is not known."""
-    import difflib
-
-    close = difflib.get_close_matches(word, known, n=1)
-    return f"; did you mean {close[0]}?" if close else ""

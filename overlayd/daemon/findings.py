@@ -10,7 +10,7 @@ from overlayd.node.hops import Hop
 LATE_MS = 10.0
 LATE_SHARE = 0.25
 LATE_SHARE_OF_TREE = 0.1  # of the last planned arrival
-MOST_NAMES = 5
+MAX_NAMES = 5
 
 
 class Finding(NamedTuple):
@@ -77,8 +77,8 @@ def _of_unreached(hop: Hop, below: dict[str | None, list[Hop]]) -> Finding:
     for each in behind:
         behind += [child for child in below.get(each.node, ()) if child.state != "reached"]
     names = [each.node for each in behind[1:]]
-    more = f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
-    others = f", nor did {', '.join(names[:MOST_NAMES])}{more} behind it" * bool(names)
+    more = f" and {len(names) - MAX_NAMES} more" * (len(names) > MAX_NAMES)
+    others = f", nor did {', '.join(names[:MAX_NAMES])}{more} behind it" * bool(names)
     if hop.state == "silent":
         return Finding("silent", hop.node, 0.0, f"{hop.node} did not answer{others}")
     return Finding("loss", hop.parent or hop.node, 0.0, f"{hop.node} did not get all that {hop.parent} had{others}")

@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from overlayd.daemon.files import SettingsError, read_text, suggest
+from overlayd.daemon.files import SettingsError, read_text
 from overlayd.daemon.settings import NAMES, SETTINGS, Layer, Settings, merge
-from overlayd.text import printable, quoted
+from overlayd.text import printable, quoted, suggest
 
 PREFIX = "OVERLAYD_"
 # Besides CONFIG: those of the client commands, and those that Kubernetes makes for a service called overlayd.

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 MAX_HEAD_BYTES = 16 << 10
 MAX_BODY_BYTES = 16 << 10
-MOST_CONNECTIONS = 256
+MAX_CONNECTIONS = 256
 TRANSFER_S = 10.0  # for a request to come, and again for its answer to be taken
 
 # No other site may frame, embed or sniff an answer, and the dashboard runs nothing but its own files.
@@ -72,7 +72,7 @@ class HttpPort:
             exchange.cancel()
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if len(self._exchanges) >= MOST_CONNECTIONS:
+        if len(self._exchanges) >= MAX_CONNECTIONS:
             writer.close()
             return
         exchange = asyncio.create_task(self._exchange(reader, writer))

@@ -22,6 +22,10 @@ def report(level: Level, kind: str, text: str, error: BaseException | None = Non
     _logger.log(_LEVELS[level], printable(text), exc_info=error, extra={"kind": kind})
 
 
+def report_fault(error: BaseException | None, where: str = "") -> None:
+    report("error", "fault", f"internal error; please report it{where and ': '}{where}", error)
+
+
 class RateLimit(logging.Filter):
     """A token bucket for each kind and level. The next line that passes says how many were held back."""
 

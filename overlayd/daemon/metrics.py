@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from overlayd.daemon.server import Daemon
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-MOST_LINKS = 64
+MAX_LINKS = 64
 
 # By their keys in the node's status: the name without `overlayd_` and `_total`, and the help.
 NODE_COUNTERS = {
@@ -97,7 +97,7 @@ class _Figures(Collector):
         resent = CounterMetricFamily("overlayd_link_resent_packets", "Packets sent again on a link.", labels=["peer"])
         # The oldest links, since those stay the same from scrape to scrape; and of namesakes only one.
         newest_first = sorted(self._daemon.node.link_statuses(now_us()), key=lambda link: link.age_s)
-        for name, link in {link.name: link for link in newest_first[-MOST_LINKS:]}.items():
+        for name, link in {link.name: link for link in newest_first[-MAX_LINKS:]}.items():
             delay.add_metric([name], link.delay_ms / 1000)
             queued.add_metric([name], link.queued_bytes)
             sent.add_metric([name], link.sent_bytes)

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 from overlayd.daemon.units import parse_duration
 from overlayd.node.api import Options, PublishError
+from overlayd.node.pattern_index import PatternIndex
 from overlayd.text import quoted
-from overlayd.wire.subjects import PatternIndex, is_node_name, is_pattern, is_subject
+from overlayd.wire.names import is_node_name
+from overlayd.wire.subjects import is_pattern, is_subject
 
 MAX_CACHED = 2048
 LONGEST_CACHED_BLOCK_BYTES = 2048

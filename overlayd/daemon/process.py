@@ -7,17 +7,16 @@ import json
 import resource
 import signal
 from collections.abc import Callable
-from typing import Any
 
 import uvloop
 
 from overlayd import __version__
 from overlayd.daemon import protocol
 from overlayd.daemon.flags import stray_variables
-from overlayd.daemon.logs import log_to_stderr, report
+from overlayd.daemon.logs import log_to_stderr, report, report_fault
 from overlayd.daemon.server import Daemon, SocketWrapper
 from overlayd.daemon.settings import Settings
-from overlayd.errors import OverlaydError
+from overlayd.errors import INTERPRETED, OverlaydError
 
 # Events make many short-lived tuples and no cycles, so the default of 700 would collect for nothing.
 GC_THRESHOLD = 20_000
@@ -36,7 +35,7 @@ def serve(load: Callable[[], Settings], wrap_socket: SocketWrapper | None = None
 
 async def _serve(daemon: Daemon, load: Callable[[], Settings]) -> None:
     loop = asyncio.get_running_loop()
-    loop.set_exception_handler(_report_fault)
+    loop.set_exception_handler(lambda _, context: report_fault(context.get("exception"), context["message"]))
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         loop.add_signal_handler(number, signals.put_nowait, number)
@@ -63,7 +62,7 @@ def _announce(daemon: Daemon) -> None:
     keyless = "" if daemon.settings.keys else "; without a key the mesh stays on loopback"
     report("info", "start", f"overlayd {__version__} runs as {daemon.name}: {ports}{keyless}")
     if protocol.__file__.endswith(".py"):
-        report("warning", "start", "running interpreted, and so slower: install again with a C compiler present")
+        report("warning", "start", INTERPRETED)
     if daemon.settings.print_addresses:
         print(json.dumps({"name": daemon.name} | daemon.addresses), flush=True)
 
@@ -73,7 +72,3 @@ def _allow_files(wanted: int) -> None:
     if 0 <= allowed < wanted:
         with contextlib.suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if most < 0 else min(wanted, most), most))
-
-
-def _report_fault(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    report("error", "fault", f"internal error; please report it: {context['message']}", context.get("exception"))

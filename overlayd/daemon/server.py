@@ -15,7 +15,7 @@ from overlayd.daemon.driver import Driver, now_us
 from overlayd.daemon.endpoints import Endpoint, bind
 from overlayd.daemon.files import SettingsError
 from overlayd.daemon.http import HttpPort
-from overlayd.daemon.logs import report
+from overlayd.daemon.logs import report, report_fault
 from overlayd.daemon.options import Sendings
 from overlayd.daemon.port import ClientPort
 from overlayd.daemon.resolver import Resolver
@@ -24,8 +24,8 @@ from overlayd.daemon.udp import DatagramSocket, open_socket
 from overlayd.node.api import Address, Config, Delivery, Gap, Notice, PublishError, Receipt, Report, Synced
 from overlayd.node.core import Node
 from overlayd.text import quoted
+from overlayd.wire.names import MAX_NAME_BYTES
 from overlayd.wire.noise import KEY_BYTES
-from overlayd.wire.subjects import MAX_NAME_BYTES
 
 # The steps of a stop. With the default lame-duck time they fit into the 10 s that Docker allows.
 TAKE_INPUT_S = 2.0
@@ -207,7 +207,7 @@ class Daemon:
             try:
                 self._act_on(notice)
             except Exception as error:  # the notices behind it are other clients' events
-                report("error", "fault", "internal error; please report it", error)
+                report_fault(error)
         if broker.unflushed:
             broker.flush()
         if broker.interests_changed:

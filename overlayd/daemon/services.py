@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 from overlayd.daemon.broker import RESERVED_PREFIX
 from overlayd.daemon.client import Client
 from overlayd.daemon.driver import now_us
-from overlayd.daemon.endpoints import Endpoint
 from overlayd.daemon.loading import load
 from overlayd.errors import OverlaydError
-from overlayd.node.api import Event, Options
+from overlayd.node.api import Event, Options, show_address
 from overlayd.text import quoted
 
 if TYPE_CHECKING:
@@ -41,7 +40,7 @@ async def status(daemon: "Daemon", request: Event) -> object:
 
 async def peers(daemon: "Daemon", request: Event) -> object:
     links = daemon.node.link_statuses(now_us())
-    return [asdict(link) | {"address": str(Endpoint(*link.address))} for link in links]
+    return [asdict(link) | {"address": show_address(link.address)} for link in links]
 
 
 async def routes(daemon: "Daemon", request: Event) -> object:

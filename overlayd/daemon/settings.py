@@ -1,28 +1,25 @@
 """Every setting of a node, once: its flag, variable and key in the file all follow from the table here."""
 
 # ruff: noqa: RUF009  (`_setting` makes a dataclass field)
-import binascii
-import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from overlayd.daemon.endpoints import Endpoint, parse_endpoint
-from overlayd.daemon.files import SettingsError, read_text, suggest
+from overlayd.daemon.files import SettingsError, read_text
+from overlayd.daemon.keys import parse_keys
 from overlayd.daemon.logs import Level
 from overlayd.daemon.options import CHOICES, Rule, choose, one_of
-from overlayd.daemon.units import parse_duration, parse_rate, parse_size
+from overlayd.daemon.units import parse_count, parse_duration, parse_number, parse_rate, parse_size, within
 from overlayd.node.api import Config, Options
-from overlayd.text import quoted
-from overlayd.wire.noise import KEY_BYTES
-from overlayd.wire.subjects import MAX_NAME_BYTES, is_node_name, is_pattern
+from overlayd.text import quoted, suggest
+from overlayd.wire.names import MAX_NAME_BYTES, is_node_name
+from overlayd.wire.subjects import is_pattern
 
 MESH_PORT = 7464
 CLIENT_PORT = 4222
 HTTP_PORT = 8222
-MAX_KEYS = 2
 
 
 class Setting(NamedTuple):
@@ -69,47 +66,10 @@ def _boolean(text: str) -> bool:
     return one_of("true", "false", "yes", "no", "on", "off", "1", "0")(text) in ("true", "yes", "on", "1")
 
 
-def _count(text: str) -> int:
-    if not re.fullmatch(r"[0-9]{1,9}", text.strip()):
-        raise ValueError(f"{quoted(text)} is not a whole number")
-    return int(text)
-
-
-def _price(text: str) -> float:
-    if not re.fullmatch(r"[0-9]+\.?[0-9]*(e[-+]?[0-9]+)?", text.strip()) or not math.isfinite(float(text)):
-        raise ValueError(f"{quoted(text)} is not a number such as 0 or 2.5")
-    return float(text)
-
-
-def _within(parse: Callable[[str], Any], least: str, most: str) -> Callable[[str], Any]:
-    def parse_within(text: str) -> Any:
-        if not parse(least) <= (value := parse(text)) <= parse(most):
-            raise ValueError(f"{quoted(text)} is not between {least} and {most}")
-        return value
-
-    return parse_within
-
-
 def _secret(text: str) -> str:
     if not text.strip() or not text.strip().isprintable():
         raise ValueError("must be one line of text")
     return text.strip()
-
-
-def _keys(text: str) -> tuple[bytes, ...]:
-    """An error never shows the text, which may be a key with one wrong letter."""
-    words = re.sub(r"#.*", "", text).replace(",", " ").split()
-    try:
-        keys = tuple(binascii.a2b_base64(word.rstrip("=") + "=", strict_mode=True) for word in words)
-    except ValueError:
-        keys = ()
-    if not keys or any(len(key) != KEY_BYTES for key in keys):
-        raise ValueError(f"a key is {KEY_BYTES} bytes in base64; `overlayd keygen` makes one")
-    if len(keys) > MAX_KEYS:
-        raise ValueError(f"at most {MAX_KEYS} keys can be valid at once, not {len(keys)}")
-    if not all(map(any, keys)):
-        raise ValueError("a key of zeros is no secret; `overlayd keygen` makes one")
-    return keys
 
 
 def _setting(default: Any, name: str, form: str, parse: Callable[[str], Any], help: str, **traits: bool) -> Any:
@@ -130,9 +90,9 @@ class Settings:
     peers: tuple[Endpoint, ...] = _setting(
         (), "peer", "HOST:PORT", _target, "a node to keep a link to", many=True)
     keys: tuple[bytes, ...] = _setting(
-        (), "key", "KEY", _keys, "the mesh key, or two while changing it", secret=True)
+        (), "key", "KEY", parse_keys, "the mesh key, or two while changing it", secret=True)
     uplink_bps: float | None = _setting(
-        None, "uplink", "RATE", _within(parse_rate, "10kbit", "10000Gbit"),
+        None, "uplink", "RATE", within(parse_rate, "10kbit", "10000Gbit"),
         "how fast this host can send, such as 10Mbit (default: estimated)")
     clients: Endpoint | None = _setting(
         Endpoint("127.0.0.1", CLIENT_PORT), "clients", "HOST:PORT|off", _port_or_off(CLIENT_PORT),
@@ -145,23 +105,24 @@ class Settings:
     choose_links: bool | None = _setting(
         None, "choose_links", "true|false", _boolean, "pick links itself (default: true, unless only --peer is given)")
     max_fanout: int | None = _setting(
-        None, "max_fanout", "COUNT", _count, "most copies to relay of another node's event; 0 refuses to relay")
+        None, "max_fanout", "COUNT", within(parse_count, "0", "999999999"),
+        "most copies to relay of another node's event; 0 refuses to relay")
     price: float = _setting(
-        0.0, "price", "NUMBER", _price, "cost of each copy that this node relays (default: 0)")
+        0.0, "price", "NUMBER", parse_number, "cost of each copy that this node relays (default: 0)")
     max_event_bytes: int = _setting(
-        Config.max_event_bytes, "max_event", "SIZE", _within(parse_size, "1KiB", "16MiB"),
+        Config.max_event_bytes, "max_event", "SIZE", within(parse_size, "1KiB", "16MiB"),
         "largest event, with its headers (default: 1MiB)")
     retention_us: int = _setting(
-        Config.retention_us, "retention", "TIME", _within(parse_duration, "1s", "1h"),
+        Config.retention_us, "retention", "TIME", within(parse_duration, "1s", "1h"),
         "how long to keep an event for a node that lacks it (default: 30s)")
     retention_bytes: int = _setting(
-        Config.retention_bytes, "retention_size", "SIZE", _within(parse_size, "64KiB", "64GiB"),
+        Config.retention_bytes, "retention_size", "SIZE", within(parse_size, "64KiB", "64GiB"),
         "memory for such events (default: 64MiB)")
     alone_after_us: int = _setting(
-        Config.alone_after_us, "alone_after", "TIME", _within(parse_duration, "0s", "1h"),
+        Config.alone_after_us, "alone_after", "TIME", within(parse_duration, "0s", "1h"),
         "how long to wait for a running mesh before starting a new one (default: 1.5s)")
     socket_buffer_bytes: int = _setting(
-        4 << 20, "socket_buffer", "SIZE", _within(parse_size, "64KiB", "512MiB"),
+        4 << 20, "socket_buffer", "SIZE", within(parse_size, "64KiB", "512MiB"),
         "kernel buffer of the UDP socket, each way (default: 4MiB)")
     token: str | None = _setting(
         None, "token", "TOKEN", _secret, "the token that clients and HTTP requests must give", secret=True)
@@ -178,18 +139,18 @@ class Settings:
     tls_first: bool = _setting(
         False, "tls_first", "", _boolean, "start TLS before the greeting, as nats-server's handshake_first does")
     max_connections: int = _setting(
-        10_000, "max_connections", "COUNT", _within(_count, "1", "1000000"), "most clients (default: 10000)")
+        10_000, "max_connections", "COUNT", within(parse_count, "1", "1000000"), "most clients (default: 10000)")
     max_subscriptions: int = _setting(
-        100_000, "max_subscriptions", "COUNT", _within(_count, "1", "10000000"),
+        100_000, "max_subscriptions", "COUNT", within(parse_count, "1", "10000000"),
         "most subscriptions of one client (default: 100000)")
     max_pending_bytes: int = _setting(
-        64 << 20, "max_pending", "SIZE", _within(parse_size, "64KiB", "64GiB"),
+        64 << 20, "max_pending", "SIZE", within(parse_size, "64KiB", "64GiB"),
         "most that may wait for one slow client (default: 64MiB)")
     ping_interval_us: int = _setting(
-        120_000_000, "ping_interval", "TIME", _within(parse_duration, "10ms", "24h"),
+        120_000_000, "ping_interval", "TIME", within(parse_duration, "10ms", "24h"),
         "how often to ask a silent client whether it lives (default: 2m)")
     lame_duck_us: int = _setting(
-        1_000_000, "lame_duck", "TIME", _within(parse_duration, "0s", "1h"),
+        1_000_000, "lame_duck", "TIME", within(parse_duration, "0s", "1h"),
         "how long clients are still served after SIGTERM (default: 1s)")
     log_level: Level = _setting(
         "info", "log_level", "LEVEL", one_of("debug", "info", "warning", "error"),

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from overlayd.wire.subjects import PatternIndex
+from overlayd.node.pattern_index import PatternIndex
 
 if TYPE_CHECKING:
     from overlayd.daemon.client import Client

@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Callable
+from typing import TypeVar
 
 from overlayd.text import quoted
 
@@ -9,6 +11,38 @@ _QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-zµ/
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30}
 _MICROSECONDS = {"us": 1, "µs": 1, "ms": 10**3, "s": 10**6, "m": 60 * 10**6, "min": 60 * 10**6, "h": 3600 * 10**6}
 _LARGEST = 1e15
+
+Number = TypeVar("Number", int, float)
+
+
+def within(parse: Callable[[str], Number], least: str, most: str) -> Callable[[str], Number]:
+    def parse_within(text: str) -> Number:
+        if not parse(least) <= (value := parse(text)) <= parse(most):
+            raise ValueError(f"{quoted(text)} is not between {least} and {most}")
+        return value
+
+    return parse_within
+
+
+def parse_count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,19}", text.strip()):
+        raise ValueError(f"{quoted(text)} is not a whole number")
+    return int(text)
+
+
+def parse_number(text: str) -> float:
+    number, unit = _split(text)
+    if unit or math.isnan(number):
+        raise ValueError(f"{quoted(text)} is not a number such as 0 or 2.5")
+    return number
+
+
+def parse_share(text: str) -> float:
+    """Only zero needs no percent sign: a bare 0.5 could be meant as 0.5% or as 50%."""
+    number, unit = _split(text.strip().removesuffix("%"))
+    if unit or math.isnan(number) or (number and "%" not in text):
+        raise ValueError(f"{quoted(text)} is not a percentage such as 5% or 0.1%")
+    return number / 100
 
 
 def parse_rate(text: str) -> float:

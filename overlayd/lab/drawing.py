@@ -1,15 +1,26 @@
 """Trees, drawn for people."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from math import floor, log10
 
 from overlayd.text import printable
 from overlayd.trees import Problem, Tree, arrivals
 
+PLAIN_BRANCHES = str.maketrans("├└│─", "|`|-")
 _ROW, _LETTER, _MARGIN, _PLOT, _TOP = 20, 7.3, 16, 640, 84  # pixels
 _LINK, _SEND, _FAINT, _INK = "#2b6cb0", "#dd6b20", "#e2e8f0", "#1a202c"
+
+
+def outline(children: Mapping[str, Sequence[str]], root: str) -> Iterator[tuple[str, str]]:
+    """Each name, depth first, after the branches that lead to it."""
+    stack = [(root, "", "")]
+    while stack:
+        name, branch, indent = stack.pop()
+        yield branch, name
+        for from_end, child in enumerate(reversed(children.get(name, ()))):
+            stack.append((child, indent + ("├─ " if from_end else "└─ "), indent + ("│  " if from_end else "   ")))
 
 
 def render_text(children: Mapping[str, Sequence[str]], root: str, arrival_ms: Mapping[str, float]) -> str:
@@ -21,15 +32,10 @@ def render_text(children: Mapping[str, Sequence[str]], root: str, arrival_ms: Ma
     │  └─ c  42.0 ms
     └─ d  35.0 ms
     """
-    lines = []
-    stack = [(root, "", "")]
-    while stack:
-        name, branch, indent = stack.pop()
-        arrival = f"  {arrival_ms[name]:.1f} ms" if name in arrival_ms and name != root else ""
-        lines.append(f"{branch}{printable(name)}{arrival}")
-        for from_end, child in enumerate(reversed(children.get(name, ()))):
-            stack.append((child, indent + ("├─ " if from_end else "└─ "), indent + ("│  " if from_end else "   ")))
-    return "\n".join(lines)
+    return "\n".join(
+        branch + printable(name) + (f"  {arrival_ms[name]:.1f} ms" if name in arrival_ms and name != root else "")
+        for branch, name in outline(children, root)
+    )
 
 
 def render_dot(problem: Problem, tree: Tree, names: Sequence[str]) -> str:

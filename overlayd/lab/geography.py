@@ -90,8 +90,8 @@ CITIES: dict[str, fibre.Position] = {
 }
 # With this spread a relay is faster for about 30% of the pairs among 16 cities, and over 10% faster for about 10%.
 # Samples of that size from the WonderNetwork and PlanetLab measurements give the same.
-LEAST_STRETCH = 1.36
-MEAN_EXTRA_STRETCH = fibre.TYPICAL_STRETCH - LEAST_STRETCH
+MIN_STRETCH = 1.36
+MEAN_EXTRA_STRETCH = fibre.TYPICAL_STRETCH - MIN_STRETCH
 GREATEST_STRETCH = 2.5
 REGION_DEGREES = 3.0
 
@@ -117,7 +117,7 @@ def world(count: int, seed: int = 0) -> LatencyTable:
             latitude += chance.uniform(-REGION_DEGREES, REGION_DEGREES)
             longitude += chance.uniform(-REGION_DEGREES, REGION_DEGREES)
         for other, position in enumerate(positions):
-            stretch = min(LEAST_STRETCH + chance.expovariate(1 / MEAN_EXTRA_STRETCH), GREATEST_STRETCH)
+            stretch = min(MIN_STRETCH + chance.expovariate(1 / MEAN_EXTRA_STRETCH), GREATEST_STRETCH)
             rows[node][other] = rows[other][node] = fibre.one_way_ms((latitude, longitude), position, stretch)
         names.append(name)
         positions.append((latitude, longitude))

@@ -3,13 +3,12 @@
 import json
 import os
 from collections import Counter
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from overlayd.errors import OverlaydError
-from overlayd.lab.latency.grids import decode, load, tidy
-from overlayd.text import printable
+from overlayd.lab.latency.text import decode, load, tidy
+from overlayd.text import printable, suggest
 from overlayd.trees import Graph, Problem
 from overlayd.trees.graph import MAX_MS
 
@@ -108,7 +107,7 @@ class _Numbers:
         text = str(name) if type(name) is int else _of_kind(name, str, place, "a node's name")
         number = self._exact[text] if text in self._exact else self._tidy.get(tidy(text))
         if number is None:
-            raise ProblemFileError(f'{place}: {_shown(name)} is not in "nodes"{_hint(text, list(self._exact))}')
+            raise ProblemFileError(f'{place}: {_shown(name)} is not in "nodes"{suggest(text, self._exact, _shown)}')
         return number
 
 
@@ -133,7 +132,7 @@ def _check_keys(value: Any, place: str, required: tuple[str, ...], optional: tup
     _of_kind(value, dict, place, f"an object with {', '.join(map(_shown, required))}")
     for key in value:
         if key not in required and key not in optional:
-            raise ProblemFileError(f"{place}: unknown key {_shown(key)}{_hint(key, [*required, *optional])}")
+            raise ProblemFileError(f"{place}: unknown key {_shown(key)}{suggest(key, required + optional, _shown)}")
     for key in required:
         if key not in value:
             raise ProblemFileError(f"{place}: {_shown(key)} is missing")
@@ -161,12 +160,6 @@ def _count(value: Any, place: str, least: int) -> int:
     if type(value) not in (int, float) or not least <= value <= MAX_MS or value % 1:
         raise ProblemFileError(f"{place}: expected a whole number from {least} to {MAX_MS:.0f}, not {_shown(value)}")
     return int(value)
-
-
-def _hint(word: str, choices: list[str]) -> str:
-    by_folded = {choice.casefold(): choice for choice in choices}
-    close = get_close_matches(word.casefold(), by_folded, n=1)
-    return f"; did you mean {_shown(by_folded[close[0]])}?" if close else ""
 
 
 def _shown(value: Any) -> str:

@@ -9,6 +9,11 @@ from overlayd.errors import OverlaydError
 Address = tuple[str, int]
 
 
+def show_address(address: Address) -> str:
+    host, port = address
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 class PublishError(OverlaydError):
     """The event was refused, and nothing was sent."""
 

@@ -11,8 +11,8 @@ from overlayd.node.table import Table
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
 
-LEAST_FAVOUR: Final = 0.25
-MOST_FAVOUR: Final = 2.0
+MIN_FAVOUR: Final = 0.25
+MAX_FAVOUR: Final = 2.0
 AMPLE_FANOUT: Final = 4
 OFFERS_PER_STEP: Final = 4000
 
@@ -70,4 +70,4 @@ class Appraisal:
         if member is None:
             return 1.0
         favour = math.sqrt(member.record.uplink_bps / self._usual_bps)
-        return max(LEAST_FAVOUR, min(MOST_FAVOUR, favour) * min(1.0, member.record.max_fanout / AMPLE_FANOUT))
+        return max(MIN_FAVOUR, min(MAX_FAVOUR, favour) * min(1.0, member.record.max_fanout / AMPLE_FANOUT))

@@ -2,13 +2,13 @@
 
 from typing import Final, NamedTuple
 
-from overlayd import trees
 from overlayd.node.api import Options, Published, PublishError
 from overlayd.node.context import Context
 from overlayd.node.flows import Flow
 from overlayd.node.members import Member, Members
 from overlayd.node.recent import Recent
 from overlayd.node.table import Table
+from overlayd.trees.algorithms import ALGORITHMS
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
 
@@ -141,9 +141,9 @@ class Audiences:
 
 
 def _check(options: Options) -> None:
-    algorithm = trees.ALGORITHMS.get(options.algorithm)
+    algorithm = ALGORITHMS.get(options.algorithm)
     if algorithm is None or not algorithm.in_daemon:
-        usable = ", ".join(name for name, known in trees.ALGORITHMS.items() if known.in_daemon)
+        usable = ", ".join(name for name, known in ALGORITHMS.items() if known.in_daemon)
         raise PublishError(f"{options.algorithm!r} is no algorithm that a node runs; choose from {usable}")
     if options.reliable and options.deadline_us is not None:
         raise PublishError("a deadline needs best-effort delivery")

@@ -47,11 +47,6 @@ PROBLEM_LASTS_US: Final = 30_000_000
 MAX_PROBLEMS: Final = 32
 
 
-def show(address: Address) -> str:
-    host, port = address
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
 class Context:
     def __init__(self, config: Config, chance: Random, now_us: int) -> None:
         self.config = config

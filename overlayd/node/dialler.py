@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Final
 
-from overlayd.node.api import Address
-from overlayd.node.context import Context, show
+from overlayd.node.api import Address, show_address
+from overlayd.node.context import Context
 from overlayd.node.handshakes import Answer
 from overlayd.node.link import Link
 from overlayd.node.links import Links
@@ -149,7 +149,7 @@ class Dialler:
         target.calls += 1
         if target.calls > SILENT_CALLS and (target.pinned or not self._links.by_peer):
             text = (
-                f"{show(address)} does not answer: check that a node listens there and that its UDP port is "
+                f"{show_address(address)} does not answer: check that a node listens there and that its UDP port is "
                 "open; if so, its log tells whether the mesh keys differ"
             )
             context.complain("no-answer", address, text)

@@ -7,7 +7,8 @@ from overlayd import trees
 from overlayd.node import capacity
 from overlayd.node.api import Event, Options, PlanStatus, PublishError
 from overlayd.node.flows import Flow
-from overlayd.node.plan import Plan, shape_of
+from overlayd.node.fragments import shape_of
+from overlayd.node.plan import Plan
 from overlayd.wire import parcels, paths
 
 if TYPE_CHECKING:

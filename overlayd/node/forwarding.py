@@ -11,7 +11,6 @@ from overlayd.node.table import Table
 from overlayd.node.timers import NEVER
 from overlayd.wire import list_route, messages, packets, paths
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.errors import WireError
 from overlayd.wire.packets import (
     BLOOM_FRAGMENT,
     BUDGET,
@@ -49,8 +48,8 @@ class Forwarding:
                 self.on_trace(link, body)
             return
         route, cargo = packets.route_and_cargo(body)
-        if kind != NOTE and (len(cargo) < FRAGMENT_BYTES + (BUDGET.size if cargo and cargo[0] & DEADLINE else 0)):
-            raise WireError("a fragment is cut short")
+        if kind != NOTE:
+            packets.check_fragment(cargo)
         if kind == BLOOM_FRAGMENT:
             back, children = self._read_bloom(link, route, cargo)
         else:

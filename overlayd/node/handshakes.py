@@ -7,8 +7,8 @@ a link is never up before both directions have worked, and a replayed handshake 
 from collections.abc import Callable, Container
 from typing import Final, NamedTuple
 
-from overlayd.node.api import Address
-from overlayd.node.context import Context, show
+from overlayd.node.api import Address, show_address
+from overlayd.node.context import Context
 from overlayd.node.link import Handshake
 from overlayd.node.recent import Recent
 from overlayd.node.uplink import Uplink
@@ -23,6 +23,7 @@ MAX_PENDING: Final = 1024
 MAX_REMEMBERED: Final = 4096
 PATIENCE_US: Final = 10_000_000
 ONE_WAY_CALLS: Final = 6
+WRONG_KEY_CALLS: Final = 3
 
 
 class _Call(NamedTuple):
@@ -55,7 +56,7 @@ class Handshakes:
         self._open_indexes = open_indexes
         self._calls: Recent[bytes, _Call] = Recent(MAX_PENDING)
         self._ephemerals: Recent[bytes, bool] = Recent(MAX_REMEMBERED)
-        self._unconfirmed: Recent[bytes, int] = Recent(MAX_PENDING)
+        self._unconfirmed: Recent[Address | NodeId, int] = Recent(MAX_PENDING)
 
     def dial(self, address: Address, bid_us: int = 0) -> None:
         """Call once under each key, since the other end may hold either."""
@@ -82,19 +83,24 @@ class Handshakes:
 
     def _suspect_key(self, address: Address) -> None:
         # During a rotation each call comes with a twin under the other key, so one bad call alone means nothing.
-        name = show(address).encode()
-        calls = (self._unconfirmed.get(name) or 0) + 1
-        self._unconfirmed.put(name, calls)
-        if calls >= 3:
-            text = f"{show(address)} calls with another mesh key: give both nodes the same key, if it belongs here"
+        if self._count_call(address) >= WRONG_KEY_CALLS:
+            text = (
+                f"{show_address(address)} calls with another mesh key: give both nodes the same key, if it belongs here"
+            )
             self._context.complain("wrong-key", address, text)
+
+    def _count_call(self, caller: Address | NodeId) -> int:
+        """How many of its calls in a row have come to nothing."""
+        calls = (self._unconfirmed.get(caller) or 0) + 1
+        self._unconfirmed.put(caller, calls)
+        return calls
 
     def _answer(self, responder: Responder, key: bytes, address: Address) -> None:
         context = self._context
         if self._ephemerals.get(responder.ephemeral):
             raise ReplayError("a replayed handshake")
         self._ephemerals.put(responder.ephemeral, True)
-        self._unconfirmed.pop(show(address).encode())
+        self._unconfirmed.pop(address)
         context.settle("wrong-key", address)
         greeting, index = _read_greeting(responder.payload), self._new_index()
         price_us = self.name_price(greeting.node, greeting.worth_us)
@@ -103,11 +109,9 @@ class Handshakes:
         handshake = Handshake(greeting.node, greeting.name, address, index, session, key, False, 0)
         self.answered.put(index, Answered(handshake, context.now_us))
         self._uplink.send(bytes([RESPONSE]) + greeting.session + message, address)
-        calls = (self._unconfirmed.get(greeting.node) or 0) + 1
-        self._unconfirmed.put(greeting.node, calls)
-        if calls > ONE_WAY_CALLS * len(context.keys):
+        if self._count_call(greeting.node) > ONE_WAY_CALLS * len(context.keys):
             text = (
-                f"{greeting.name} at {show(address)} reaches this node but does not hear its answers: "
+                f"{greeting.name} at {show_address(address)} reaches this node but does not hear its answers: "
                 "the path works one way only, so check the firewall and NAT in the other direction"
             )
             context.complain("one-way", greeting.node, text)

@@ -12,8 +12,8 @@ from overlayd.wire import parcels
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import Poll, Progress, Skip
+from overlayd.wire.names import is_node_name
 from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_BYTES, RELIABLE, REPAIR
-from overlayd.wire.subjects import is_node_name
 
 MAX_SOURCES: Final = 65_536
 MAX_PARCEL_BYTES: Final = 17 << 20

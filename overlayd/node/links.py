@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Callable
 from typing import Final, Protocol
 
-from overlayd.node.api import Address
+from overlayd.node.api import Address, show_address
 from overlayd.node.backlog import MAX_CONTROL_BYTES
-from overlayd.node.context import Context, show
+from overlayd.node.context import Context
 from overlayd.node.handshakes import Handshakes
 from overlayd.node.link import Handshake, Link
 from overlayd.node.timers import NEVER
@@ -140,7 +140,7 @@ class Links:
                 link.peer_number = message.number
                 link.routed = link.closes_us == NEVER
                 self._context.counters["links_opened"] += 1
-                self._context.report("debug", "link", f"linked to {link.name} at {show(link.address)}")
+                self._context.report("debug", "link", f"linked to {link.name} at {show_address(link.address)}")
                 if link.routed:
                     self.listener.on_link_up(link, message.seen_host)
         elif isinstance(message, KeyProofs):
@@ -233,7 +233,7 @@ class Links:
         if link.routed:
             link.routed = False
             context.counters["links_failed"] += 1
-            context.report("info", "link", f"lost the link to {link.name} at {show(link.address)}: {why}")
+            context.report("info", "link", f"lost the link to {link.name} at {show_address(link.address)}: {why}")
             self.listener.on_link_down(link, failed=True)
 
     def on_new_keys(self) -> None:

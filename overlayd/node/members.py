@@ -12,13 +12,13 @@ from overlayd.node.api import Address
 from overlayd.node.context import Context
 from overlayd.node.interests import MAX_INTERESTS, Interest, OwnInterests
 from overlayd.node.link import Link
+from overlayd.node.pattern_index import PatternIndex
 from overlayd.node.table import MAX_DESTINATIONS
 from overlayd.node.uplink import Uplink
 from overlayd.wire import messages
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import Follow, Record
-from overlayd.wire.subjects import PatternIndex
 
 UNBOUNDED: Final = 0xFFFF  # as a fan-out
 RECORD_BATCH_US: Final = 20_000

@@ -28,7 +28,7 @@ MIN_RELAYS: Final = 3  # a node is never refused, nor deprived of, its first few
 SWAP_FACTOR: Final = 2
 SWAP_SHARE: Final = 0.12  # of the mean path delay. A swap is news to every node, so it has to save that much as well.
 # A saving within the noise of the measurements is none, or links would move for ever where all nodes are equally near.
-LEAST_NOISE_US: Final = 800
+MIN_NOISE_US: Final = 800
 NOISE_SPREADS: Final = 2
 NOISE_KEPT: Final = 0.5  # each tick, since the delays that others announce take a while to recover too
 MIN_GAIN_US: Final = 1_000
@@ -67,7 +67,6 @@ class Neighbours:
         self._appraisal = Appraisal(table, members)
         self._appraised = -1, -1, -1  # the versions of what it was made from
         self._reviewing: Iterator[None] | None = None
-        self._review_due_us = 0
         self._reviewed_us = 0
         self._stirred_us = 0  # when a link of this node last came or went
         self._look_again_us = 0  # even if nothing changes
@@ -119,12 +118,10 @@ class Neighbours:
             return
         spreads_us = sorted([link.round_trip.spread_us for link in self._links.by_peer.values()]) or [0.0]
         self._noise_us = int(max(NOISE_SPREADS * spreads_us[len(spreads_us) // 2], NOISE_KEPT * self._noise_us))
-        if self._reviewing is not None or now_us < self._review_due_us:
+        if self._reviewing is not None or self._is_resting():
             return
         versions = self._table.version, self._members.traits_version, self._distances.version
-        if self._is_resting():
-            return
-        if versions != self._appraised or self._appraised_noise_us > 4 * self._noise_us + LEAST_NOISE_US:
+        if versions != self._appraised or self._appraised_noise_us > 4 * self._noise_us + MIN_NOISE_US:
             self._appraised, self._appraised_noise_us = versions, self._noise_us
             self._reviewing = self._review()
             self._review_further()
@@ -134,7 +131,8 @@ class Neighbours:
     def _is_resting(self) -> bool:
         """Other nodes' swaps change the table too, and are no reason to appraise it on every tick."""
         settled = self._reviewed_us > self._stirred_us + YOUNG_US and len(self._table.rows) <= self.budget
-        return settled and self._context.now_us < self._reviewed_us + RESTING_US
+        least_us = len(self._table.columns) // NODES_PER_TICK * KEEPALIVE_US
+        return self._context.now_us < self._reviewed_us + max(least_us, RESTING_US if settled else 0)
 
     def _review_further(self) -> None:
         if self._reviewing is not None:
@@ -145,10 +143,8 @@ class Neighbours:
 
     def _review(self) -> Iterator[None]:
         appraisal = Appraisal(self._table, self._members)
-        yield from appraisal.work_out(self._distances.known, LEAST_NOISE_US + self._noise_us)
+        yield from appraisal.work_out(self._distances.known, MIN_NOISE_US + self._noise_us)
         self._appraisal, self._reviewed_us = appraisal, self._context.now_us
-        ticks = len(self._table.columns) // NODES_PER_TICK
-        self._review_due_us = self._context.now_us + ticks * KEEPALIVE_US
         self._tell_worths()
         self._act()
 

@@ -12,9 +12,8 @@ from overlayd.node.links import TRAIN_PACKETS
 from overlayd.node.recent import Recent
 from overlayd.wire import list_route, packets
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.errors import WireError
 from overlayd.wire.messages import Passed
-from overlayd.wire.packets import ANSWER, BUDGET, DEADLINE, FRAGMENT, FRAGMENT_BYTES, TRACE, WRAP
+from overlayd.wire.packets import ANSWER, FRAGMENT, TRACE, WRAP
 
 if TYPE_CHECKING:
     from overlayd.node.core import Node
@@ -78,8 +77,7 @@ class Passages:
 
     def on_frame(self, link: Link, body: bytes) -> None:
         route, cargo = packets.route_and_cargo(body)
-        if len(cargo) < FRAGMENT_BYTES + (BUDGET.size if cargo and cargo[0] & DEADLINE else 0):
-            raise WireError("a trace's fragment is cut short")
+        packets.check_fragment(cargo)
         _, children = list_route.decode(route)
         if children and self._context.config.max_fanout == 0:
             self._context.drops["not_a_relay"] += 1

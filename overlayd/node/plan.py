@@ -1,34 +1,16 @@
 """One tree, from the problem that it answers to the routes that carry it."""
 
 from collections.abc import Collection, Mapping
-from typing import Final, NamedTuple
+from typing import Final
 
 from overlayd import trees
 from overlayd.node.recent import Recent
 from overlayd.node.view import View
 from overlayd.wire import list_route
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES, FRAGMENT_ROOM
+from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES
 
-MIN_FRAGMENT_BYTES: Final = 768  # a route that leaves less room than this spills into a further packet
-USUAL_ROUTE_BYTES: Final = 24
 MAX_ROUTE_SETS: Final = 4  # flows that take turns repeat a few patterns of `back`
-
-
-class Shape(NamedTuple):
-    """What an event looks like on the wire."""
-
-    fragments: int
-    wire_bytes: int  # of each
-
-
-def shape_of(size: int, route_bytes: int = USUAL_ROUTE_BYTES) -> Shape:
-    fragments = max(1, -(-size // fragment_room(route_bytes)))
-    return Shape(fragments, -(-size // fragments) + route_bytes + FRAGMENT_OVERHEAD_BYTES)
-
-
-def fragment_room(route_bytes: int) -> int:
-    return max(MIN_FRAGMENT_BYTES, FRAGMENT_ROOM - route_bytes)
 
 
 def size_class(size: int) -> int:

@@ -13,15 +13,17 @@ from overlayd.node import capacity
 from overlayd.node.api import Options
 from overlayd.node.context import Context
 from overlayd.node.flows import Flow
+from overlayd.node.fragments import Shape, shape_of
 from overlayd.node.members import UNBOUNDED, Member, Members
-from overlayd.node.plan import Plan, Shape, shape_of, size_class
+from overlayd.node.plan import Plan, size_class
 from overlayd.node.recent import Recent
 from overlayd.node.table import Table
 from overlayd.node.view import View
+from overlayd.trees.buffers import COMPILED
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_ROOM
 
-WORK_PER_SLICE: Final = 100_000 if trees.COMPILED else 5_000
+WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
 MAX_SEARCHES: Final = 8
 MAX_SIZE_CLASSES: Final = 16
 SURVEY_STEPS_AT_ONCE: Final = 4

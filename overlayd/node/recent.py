@@ -19,11 +19,12 @@ class Recent(Generic[Key, Value]):
     def pop(self, key: Key) -> Value | None:
         return self.entries.pop(key, None)
 
-    def put(self, key: Key, value: Value) -> Value | None:
-        """Store the entry as the newest. Returns the value that had to go for it, if any."""
+    def put(self, key: Key, value: Value) -> None:
+        """Store the entry as the newest."""
         self.entries[key] = value
         self.entries.move_to_end(key)
-        return self.entries.popitem(last=False)[1] if len(self.entries) > self._limit else None
+        if len(self.entries) > self._limit:
+            self.entries.popitem(last=False)
 
     def forget_while(self, is_old: Callable[[Value], bool]) -> None:
         while self.entries and is_old(next(iter(self.entries.values()))):

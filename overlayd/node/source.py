@@ -8,25 +8,21 @@ from overlayd.node.audiences import Audience, Audiences
 from overlayd.node.context import Context
 from overlayd.node.flows import Flow
 from overlayd.node.forwarding import Forwarding
+from overlayd.node.fragments import cut
 from overlayd.node.ledger import Kept, Ledger
 from overlayd.node.links import Links
 from overlayd.node.members import Members
-from overlayd.node.plan import Plan, fragment_room
+from overlayd.node.plan import Plan
 from overlayd.node.planner import Planner
 from overlayd.node.repair import Repair
 from overlayd.wire import parcels
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import (
     BLOOM_FRAGMENT,
-    BUDGET,
     CONFIRM,
-    DEADLINE,
-    FRAGMENT,
     FRAGMENT_OVERHEAD_BYTES,
     LIST_FRAGMENT,
     MAX_ROUTE_BYTES,
-    RELIABLE,
-    WRAP,
 )
 
 EVENT_OVERHEAD_BYTES: Final = 12
@@ -122,9 +118,7 @@ class Source:
             self._send_reliably(audience, plan, data, len(events), ticket)
             return
         self._best_effort_number += 1
-        deadline_us = flow.options.deadline_us
-        budget = b"" if deadline_us is None else BUDGET.pack(min(WRAP, deadline_us))
-        self._send(audience, plan, None, DEADLINE if budget else 0, self._best_effort_number, data, budget)
+        self._send(audience, plan, None, 0, self._best_effort_number, data)
 
     def _send_reliably(self, audience: Audience, plan: Plan | None, data: bytes, events: int, ticket: int) -> None:
         ledger, flow = self._ledger, audience.flow
@@ -138,7 +132,7 @@ class Source:
                 break
         parcel = Kept(number, events, flow, self._context.now_us)
         parcel.ticket, parcel.size = ticket, len(data)
-        parcel.cargo = self._send(audience, plan, backs, RELIABLE | (CONFIRM if ticket else 0), number, data, b"")
+        parcel.cargo = self._send(audience, plan, backs, CONFIRM if ticket else 0, number, data)
         self._last_receivers = plan.receivers if plan else []
         queued_bytes = self._unqueued_bytes + sum([link.backlog.data_bytes for link in flow.first_hops])
         queued_us = 8_000_000 * queued_bytes // self._members.own.record.uplink_bps
@@ -155,17 +149,10 @@ class Source:
         flags: int,
         number: int,
         data: bytes,
-        budget: bytes,
     ) -> list[bytes]:
-        kind, routes = self._routes(audience, plan, backs, flags, number) if plan else (LIST_FRAGMENT, [])
-        longest = max([len(route) for _, route in routes], default=0)
-        count = -(-len(data) // fragment_room(longest + len(budget)))
-        step, source = -(-len(data) // count), self._context.id
-        fragments = [
-            FRAGMENT.pack(flags, source, number, index, count) + data[index * step : (index + 1) * step] + budget
-            for index in range(count)
-        ]
-        if self._unqueued or count * len(routes) > COPIES_PER_SLICE:
+        kind, routes = self._routes(audience, plan, backs, number) if plan else (LIST_FRAGMENT, [])
+        fragments = cut(data, self._context.id, number, routes, audience.flow.options, flags)
+        if self._unqueued or len(fragments) * len(routes) > COPIES_PER_SLICE:
             self._unqueued.append(_Unqueued(audience.flow, kind, routes, deque(fragments)))
             self._unqueued_bytes += sum([len(cargo) for cargo in fragments]) * len(routes)
             audience.flow.unqueued += 1
@@ -192,12 +179,12 @@ class Source:
             self._queue_timer.by(self._context.now_us)
 
     def _routes(
-        self, audience: Audience, plan: Plan, backs: dict[NodeId, int] | None, flags: int, number: int
+        self, audience: Audience, plan: Plan, backs: dict[NodeId, int] | None, number: int
     ) -> tuple[int, list[tuple[int, bytes]]]:
         if audience.flow.options.encoding == "bloom":
             # A stranger that passes the filter does no harm if it wants the subject anyway, or else lacks the parcel
             # before. Where neither is sure, receivers are listed by name.
-            by_name = number == 1 if flags & RELIABLE else audience.by_name
+            by_name = number == 1 if audience.flow.options.reliable else audience.by_name
             known = None if by_name else list(dict.fromkeys([*self._members.by_id, *self._last_receivers]))
             routes = plan.routes("bloom", backs, known, -1 if by_name else self._members.version)
             if all(len(route) <= MAX_ROUTE_BYTES for _, route in routes):

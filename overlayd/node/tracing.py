@@ -8,13 +8,13 @@ from overlayd import trees
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Options
 from overlayd.node.forecast import Forecast
+from overlayd.node.fragments import cut
 from overlayd.node.hops import Hop, measure
 from overlayd.node.passages import LASTS_US, STALL_US
-from overlayd.node.plan import fragment_room
 from overlayd.wire import list_route
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import Passed
-from overlayd.wire.packets import BUDGET, DEADLINE, FRAGMENT, RELIABLE, REPAIR, WRAP
+from overlayd.wire.packets import FRAGMENT, REPAIR
 
 if TYPE_CHECKING:
     from overlayd.node.core import Node
@@ -68,14 +68,8 @@ class Tracer:
                 self._finish(passed.trace)
 
     def _send_probe(self, number: int, routes: list[tuple[int, bytes]], size: int, options: Options) -> None:
-        budget = b"" if options.deadline_us is None else BUDGET.pack(min(WRAP, options.deadline_us))
-        flags = RELIABLE if options.reliable else DEADLINE if budget else 0
-        count = -(-size // fragment_room(max((len(route) for _, route in routes), default=0) + len(budget)))
-        filling = bytes(-(-size // count)) + budget
-        for index in range(count):
-            self._node.passages.take(
-                None, routes, FRAGMENT.pack(flags, self._context.id, number, index, count) + filling
-            )
+        for cargo in cut(bytes(size), self._context.id, number, routes, options):
+            self._node.passages.take(None, routes, cargo)
 
     def _finish(self, number: int) -> None:
         trace, cancel_timer = self._traces.pop(number)

@@ -13,8 +13,9 @@ import msgpack
 
 from overlayd.wire.datagrams import ID_BYTES, INDEX_BYTES
 from overlayd.wire.errors import WireError
+from overlayd.wire.names import is_node_name
 from overlayd.wire.parcels import unpack
-from overlayd.wire.subjects import is_node_name, is_pattern
+from overlayd.wire.subjects import is_pattern
 
 MAX_MESSAGE_BYTES: Final = 16 << 20
 PRICELESS: Final = 1 << 48  # as the worth of a link: it is needed, or there is no room for it at any price

@@ -82,6 +82,11 @@ def route_and_cargo(body: bytes) -> tuple[bytes, bytes]:
     return body[2:end], body[end:]
 
 
+def check_fragment(cargo: bytes) -> None:
+    if len(cargo) < FRAGMENT_BYTES + (BUDGET.size if cargo and cargo[0] & DEADLINE else 0):
+        raise WireError("a fragment is cut short")
+
+
 def pieces(whole: bytes, number: int) -> list[bytes]:
     """PIECE frames that carry, over one link, a frame too large for a packet."""
     room = BODY_BYTES - FRAME_BYTES - PIECE_OF.size

@@ -8,7 +8,7 @@ import pytest
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Fault, Folder, Network, in_force
 from overlayd.lab.emulation.wire import EmulatedSocket, Wire
 from overlayd.lab.latency import LatencyTable
-from overlayd.wire.subjects import is_node_name
+from overlayd.wire.names import is_node_name
 
 MS = 1_000_000
 A, B, C = range(3)

@@ -2,8 +2,9 @@ from itertools import pairwise
 
 import pytest
 
-from overlayd.trees import OBJECTIVES, Graph, Problem, Tree, arrivals, build, search
+from overlayd.trees import Graph, Problem, Tree, arrivals, build, search
 from overlayd.trees.growth import in_best_order
+from overlayd.trees.problem import OBJECTIVES
 from tests.trees.related.small import assert_valid, full_mesh, score, shapes, within_fanouts
 from tests.trees.samples import awkward, changed, links_of, overlay
 

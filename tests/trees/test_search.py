@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import overlayd
-from overlayd.trees import OBJECTIVES, Graph, Problem, TreeError, build, search
+from overlayd.trees import Graph, Problem, TreeError, build, search
+from overlayd.trees.problem import OBJECTIVES
 from tests.trees import interpreted
 from tests.trees.related.small import assert_valid
 from tests.trees.samples import awkward, overlay

@@ -4,7 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from overlayd.wire.subjects import PatternIndex, is_node_name, is_pattern, is_subject
+from overlayd.node.pattern_index import PatternIndex
+from overlayd.wire.names import is_node_name
+from overlayd.wire.subjects import is_pattern, is_subject
 
 
 def dotted(*tokens):

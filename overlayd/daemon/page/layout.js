@@ -1,6 +1,6 @@
 // Places nodes in the plane so that distance stands for delay, by stress majorization (Gansner, Koren and North).
 
-const MOST_PAIRS = 60000; // in a larger mesh each node is placed against a sample of the others
+const MAX_PAIRS = 60000; // in a larger mesh each node is placed against a sample of the others
 const ROUNDS = 60;
 const GOLDEN_ANGLE = 2.399963;
 
@@ -25,7 +25,7 @@ function choosePivots(neighbours, first) {
   const nearest = delaysFrom(first, neighbours);
   const linked = [...nearest.keys()].filter((node) => nearest[node] < Infinity);
   const pivots = [];
-  while (pivots.length < Math.min(linked.length, Math.max(16, MOST_PAIRS / linked.length))) {
+  while (pivots.length < Math.min(linked.length, Math.max(16, MAX_PAIRS / linked.length))) {
     const node = linked.reduce((best, other) => (nearest[other] > nearest[best] ? other : best));
     const delays = delaysFrom(node, neighbours);
     for (const other of linked) {

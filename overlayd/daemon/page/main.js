@@ -3,7 +3,7 @@
 import { drawComparison } from "./comparison.js";
 import { byId, count, hasChanged, html, notice, show } from "./dom.js";
 import { drawMap } from "./map.js";
-import { drawNode, MOST_ANSWERS, nodeNamed } from "./node.js";
+import { drawNode, MAX_ANSWERS, nodeNamed } from "./node.js";
 import { drawTimeline } from "./timeline.js";
 
 const POLL_MS = 1000;
@@ -116,7 +116,7 @@ async function refreshNode() {
   if (!answer) return update({ isUnanswered: true });
   // The same answer comes again until the node gives a new one, and a restarted node begins anew.
   const earlier = state.answers.filter((each) => each.id === node.id && each.uptime_s < answer.uptime_s);
-  update({ answers: [...earlier, { ...answer, id: node.id }].slice(-MOST_ANSWERS), isUnanswered: false });
+  update({ answers: [...earlier, { ...answer, id: node.id }].slice(-MAX_ANSWERS), isUnanswered: false });
 }
 
 async function runTrace() {

@@ -5,9 +5,9 @@ import { placeByDelay, separate } from "./layout.js";
 import { blamedBy } from "./timeline.js";
 
 const FEW_NODES = 24; // up to this many, all links are drawn under the tree, and every label has its time
-const MOST_LABELS = 28;
-const MOST_LETTERS = 22;
-const MOST_ZOOM = 32;
+const MAX_LABELS = 28;
+const MAX_LETTERS = 22;
+const MAX_ZOOM = 32;
 const MARGIN = { x: 64, top: 56, bottom: 58 };
 
 const map = byId("map");
@@ -146,9 +146,9 @@ function drawLabels(spots, width, height) {
   const taken = [], labels = [];
   ruler.font = `600 11px ${getComputedStyle(map).fontFamily}`;
   for (const spot of [...spots].sort((a, b) => urgency(b) - urgency(a) || b.fanout - a.fanout)) {
-    if (labels.length >= MOST_LABELS * view.zoom) break;
+    if (labels.length >= MAX_LABELS * view.zoom) break;
     const { x, y, node } = spot, letters = [...node.name];
-    const name = letters.length > MOST_LETTERS ? `${letters.slice(0, MOST_LETTERS - 1).join("")}…` : node.name;
+    const name = letters.length > MAX_LETTERS ? `${letters.slice(0, MAX_LETTERS - 1).join("")}…` : node.name;
     const time = spot.time && (isFew || spot.roles.chosen) ? ` ${ms(spot.time)}` : "";
     const wide = ruler.measureText(name + time).width, gap = spot.radius + 6;
     const right = { anchor: "start", at: x + gap, ...box(x + gap, y - 7, wide, 14) };
@@ -191,7 +191,7 @@ function drawScale(pixelsPerMs, width, height) {
 
 // Keeps the point that is `x` and `y` from the middle where it is.
 function zoomBy(factor, x = 0, y = 0) {
-  const zoom = Math.min(MOST_ZOOM, Math.max(1, view.zoom * factor)), grown = zoom / view.zoom;
+  const zoom = Math.min(MAX_ZOOM, Math.max(1, view.zoom * factor)), grown = zoom / view.zoom;
   Object.assign(
     view,
     zoom === 1 ? { zoom, x: 0, y: 0 } : { zoom, x: x + (view.x - x) * grown, y: y + (view.y - y) * grown },

@@ -2,7 +2,7 @@
 
 import { byId, bytes, classes, count, duration, hasChanged, html, ms, notice, rate, show, svg, whole } from "./dom.js";
 
-export const MOST_ANSWERS = 60; // kept for the uplink's history
+export const MAX_ANSWERS = 60; // kept for the uplink's history
 const STALE_S = 5;
 
 export function drawNode({ mesh, chosen, answers, isUnanswered, choose }) {

@@ -3,8 +3,8 @@
 import { byId, bytes, classes, hasChanged, html, ms, notice, percent, show, ticks } from "./dom.js";
 
 const FEW_HOPS = 16; // of more, only the slowest path and the ways to any trouble are shown at first
-const MOST_FINDINGS = 3;
-const MOST_INDENTS = 6;
+const MAX_FINDINGS = 3;
+const MAX_INDENTS = 6;
 
 const panel = byId("timeline");
 let showsAll = false;
@@ -35,7 +35,7 @@ export function drawTimeline(state) {
     return show(panel, html("p", { class: "empty" }, hint));
   }
   const hops = trace.hops.slice(1), blamed = blamedBy(trace);
-  const findings = showsAll ? trace.findings : trace.findings.slice(0, MOST_FINDINGS);
+  const findings = showsAll ? trace.findings : trace.findings.slice(0, MAX_FINDINGS);
   const rows = showsAll || hops.length <= FEW_HOPS ? hops : notable(trace, findings);
   const end = Math.max(0.1, ...hops.flatMap((hop) => [hop.planned.arrival_ms, hop.measured?.arrival_ms ?? 0]));
   const depths = new Map([[trace.source, -1]]);
@@ -99,7 +99,7 @@ function row(hop, end, depth, flags, choose) {
   return html(
     "div",
     { class: classes({ hop: true, ...flags }), title, onclick: () => choose(hop.node) },
-    html("span", { class: "clip", style: { paddingLeft: `${12 * Math.min(depth, MOST_INDENTS)}px` } }, hop.node),
+    html("span", { class: "clip", style: { paddingLeft: `${12 * Math.min(depth, MAX_INDENTS)}px` } }, hop.node),
     html(
       "div",
       { class: "lane" },

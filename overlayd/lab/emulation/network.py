@@ -3,12 +3,10 @@
 Faults are ordered by rewriting a file. So no port takes orders, and a plain `overlayd run` has no code that could.
 """
 
-import base64
 import contextlib
 import fcntl
 import json
 import os
-import secrets
 import tempfile
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -16,10 +14,10 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any, Literal
 
+from overlayd.daemon.keys import new_key
 from overlayd.errors import OverlaydError
 from overlayd.lab.latency import LatencyTable
-from overlayd.wire.noise import KEY_BYTES
-from overlayd.wire.subjects import MAX_NAME_BYTES
+from overlayd.wire.names import MAX_NAME_BYTES
 
 MAX_SITES = 256
 ORDERS_WITHIN_NS = 20_000_000  # a node in use looks at the faults this often
@@ -114,7 +112,7 @@ class Folder:
 
     def create(self, network: Network) -> None:
         """With a key of its own, so that it never joins another mesh that happens to get one of its old ports."""
-        self.write(self.key_file, base64.b64encode(secrets.token_bytes(KEY_BYTES)).decode())
+        self.write(self.key_file, new_key())
         self.write(self.faults_file, "[]")
         self.write(self.network_file, json.dumps(asdict(network)))
 

@@ -19,13 +19,13 @@ from time import monotonic_ns
 from overlayd.daemon.udp import DatagramSocket
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Folder, in_force
 from overlayd.node.api import Address
+from overlayd.wire.datagrams import IP_UDP_BYTES
 
-IP_AND_UDP_HEADER_BYTES = 28
 # An uplink drops what would wait longer than this, unless its queue is shorter than a small router's.
 QUEUE_NS = 250_000_000
-LEAST_QUEUE_BYTES = 64 << 10
-MOST_IN_FLIGHT = 50_000
-MOST_STRANGERS = 1024
+MIN_QUEUE_BYTES = 64 << 10
+MAX_IN_FLIGHT = 50_000
+MAX_STRANGERS = 1024
 _STAMP = struct.Struct("!4sHq")
 _MAGIC = b"\xffemu"
 _BATCH = 256
@@ -47,9 +47,9 @@ class Wire:
         self._take_orders(now_ns)
         ns_per_byte = 8e9 / self._uplink_bps
         start_ns = max(now_ns, self._busy_until_ns)
-        if start_ns - now_ns > max(QUEUE_NS, LEAST_QUEUE_BYTES * ns_per_byte):
+        if start_ns - now_ns > max(QUEUE_NS, MIN_QUEUE_BYTES * ns_per_byte):
             return None
-        self._busy_until_ns = start_ns + round((size + IP_AND_UDP_HEADER_BYTES) * ns_per_byte)
+        self._busy_until_ns = start_ns + round((size + IP_UDP_BYTES) * ns_per_byte)
         return self._busy_until_ns
 
     def arrive(self, sender: int, departure_ns: int, now_ns: int) -> int | None:
@@ -140,9 +140,9 @@ class EmulatedSocket:
             _, sender, departure_ns = _STAMP.unpack_from(datagram)
             due_ns, datagram = self._wire.arrive(sender, departure_ns, monotonic_ns()), datagram[_STAMP.size :]
             self._strangers.discard(address)
-        elif len(self._strangers) < MOST_STRANGERS:
+        elif len(self._strangers) < MAX_STRANGERS:
             self._strangers.add(address)
-        if due_ns is not None and len(self._in_flight) < MOST_IN_FLIGHT:
+        if due_ns is not None and len(self._in_flight) < MAX_IN_FLIGHT:
             heapq.heappush(self._in_flight, (due_ns, next(self._order), datagram, address))
 
     def _ring_when_due(self) -> None:

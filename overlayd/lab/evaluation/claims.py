@@ -17,8 +17,8 @@ from overlayd.trees.related.shaping import bound_ms, cost, finish, run_to_end
 _PAID, _MISSED = "cost", "bounds missed (%)"
 _ALPHAS = (0, 0.3, 0.6, 1)
 _BOUND_BISECTIONS = 8
-_MOST_OPTIMAL_NODES = 16
-_MOST_APPROXIMATED_NODES = 25
+_MAX_OPTIMAL_NODES = 16
+_MAX_APPROXIMATED_NODES = 25
 
 
 class Claims:
@@ -51,7 +51,7 @@ class Claims:
             count, rng, delays = self._draw(point, run)
             clients = rng.integers(1, 6, count).tolist()
             problem = Problem(_mesh(delays), 0, range(count), [0] * count, max_fanout=[2] * count, weights=clients)
-            for label in ("omni initial", "omni-greedy", "omni", "auto", *["omni-ip"] * (count <= _MOST_OPTIMAL_NODES)):
+            for label in ("omni initial", "omni-greedy", "omni", "auto", *["omni-ip"] * (count <= _MAX_OPTIMAL_NODES)):
                 yield timed(problem, label, MIN_SUM).sample(problem)
 
         comparisons = [
@@ -88,7 +88,7 @@ class Claims:
             problem = Problem(graph, 0, range(count), send_ms)
             bounded = Problem(graph, 0, range(count), send_ms, max_fanout=[max(1, 10 - each) for each in send_ms])
             yield timed(bounded, "mddbst", MIN_MAX).sample(problem)
-            for label in ("spt", "lrf", "auto", *["approx-mdm"] * (count <= _MOST_APPROXIMATED_NODES)):
+            for label in ("spt", "lrf", "auto", *["approx-mdm"] * (count <= _MAX_APPROXIMATED_NODES)):
                 yield timed(problem, label, MIN_MAX).sample(problem)
 
         comparisons = [

@@ -7,7 +7,8 @@ from statistics import fmean
 from typing import NamedTuple
 
 from overlayd.errors import OverlaydError
-from overlayd.trees import ALGORITHMS, Problem, Tree, build, mean_and_max_ms
+from overlayd.trees import Problem, Tree, build, mean_and_max_ms
+from overlayd.trees.algorithms import ALGORITHMS
 from overlayd.trees.problem import MIN_MAX, MIN_SUM
 
 MEAN, LAST = "mean delay (ms)", "last receiver (ms)"

@@ -26,7 +26,7 @@ _COMPARISONS = (
     Comparison(LAST, "mmdom-f", "spt", "40–55% under"),
     Comparison(LAST, "auto", "mmdom-e"),
 )
-_LEAST_NODES = 4
+_MIN_NODES = 4
 
 
 class Setting(NamedTuple):
@@ -65,7 +65,7 @@ class Sweeps:
         axes: dict[str, tuple[str, Sequence[Point]]] = {
             "nodes": (
                 "nodes N",
-                sorted({max(base.nodes // part, min(base.nodes, _LEAST_NODES)) for part in (8, 4, 2, 1)}),
+                sorted({max(base.nodes // part, min(base.nodes, _MIN_NODES)) for part in (8, 4, 2, 1)}),
             ),
             "degree": ("mean degree D", sorted({min(base.degree * factor, others) for factor in (0.5, 1, 2, 4)})),
             "receivers": ("receivers |R|", sorted({max(1, others * share // 100) for share in (5, 25, 50, 100)})),

@@ -3,8 +3,9 @@
 import json
 from typing import Any
 
-from overlayd.lab.latency.grids import Grid, Row, grid_of, tidy
+from overlayd.lab.latency.grids import Grid, Row, grid_of
 from overlayd.lab.latency.table import LatencyError
+from overlayd.lab.latency.text import tidy
 from overlayd.lab.latency.values import as_text
 
 _NAME_KEYS = ("names", "nodes", "labels", "regions", "hosts", "sites", "columns")

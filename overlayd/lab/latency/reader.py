@@ -12,6 +12,7 @@ from overlayd.lab.latency.documents import is_json, json_grid
 from overlayd.lab.latency.layouts import lay_out
 from overlayd.lab.latency.overrides import Overrides
 from overlayd.lab.latency.table import MAX_NODES, LatencyError, LatencyTable
+from overlayd.lab.latency.text import decode, load
 from overlayd.lab.latency.values import MS_PER_UNIT, UNIT, Cell, Numbers, is_missing
 from overlayd.text import printable
 
@@ -38,11 +39,11 @@ def read_latencies(path: str | os.PathLike[str], overrides: Overrides | None = N
 
 
 def _read(path: Path, overrides: Overrides) -> LatencyTable:
-    content = grids.load(path)
+    content = load(path)
     notes: list[str] = []
     if content.startswith(b"PK\x03\x04"):
         return _Reading(path, grids.workbook_grid(content, overrides.sheet, notes), overrides, notes).table()
-    text = grids.decode(content, overrides.encoding, notes)
+    text = decode(content, overrides.encoding, notes)
     errors = []
     for grid in [json_grid(text)] if is_json(text) or ".json" in path.suffixes else grids.text_grids(text):
         try:

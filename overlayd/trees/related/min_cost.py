@@ -16,13 +16,13 @@ from overlayd.trees.searching import search
 from overlayd.trees.tree import STEP_WORK, Steps, Tree, mean_and_max_ms
 
 ALPHAS = (0.3, 0.6)  # the paper's two best
-MOST_PLANS = 48  # runs of `auto`, which bounds the time
-MOST_SOLO_RELAYS = 8
+MAX_PLANS = 48  # runs of `auto`, which bounds the time
+MAX_SOLO_RELAYS = 8
 _BUDGET_BISECTIONS = 6
 _QUICK_TREE_DIJKSTRAS = 20
 # A search may overrun what it is given, and does not tell. In larger shares, fewer overruns fall into one slice.
 _PLANNER_WORK = 5 * STEP_WORK
-_MOST_UNIFORM_NODES = 64  # FindMinCost does not pause
+_MAX_UNIFORM_NODES = 64  # FindMinCost does not pause
 
 
 class _Candidate(NamedTuple):
@@ -58,7 +58,7 @@ def min_cost(problem: Problem, objective: str, previous: Tree | None) -> Steps:
 
 def _uniform(problem: Problem) -> Tree | None:
     graph = problem.graph
-    if graph.node_count > _MOST_UNIFORM_NODES or not is_full_mesh(problem) or any(problem.send_ms):
+    if graph.node_count > _MAX_UNIFORM_NODES or not is_full_mesh(problem) or any(problem.send_ms):
         return None
     if any(delay_ms != graph.longest_ms for _, _, delay_ms in graph.links()) or not graph.longest_ms:
         return None
@@ -72,7 +72,7 @@ class _Shopping:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.best: _Candidate | None = None
-        self.plans_left = MOST_PLANS
+        self.plans_left = MAX_PLANS
         priced = [node for node, price in enumerate(problem.prices) if price and problem.max_fanout[node]]
         self.relays = sorted(priced, key=lambda node: (problem.prices[node], problem.send_ms[node]))
 
@@ -87,7 +87,7 @@ class _Shopping:
                 starts.append((yield from self.bisect_budget(alpha)))
             # Copies do most good when they come from few relays (the paper's Lemma 2).
             if len(self.relays) > 1 and self.best and self.best.meets_bounds:
-                for node in self.relays[:MOST_SOLO_RELAYS]:
+                for node in self.relays[:MAX_SOLO_RELAYS]:
                     starts.append((yield from self.plan({node: everything[node]}, None)))
             for start in sorted((start for start in starts if start and start.meets_bounds), key=lambda c: c.cost):
                 yield from self.trim(start)

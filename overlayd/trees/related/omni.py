@@ -16,7 +16,7 @@ TEMPERATURE = 10.0  # the paper's T
 FIRST_ROUNDS = 200
 LATER_ROUNDS = 20
 
-_LEAST_GAIN = 1 - 1e-9
+_MIN_GAIN = 1 - 1e-9
 
 
 def omni(problem: Problem, objective: str, previous: Tree | None, rounds: int | None = None) -> Steps:
@@ -44,7 +44,7 @@ def omni(problem: Problem, objective: str, previous: Tree | None, rounds: int | 
             if node in tree.parent and chance.random() < SWAP_CHANCE:
                 random_swap(tree, node, chance)
             yield tree.take_work()
-        if tree.subtree[tree.root].latency < best_latency * _LEAST_GAIN:
+        if tree.subtree[tree.root].latency < best_latency * _MIN_GAIN:
             best_latency = tree.subtree[tree.root].latency
             yield (best := finish(problem, objective, tree.children))
             yield PASS_WORK * len(tree.children)
@@ -103,7 +103,7 @@ def local_moves(tree: OmniTree, top: int) -> Iterator[Move]:
 
 def transform(tree: OmniTree, top: int) -> Pausing[None]:
     """Makes the local move that lowers the latency below `top` most, if any does."""
-    if move := (yield from _best(tree, local_moves(tree, top), top, tree.subtree[top].latency * _LEAST_GAIN))[1]:
+    if move := (yield from _best(tree, local_moves(tree, top), top, tree.subtree[top].latency * _MIN_GAIN))[1]:
         old_parents = [tree.parent[node] for node, _ in move]
         tree.apply(move)
         for node in old_parents:
@@ -160,7 +160,7 @@ def join(tree: OmniTree, node: int, at: int) -> Pausing[None]:
             # The newcomer takes over those of the displaced child's children that gain by it.
             displaced = tree.children[split[1][0]]
             while shift := (
-                yield from _best(tree, ([(x, node)] for x in displaced), at, tree.subtree[at].latency * _LEAST_GAIN)
+                yield from _best(tree, ([(x, node)] for x in displaced), at, tree.subtree[at].latency * _MIN_GAIN)
             )[1]:
                 tree.apply(shift)
         return

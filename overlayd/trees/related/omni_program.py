@@ -17,7 +17,7 @@ MAX_NODES = 32
 MAX_SECONDS = 120
 
 _INFEASIBLE = 2
-_LEAST_SHARE = 1e-3  # well above the solver's tolerance
+_MIN_SHARE = 1e-3  # well above the solver's tolerance
 
 
 def omni_program(problem: Problem, objective: str, previous: Tree | None) -> Tree:
@@ -39,7 +39,7 @@ def omni_program(problem: Problem, objective: str, previous: Tree | None) -> Tre
     ]
     total = sum(problem.weights[node] for node in problem.receivers) or 1.0
     demands = [{node: problem.weights[node] / total for node in problem.receivers}]
-    if min(demands[0].values()) < _LEAST_SHARE:
+    if min(demands[0].values()) < _MIN_SHARE:
         # A receiver with next to no clients draws no flow, and needs a second one to keep it in the tree.
         demands.append(dict.fromkeys(problem.receivers, 1 / len(problem.receivers)))
 

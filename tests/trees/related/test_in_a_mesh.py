@@ -5,7 +5,7 @@ from itertools import combinations
 import pytest
 
 from overlayd.node.api import Event, Options
-from overlayd.trees import ALGORITHMS
+from overlayd.trees.algorithms import ALGORITHMS
 from tests.meshes import pinned, received, subscribe, warnings
 from tests.trees.related.test_validity import RELATED
 

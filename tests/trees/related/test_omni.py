@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from overlayd.trees import OBJECTIVES, Graph, Problem, Tree, arrivals, build, search
+from overlayd.trees import Graph, Problem, Tree, arrivals, build, search
+from overlayd.trees.problem import OBJECTIVES
 from overlayd.trees.related import omni
 from overlayd.trees.related.omni_tree import OmniTree
 from overlayd.trees.related.shaping import finish, run_to_end

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from overlayd.trees import OBJECTIVES, Graph, Problem, Tree, TreeError, arrivals, build
+from overlayd.trees import Graph, Problem, Tree, TreeError, arrivals, build
+from overlayd.trees.problem import OBJECTIVES
 from overlayd.trees.related.matching import bottleneck_matching
 from overlayd.trees.related.send_order import best_order
 from overlayd.trees.related.shaping import finish

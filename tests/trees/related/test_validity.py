@@ -6,7 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from overlayd.trees import ALGORITHMS, OBJECTIVES, Graph, Problem, Tree, TreeError, build, search
+from overlayd.trees import Graph, Problem, Tree, TreeError, build, search
+from overlayd.trees.algorithms import ALGORITHMS
+from overlayd.trees.problem import OBJECTIVES
 from tests.trees.related.small import assert_valid, full_mesh, plane, problems, shapes, within_fanouts
 
 RELATED = [name for name, algorithm in ALGORITHMS.items() if algorithm.function.startswith("related.")]
@@ -77,7 +79,7 @@ def test_without_the_lab_extra_the_daemons_algorithms_work_and_the_others_say_wh
     program = """
 import sys
 sys.modules["numpy"] = sys.modules["scipy"] = None
-from overlayd.trees import ALGORITHMS
+from overlayd.trees.algorithms import ALGORITHMS
 [algorithm.load() for algorithm in ALGORITHMS.values() if algorithm.in_daemon]
 print("loaded")
 ALGORITHMS["exact"].load()

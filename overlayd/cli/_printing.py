@@ -1,0 +1,27 @@
+"""Reports on standard output, and remarks on standard error."""
+
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from overlayd.text import printable
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=2))
+
+
+def print_table(heading: Sequence[str], rows: Sequence[Sequence[object]], right: Sequence[int] = ()) -> None:
+    """Plain columns that never wrap, so that `grep` and `awk` work. Those numbered in `right` are aligned right."""
+    from rich.cells import cell_len
+
+    lines = [[printable(str(cell)) for cell in row] for row in ([heading, *rows] if heading else rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        pads = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        print("  ".join(pads[i] + cell if i in right else cell + pads[i] for i, cell in enumerate(line)).rstrip())
+
+
+def warn(message: str) -> None:
+    print(f"overlayd: {printable(message)}", file=sys.stderr)
