@@ -1,0 +1,94 @@
+"""Bytes as nodes of earlier releases send them. The samples never change: a new version gets a new folder."""
+
+import json
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from overlayd.node.api import Config, Event, Options
+from overlayd.node.context import Context
+from overlayd.node.fragments import cut
+from overlayd.node.link import Handshake, Link
+from overlayd.node.uplink import Uplink
+from overlayd.wire import bloom_route, datagrams, list_route, messages, packets, parcels, paths
+from overlayd.wire.noise import Initiator, Keys
+from overlayd.wire.session import Session
+
+VERSION_1 = Path(__file__).with_name("format-1") / "wire.json"
+A, B, C, D = (letter * 8 for letter in (b"a", b"b", b"c", b"d"))
+KEY, ADDRESS = bytes(range(32)), ("192.0.2.1", 7464)
+BRANCHES, BACKS = {B: [(3, C), (200, D)]}, {B: 1, D: 5}
+PATH = paths.extend(paths.origin(B), A, 3, 20_000, 4)
+MESSAGES = [
+    messages.Greeting(1, A, "paris", b"idx", 2),
+    messages.Hello(3, "192.0.2.1"),
+    messages.KeyProofs((datagrams.key_proof(KEY, b"transcript", A),)),
+    messages.Paths((PATH,), (C,)),
+    messages.Causes(((A, 3, True),)),
+    messages.TableEnd(True),
+    messages.Follow(((A, 2),), (B,)),
+    messages.Record(A, 2, 1, "paris", (ADDRESS,), 10**7, 5, 6, 0.5, ((b"a.*", b"q", 4),), ((b"b", b""),)),
+    messages.Retire(),
+    messages.Pin(),
+    messages.TrainReport(1, 2),
+    messages.Progress(A, 1, (3,), ((4, b"\x05"),), 6, 7),
+    messages.Skip(A, "paris", 1, 2, True),
+    messages.AskKnown(A, 1),
+    messages.Known(A, 1),
+    messages.Poll(A, 1, (2, 3)),
+    messages.Worth(1, B),
+    messages.Passed(A, 1, 2, 3, 4, 5, 6, ((B, 7, 8, 9, 10, 11),)),
+    messages.AskState(A),
+    messages.State(A, 1, 2, 3, 4, 5, 6, ((B, 7, 8, 9, 10),), ((C, 11, (B,), 12),), (("socket", 13),), ("text",)),
+]
+
+
+def sealed_datagram():
+    """A control message, and a best-effort event with a deadline."""
+    context = Context(Config("paris", (KEY,)), Random(0), 1000)
+    uplink = Uplink(context)
+    session = Session(Keys(KEY, KEY, b""), b"idx")
+    link = Link(context, uplink, Handshake(B, "tokyo", ADDRESS, b"own", session, KEY, True, 0), 1)
+    route = list_route.encode(BRANCHES, B, BACKS)
+    parcel = parcels.encode("paris", [(B, b"q")], [Event(b"a.b", b"data", b"inbox", b"NATS/1.0\r\n\r\n")])
+    [cargo] = cut(parcel, A, 7, [(1, route)], Options(reliable=False, deadline_us=50_000))
+    link.send_control(messages.encode(MESSAGES[1]))
+    link.send_reliable(packets.routed_frame(packets.LIST_FRAGMENT, route, cargo))
+    uplink.pump()
+    [(datagram, _)] = context.outbox
+    return datagram
+
+
+def present():
+    return {type(message).__name__: messages.encode(message) for message in MESSAGES} | {
+        "initiation": Initiator(KEY, datagrams.PROLOGUE, KEY[::-1], b"payload").message,
+        "probe": datagrams.probe(datagrams.PROBE, KEY, b"12345678", A),
+        "sealed datagram": sealed_datagram(),
+        "Bloom route": bloom_route.encode(BRANCHES, B, BACKS, degree=4, neighbours=lambda _: [], known=[A, B, C, D]),
+    }
+
+
+@pytest.fixture(scope="module")
+def recorded():
+    return {name: bytes.fromhex(text) for name, text in json.loads(VERSION_1.read_text()).items()}
+
+
+def test_we_write_what_earlier_nodes_read(recorded):
+    # A release may add fields to a message. Its first byte is the array's length.
+    for name, written in present().items():
+        assert written[1:].startswith(recorded[name][1:]), name
+
+
+def test_we_read_what_earlier_nodes_write(recorded):
+    for message in MESSAGES:
+        decoded = messages.decode(recorded[type(message).__name__])
+        assert (type(decoded), decoded) == (type(message), message)
+    reader = bloom_route.Reader(B)
+    reader.set_neighbours([A, C, D])
+    assert reader.read(recorded["Bloom route"]) == (1, [C, D])
+
+
+def test_earlier_nodes_pass_over_what_later_ones_add(recorded):
+    assert messages.decode(b"\x94" + recorded["Known"][1:] + b"\xc0") == messages.Known(A, 1)
+    assert messages.decode(b"\x91\x7f") is None
