@@ -18,10 +18,12 @@ from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import Causes, Paths
 from overlayd.wire.paths import WHOLE_NODE
 
-# The least time between two rounds of announcements, by the most pressing news. All else
-# waits for the next keepalive, and takes its place.
+# The least time between two rounds of announcements, by the most pressing news. All else waits for the next keepalive,
+# and takes its place. A dead node's links fail one by one. A path offered in place of the first would likely cross the
+# next, so further failures are passed on sooner than the paths that they call for.
 FAILURE_BATCH_US: Final = 40_000
 ARRIVAL_BATCH_US: Final = 100_000
+DETOUR_BATCH_US: Final = 200_000
 CAUSE_LASTS_US: Final = 30_000_000  # far longer than a stale path lives, and far shorter than a number rests
 MAX_DEAD_MARKS: Final = 1 << 16
 # These keep each stretch of work near a millisecond.
@@ -30,6 +32,8 @@ COLUMNS_PER_STEP: Final = 128
 # A round goes out in slices that take half the uplink at most, since events wait behind what a link has to announce.
 COPIES_PER_SLICE: Final = 1200  # paths times links
 MIN_PATHS_PER_SLICE: Final = 12  # about a datagram
+
+Cause = tuple[NodeId, int, bool]  # a node, its number for a link, and whether that failed
 
 
 class Routing:
@@ -42,21 +46,25 @@ class Routing:
         self.on_announce: Callable[[], None] = lambda: None
         self._context = context
         self._links = links
-        self._told: dict[NodeId, bytes] = {}  # the path to each node that all neighbours were sent last
+        self._told: dict[NodeId, bytes] = {}  # the path to each node that the neighbours hold; empty if it has failed
         self._changed: dict[NodeId, None] = {}
-        self._causes: list[tuple[NodeId, int, bool]] = []
+        self._failures: list[Cause] = []
+        self._retirements: list[Cause] = []
+        self._warned_us = 0
         self._announced_us = 0
         self._slice_ends_us = 0
         self._chores: deque[Iterator[None]] = deque()
         self._announce_timer = context.timer("announce paths", self.announce)
+        self._warn_timer = context.timer("announce failures", self._warn)
         self._chore_timer = context.timer("revise table", self._do_chores)
 
     def add_link(self, link: Link) -> None:
         table = self.table
         table.rows[link.number] = Row(link.number, link.peer, link.peer_number, link.round_trip.delay_us)
         # It gets what the others have, so that the next round suits them all; and at once those who are new.
-        fresh = [path for node in self._changed if node not in self._told and (path := table.path_to(node))]
-        for message in _paths_messages([paths.origin(table.own), *self._told.values(), *fresh], []):
+        fresh = [table.path_to(node) for node in self._changed if not self._told.get(node)]
+        offers = [path for path in [paths.origin(table.own), *self._told.values(), *fresh] if path]
+        for message in _paths_messages(offers, []):
             link.send_control(message)
 
     def remove_link(self, link: Link, failed: bool) -> None:
@@ -101,7 +109,7 @@ class Routing:
         for mark in old:
             del dead[mark]
 
-    def _apply_cause(self, cause: tuple[NodeId, int, bool], marks: tuple[bytes, ...]) -> Iterator[None]:
+    def _apply_cause(self, cause: Cause, marks: tuple[bytes, ...]) -> Iterator[None]:
         node, number, failed = cause
         # Only those who were told a path through it need to hear.
         if number == WHOLE_NODE or paths.crossing(self._told.values(), node, marks):
@@ -155,17 +163,32 @@ class Routing:
         if self.relays:
             self._changed[column.node] = None
             if not column.best:
-                self._announce_timer.by(self._announced_us + FAILURE_BATCH_US)
+                self._announce_timer.by(self._announced_us + DETOUR_BATCH_US)
             elif column.node not in self._told:
                 self._announce_timer.by(self._announced_us + ARRIVAL_BATCH_US)
 
-    def _spread(self, cause: tuple[NodeId, int, bool]) -> None:
-        self._causes.append(cause)
-        if cause[2] or cause[1] == WHOLE_NODE:
-            self._announce_timer.by(self._announced_us + FAILURE_BATCH_US)
+    def _spread(self, cause: Cause) -> None:
+        node, number, failed = cause
+        if not failed:
+            self._retirements.append(cause)
+            if number == WHOLE_NODE:
+                self._announce_timer.by(self._announced_us + FAILURE_BATCH_US)
+            return
+        self._failures.append(cause)
+        self._warn_timer.by(self._warned_us + FAILURE_BATCH_US)
+        self._announce_timer.by(self._announced_us + DETOUR_BATCH_US)
+        # The neighbours drop these paths, and need not hear of their other links.
+        for struck in paths.crossing(self._told.values(), node, paths.marks(node, number)):
+            self._told[struck] = b""
+
+    def _warn(self) -> None:
+        if self._failures:
+            self._warned_us = self._context.now_us
+            self._broadcast(_causes_messages(self._failures))
+            self._failures.clear()
 
     def announce(self) -> None:
-        if not (self._changed or self._causes):
+        if not (self._changed or self._retirements):
             return
         # Chores come first: a cause has to be held against what was told before that changes.
         if self._chores or self._context.now_us < self._slice_ends_us:
@@ -187,12 +210,11 @@ class Routing:
             self._slice_ends_us = self._context.now_us + min(2 * sending_us, FAILURE_BATCH_US)
             self._announce_timer.by(self._slice_ends_us)
         # A failure goes first, so that nobody tries doomed paths. A retirement follows the paths that replace it.
-        failures = [cause for cause in self._causes if cause[2]]
-        later = [cause for cause in self._causes if not cause[2]]
-        retirements, self._causes = ([], later) if self._changed else (later, [])
-        self._broadcast(
-            _causes_messages(failures) + _paths_messages(announced, withdrawn) + _causes_messages(retirements)
-        )
+        self._warn()
+        self._broadcast(_paths_messages(announced, withdrawn))
+        if not self._changed:
+            self._broadcast(_causes_messages(self._retirements))
+            self._retirements.clear()
         self.on_announce()
 
     def _broadcast(self, encoded: list[bytes]) -> None:
@@ -201,7 +223,7 @@ class Routing:
                 link.send_control(message)
 
 
-def _causes_messages(causes: list[tuple[NodeId, int, bool]]) -> list[bytes]:
+def _causes_messages(causes: list[Cause]) -> list[bytes]:
     step = PATHS_PER_MESSAGE
     return [messages.encode(Causes(tuple(causes[start : start + step]))) for start in range(0, len(causes), step)]
 

@@ -48,7 +48,7 @@ def test_a_larger_mesh_nears_the_full_mesh_within_its_budget_then_rests():
 
     link_ends, death = sum(degrees(simulator)), next(phases)
     assert death.converged_s <= 2
-    assert death.control_messages < 12 * link_ends
+    assert death.control_messages < 5 * link_ends
 
 
 def test_links_come_to_rest_where_all_nodes_are_equally_near():
