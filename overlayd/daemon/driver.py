@@ -11,7 +11,9 @@ from overlayd.node.api import Address, Notice
 from overlayd.node.core import Node
 from overlayd.node.timers import NEVER
 
-BATCH_DATAGRAMS = 64  # read before the first of them is answered, and before clients get a turn
+# So much is read before any of it is answered. The time is the clock's, so that a starved node still keeps its links.
+BATCH_DATAGRAMS = 64
+BATCH_US = 4_000
 BURST_DATAGRAMS = 4
 RECEIVE_BYTES = 2048  # more than any datagram of ours, so that the node sees one that is too long
 FRESH_US = 300  # a datagram that has only just come is likely the last, and asking in vain costs as much as reading
@@ -36,6 +38,8 @@ class Driver:
         self._turn_wanted = False
         self._contention = Contention()
         self._poll_us = NEVER  # when to read next, while the socket is polled and not watched
+        self._first_waited_us = 0  # in the socket, of the latest batch
+        self._has_more = False  # that batch may have left some
         self._closed = False
         self._loop.add_reader(sock.fileno(), self._on_readable)
 
@@ -70,7 +74,8 @@ class Driver:
         self._loop.remove_reader(self._socket.fileno())
 
     def _on_readable(self) -> None:
-        self._contention.note_wait(self._read()[1])
+        self._read()
+        self._contention.note_wait(self._first_waited_us)
         if self._contention.pause_us:
             self._loop.remove_reader(self._socket.fileno())
             self._poll_us = now_us() + self._contention.pause_us
@@ -78,34 +83,37 @@ class Driver:
         self.turn()
 
     def _poll(self, late_us: int) -> None:
-        count, _ = self._read()
+        count = self._read()
         self._contention.note_poll(count, late_us)
         self._node.expect_pauses(self._contention.pause_us and min(MAX_PAUSE_US, self._contention.pause_us + late_us))
         if self._contention.pause_us:
-            self._poll_us = now_us() + (self._contention.pause_us if count < BATCH_DATAGRAMS else 0)
+            self._poll_us = now_us() + (0 if self._has_more else self._contention.pause_us)
         else:
             self._poll_us = NEVER
             self._loop.add_reader(self._socket.fileno(), self._on_readable)
         self.turn()
 
-    def _read(self) -> tuple[int, int]:
-        """How many datagrams there were, and how long the first had waited."""
-        node, sock, first_us = self._node, self._socket, 0
-        for count in range(BATCH_DATAGRAMS):
+    def _read(self) -> int:
+        """Takes in a batch, and counts it."""
+        node, sock, count, until_us = self._node, self._socket, 0, now_us() + BATCH_US
+        self._first_waited_us, self._has_more = 0, False
+        while not self._has_more:
             try:
                 datagram, address = sock.recvfrom(RECEIVE_BYTES)
             except OSError:
-                return count, first_us
-            waited_us = sock.waited_us()
-            first_us = first_us or waited_us
+                break
+            count += 1
             # Read the clock afterwards: a time from before the datagram came would make its link seem shorter.
+            waited_us, read_us = sock.waited_us(), now_us()
+            self._first_waited_us = self._first_waited_us or waited_us
             try:
-                node.receive(datagram, address, monotonic_ns() // 1000, waited_us)
+                node.receive(datagram, address, read_us, waited_us)
             except Exception as error:
                 report_fault(error)
             if 0 < waited_us < FRESH_US:
-                return count + 1, first_us
-        return BATCH_DATAGRAMS, first_us
+                break
+            self._has_more = count == BATCH_DATAGRAMS or read_us > until_us
+        return count
 
     def _send(self) -> None:
         outbox, sock = self._node.outbox, self._socket

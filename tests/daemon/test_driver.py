@@ -2,11 +2,13 @@
 
 import asyncio
 import socket
+import time
+from itertools import pairwise
 from random import Random
 
 import pytest
 
-from overlayd.daemon.driver import Driver, now_us
+from overlayd.daemon.driver import BATCH_US, Driver, now_us
 from overlayd.node.api import Config
 from overlayd.node.core import Node
 from overlayd.wire.datagrams import PROBE
@@ -69,3 +71,13 @@ async def test_a_fault_with_one_datagram_does_not_stop_the_reading(driven, caplo
     await until(lambda: not sock.left)
     assert [record.levelname for record in caplog.records] == ["ERROR"]
     caplog.clear()
+
+
+async def test_a_starved_node_takes_its_turns_however_much_waits(driven):
+    """Keepalives leave in a turn, and a whole batch may take longer than the neighbours wait."""
+    driver, sock = driven
+    left_at_turns = [sock.left]
+    driver._on_turn = lambda notices: left_at_turns.append(sock.left)
+    sock.datagram = lambda: time.sleep(1.1 * BATCH_US / 1e6) or b"noise"
+    await until(lambda: sock.left < 980)
+    assert max(before - after for before, after in pairwise(left_at_turns)) == 1
