@@ -69,7 +69,7 @@ class Plan:
     def _encode(self, encoding: str, backs: Mapping[NodeId, int], known: Collection[NodeId] | None) -> list[Route]:
         tops = self.branches.get(self.view.nodes[0], [])
         if encoding == "list":
-            return [(number, list_route.encode(self.branches, top, backs)) for number, top in tops]
+            return [(number, route) for number, top in tops if (route := list_route.encode(self.branches, top, backs))]
         from overlayd.wire import bloom_route  # most nodes never need it, and would start later for it
 
         view = self.view

@@ -191,12 +191,14 @@ class Repair:
         wants: _Wants = {}
         for account in self._answered:
             self._choose(account, wants)
-        plans: dict[tuple[tuple[Account, ...], int], Plan] = {}
+        # Each receiver may lack other parcels. A tree for every such set would hold the source up for long.
+        lacking = list(dict.fromkeys(account.member for wanted in wants.values() for account in wanted))
+        plans: dict[int, Plan] = {}
         sent_bytes = latest_us = 0
         for parcel in sorted(wants, key=lambda parcel: parcel.number):
-            key = tuple(wants[parcel]), size_class(parcel.size)
+            key = size_class(parcel.size)
             if key not in plans:
-                plans[key] = self._planner.plan_repair([each.member for each in key[0]], parcel.size, self._alive)
+                plans[key] = self._planner.plan_repair(lacking, parcel.size, self._alive)
             sent_bytes += self._resend(parcel, wants[parcel], plans[key])
             latest_us = max(latest_us, plans[key].latest_us)
         arrives_us = now_us + latest_us + 8_000_000 * sent_bytes // self._members.own.record.uplink_bps

@@ -37,11 +37,11 @@ def downward(branches: Branches, top: NodeId) -> list[NodeId]:
 
 
 def encode(branches: Branches, top: NodeId, backs: Mapping[NodeId, int]) -> bytes:
-    """The route that `top` is to be sent."""
+    """The route that `top` is to be sent. Branches that address nobody are left out, and the whole may be empty."""
     routes: dict[NodeId, bytes] = {}
     for node in reversed(downward(branches, top)):
-        children = [varint.encode(number) + routes.pop(child) for number, child in branches.get(node, ())]
-        routes[node] = _route(backs.get(node, _RELAY), b"".join(children))
+        children = [varint.encode(number) + routes[child] for number, child in branches.get(node, ()) if routes[child]]
+        routes[node] = _route(backs.get(node, _RELAY), b"".join(children)) if children or node in backs else b""
     return routes[top]
 
 

@@ -128,6 +128,22 @@ def test_the_source_repairs_what_a_dead_relay_took():
     assert not gaps(far)
 
 
+def test_receivers_that_lack_different_events_share_one_repair_tree(monkeypatch):
+    simulator = pinned({(0, site): 10 for site in range(1, 7)})
+    source, *others = simulator.hosts
+    subscribe(simulator, others)
+    payloads, counters = numbered(len(others)), source.node.context.counters
+    # As if a relay had taken them: each event misses one receiver more than the one before.
+    for data, host in zip(payloads, others, strict=True):
+        monkeypatch.setattr(host.node.forwarding, "on_fragment", lambda cargo, back: None)
+        stream(simulator, source, [data], gap_s=0.02)
+    monkeypatch.undo()
+    plans, duplicates = counters["plans"], [host.node.context.drops["duplicate"] for host in others]
+    simulator.run_until(lambda: all(received(host) == payloads for host in others))
+    assert counters["plans"] - plans <= 2
+    assert [host.node.context.drops["duplicate"] for host in others] == duplicates
+
+
 def test_a_paused_receiver_catches_up():
     simulator = chain(3)
     source, _, far = simulator.hosts

@@ -62,16 +62,17 @@ meshes = st.builds(Mesh, st.integers(0, 1 << 32), st.integers(2, 60), st.integer
 @given(meshes)
 def test_a_list_reaches_exactly_the_receivers_in_order(mesh):
     addressed, arrivals = {}, Counter()
-    copies = [(top, list_route.encode(mesh.branches, top, mesh.backs)) for top in mesh.tops]
+    useful = [node for node in mesh.nodes[1:] if mesh.backs.keys() & list_route.downward(mesh.branches, node)]
+    copies = [(top, route) for top in mesh.tops if (route := list_route.encode(mesh.branches, top, mesh.backs))]
     for node, route in copies:
         arrivals[node] += 1
         back, children = list_route.decode(route)
         addressed |= {node: back} if back else {}
-        assert [number for number, _ in children] == [number for number, _ in mesh.branches[node]]
+        assert [number for number, _ in children] == [number for number, to in mesh.branches[node] if to in useful]
         by_number = {number: other for other, number in mesh.links[node].items()}
         copies += [(by_number[number], below) for number, below in children]
     assert addressed == mesh.backs
-    assert arrivals == Counter(mesh.nodes[1:])
+    assert arrivals == Counter(useful)
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
