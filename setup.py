@@ -24,7 +24,7 @@ DATAGRAM_PATH = {
     "wire": "list_route packets parcels paths session varint",
     "node": "assembly audiences backlog congestion context core flight flows forwarding fragments inbox ledger "
     "link links members recent round_trip routing source table timers uplink",
-    "daemon": "broker client contention driver outlet subscriptions",
+    "daemon": "broker client contention driver outlet subscriptions udp",
 }
 
 if COMPILE not in (None, "", "always", "never"):

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from random import Random
 
-from overlayd.daemon.process import GC_THRESHOLD
+from overlayd.daemon.process import GC_THRESHOLDS
 from overlayd.lab.simulator import Host, Simulator
 from overlayd.node.link import Link
 from overlayd.wire import messages, paths
@@ -152,7 +152,7 @@ def main() -> None:
     parser.add_argument("--neighbours", type=int, default=100, help="its rows")
     options = parser.parse_args()
     gc.freeze()  # as the daemon does
-    gc.set_threshold(GC_THRESHOLD)
+    gc.set_threshold(*GC_THRESHOLDS)
     measure(options.destinations, options.neighbours)
 
 

@@ -18,8 +18,9 @@ from overlayd.daemon.server import Daemon, SocketWrapper
 from overlayd.daemon.settings import Settings
 from overlayd.errors import INTERPRETED, OverlaydError
 
-# Events make many short-lived tuples and no cycles, so the default of 700 would collect for nothing.
-GC_THRESHOLD = 20_000
+# Events make many short-lived tuples and no cycles, so the default of 700 would collect for nothing. With many more than
+# this, or a larger middle generation, a collection would hold up forwarding.
+GC_THRESHOLDS = 2_000, 1, 500
 SPARE_FILES = 512
 
 
@@ -42,7 +43,7 @@ async def _serve(daemon: Daemon, load: Callable[[], Settings]) -> None:
     await daemon.start()
     _announce(daemon)
     gc.freeze()
-    gc.set_threshold(GC_THRESHOLD)
+    gc.set_threshold(*GC_THRESHOLDS)
 
     while await signals.get() == signal.SIGHUP:
         try:

@@ -1,6 +1,7 @@
 """The routing table: a row for each neighbour, a column for each destination, and a min-heap on each column."""
 
-from heapq import heappop, heappush
+from array import array
+from bisect import insort
 from typing import Final
 
 from overlayd.wire import paths
@@ -27,7 +28,9 @@ class Column:
     def __init__(self, node: NodeId) -> None:
         self.node = node
         self.offers: dict[int, bytes] = {}  # by row: the path that the neighbour announced
-        self.heap: list[int] = []  # delay << 16 | row. Outdated entries are thrown away when they surface.
+        # Of delay << 16 | row. Outdated entries are thrown away when they surface. It is kept fully sorted, in an array:
+        # the garbage collector would take a tenth of a second to walk the lists of a large table.
+        self.heap = array("q")
         self.best = b""  # this node's own path, as it announces it; empty while there is none
         self.row = 0
 
@@ -70,7 +73,7 @@ class Table:
         if len(column.heap) > 2 * len(column.offers):
             self._rebuild_heap(column)
         else:
-            heappush(column.heap, delay_us << _ROW_BITS | number)
+            insort(column.heap, delay_us << _ROW_BITS | number)
         keeps_best = len(column.best) > 0 and column.row != number and delay_us >= paths.cost_us(column.best)
         return None if keeps_best else column
 
@@ -116,22 +119,20 @@ class Table:
         return self._path_through(column, self._least(column, column.row))
 
     def _rebuild_heap(self, column: Column) -> None:
-        column.heap = [delay_us << _ROW_BITS | number for delay_us, number in self.ranked(column)]
+        column.heap = array("q", [delay_us << _ROW_BITS | number for delay_us, number in self.ranked(column)])
 
     def _least(self, column: Column, but: int) -> int:
         """The row with the shortest path, leaving one aside; 0 if there is none."""
-        heap, aside, number = column.heap, None, 0
-        while heap and not number:
-            key = heap[0]
+        heap, place = column.heap, 0
+        while place < len(heap):
+            key = heap[place]
             if self._offered_delay_us(column, key & _ROW_MASK) != key >> _ROW_BITS:
-                heappop(heap)
+                del heap[place]
             elif key & _ROW_MASK == but:
-                aside = heappop(heap)
+                place += 1
             else:
-                number = key & _ROW_MASK
-        if aside is not None:
-            heappush(heap, aside)
-        return number
+                return key & _ROW_MASK
+        return 0
 
     def _offered_delay_us(self, column: Column, number: int) -> int:
         """The delay through a row, or -1 if that is no way to go."""
