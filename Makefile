@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := setup.py $(shell find overlayd/trees overlayd/wire overlayd/node overlayd/daemon -name '*.py' -o -name '*.pxd')
+SOURCES := setup.py $(shell find overlayd/trees overlayd/wire overlayd/node overlayd/daemon -name '*.py' -o -name '*.pxd' -o -name '*.pyx')
 
 .PHONY: build demo test test-release lint clean
 

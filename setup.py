@@ -8,6 +8,7 @@ OVERLAYD_COMPILE=always makes a failure to compile fail the build, and OVERLAYD_
 
 import multiprocessing
 import os
+import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -33,9 +34,10 @@ if COMPILE not in (None, "", "always", "never"):
 
 def by_cython() -> list[Extension]:
     flags = [] if OWN_FLAGS else ["-O2", "-g0"]
+    sources = [*Path("overlayd").rglob("*.py"), *(Path("overlayd").rglob("*.pyx") if sys.platform == "linux" else ())]
     modules = [
         Extension(".".join(path.with_suffix("").parts), [str(path)], extra_compile_args=flags)
-        for path in sorted(Path("overlayd").rglob("*.py"))
+        for path in sorted(sources)
         if path.read_text(encoding="utf-8").startswith("# cython:")
     ]
     # Workers that are not forked would run this file again.

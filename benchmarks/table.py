@@ -1,12 +1,14 @@
 """One node with a very large table: its memory, and the longest that any routing update keeps it from forwarding.
 
 The node is the real core. Its neighbours are real too, with real links, but announce made-up paths and records. A turn
-is one datagram taken in, or one round of timers; its time is the processor's, so a busy machine adds little.
+is one datagram taken in, or one round of timers; its time is the processor's. A virtual machine still
+adds long pauses at random, so the seeded run is repeated, and each turn counts with its least time.
 """
 
 import argparse
 import gc
 import json
+import multiprocessing
 import os
 import time
 from collections.abc import Callable
@@ -86,7 +88,10 @@ def resident_mb() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-def measure(destinations: int, neighbours: int) -> None:
+def measure(destinations: int, neighbours: int) -> list[tuple[dict, list[float]]]:
+    """For each update, its figures and the time of each turn."""
+    gc.freeze()  # as the daemon does
+    gc.set_threshold(*GC_THRESHOLDS)
     chance, delays_ms = Random(0), [10.0] * (neighbours + 1)
     simulator = Simulator(lambda a, b: delays_ms[max(a, b)])
     simulator.on_notice = lambda host, notice: None
@@ -130,30 +135,38 @@ def measure(destinations: int, neighbours: int) -> None:
         ("it dies", lambda: simulator.kill(second.host), 4),
         ("a new neighbour is sent the table", lambda: Announcer(simulator.add(site=2, peers=[centre])), 3),
     ]
+    results = []
     for name, update, seconds in updates:
         changes = timed.context.counters["path_changes"]
         update()
         simulator.run(seconds)
-        turns_ms, timed.turns_ms = sorted(timed.turns_ms), []
+        turns_ms, timed.turns_ms = timed.turns_ms, []
         row = {
             "update": name,
             "paths_held": sum(len(column.offers) for column in timed.table.columns.values()),
             "best_paths_changed": timed.context.counters["path_changes"] - changes,
-            "cpu_s": round(sum(turns_ms) / 1000, 2),
-            "longest_turn_ms": round(turns_ms[-1], 1),
             "process_mb": round(resident_mb()),
         }
-        print(json.dumps(row), flush=True)
+        results.append((row, turns_ms))
+    return results
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--destinations", type=int, default=4000, help="columns of the table")
     parser.add_argument("--neighbours", type=int, default=100, help="its rows")
+    parser.add_argument("--runs", type=int, default=3, help="each in a process of its own")
     options = parser.parse_args()
-    gc.freeze()  # as the daemon does
-    gc.set_threshold(*GC_THRESHOLDS)
-    measure(options.destinations, options.neighbours)
+    with multiprocessing.Pool(1, maxtasksperchild=1) as pool:
+        runs = [pool.apply(measure, (options.destinations, options.neighbours)) for _ in range(options.runs)]
+    for results in zip(*runs, strict=True):
+        times_ms = list(zip(*(turns_ms for _, turns_ms in results), strict=True))
+        turns = {
+            "cpu_s": round(sum(map(min, times_ms)) / 1000, 2),
+            "longest_turn_ms": round(max(map(min, times_ms)), 1),
+            "longest_in_any_run_ms": round(max(map(max, times_ms)), 1),
+        }
+        print(json.dumps(results[0][0] | turns))
 
 
 if __name__ == "__main__":

@@ -71,13 +71,8 @@ class Tap:
     """Stands between a daemon and its socket, and loses the datagrams that `loses(address)` picks."""
 
     def __init__(self, sock):
-        self.fileno, self.getsockname, self.recvfrom, self.close = (
-            sock.fileno,
-            sock.getsockname,
-            sock.recvfrom,
-            sock.close,
-        )
-        self.waited_us = sock.waited_us
+        self.fileno, self.getsockname = sock.fileno, sock.getsockname
+        self.receive, self.close = sock.receive, sock.close
         self.loses = lambda address: False
         self._socket = sock
 

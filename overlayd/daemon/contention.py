@@ -6,34 +6,45 @@ intervals, several datagrams at a time, instead of waking for each. With a core 
 
 from typing import Final
 
-CONTENDED_US: Final = 2_500  # this long in the run queue; timers are a millisecond or two late by themselves
+# All of these were set by measurement, with 64 daemons on two cores.
+CONTENDED_US: Final = 2_500  # this long in the run queue
 CONTENDED_WAKE_UPS: Final = 3
+TIMER_SLACK_US: Final = 1_500  # a timer is this late by itself
 FIRST_PAUSE_US: Final = 4_000
 MIN_PAUSE_US: Final = 2_000
-# The pause reaches this quickly, for a burst. It goes on slowly from there, for a stream that would otherwise back up.
-BURST_PAUSE_US: Final = 12_000
-STEP_US: Final = 1_500
 MAX_PAUSE_US: Final = 60_000
-EMPTY_POLLS: Final = 2
+# The scheduler serves most wake-ups at once and a few very late, while busier processes starve. So the pause follows a
+# high multiple of the lateness, and falls slowly.
+PAUSE_PER_LATENESS: Final = 100
+SMOOTHING: Final = 32
+MAX_RISE_US: Final = 8_000
+# Fewer datagrams than this in such a time are keepalives, and the next event should not wait.
+BUSY_DATAGRAMS: Final = 8
+BUSY_US: Final = 150_000
 
 
 class Contention:
     def __init__(self) -> None:
         self.pause_us = 0  # between two reads; 0 while the socket is watched
         self._late_wake_ups = 0
-        self._empty_polls = 0
+        self._polled_us = 0
+        self._datagrams = 0  # in that time
 
     def note_wait(self, waited_us: int) -> None:
         """A datagram woke the process, after so long."""
         self._late_wake_ups = self._late_wake_ups + 1 if waited_us > CONTENDED_US else 0
         if self._late_wake_ups >= CONTENDED_WAKE_UPS:
-            self.pause_us, self._late_wake_ups, self._empty_polls = FIRST_PAUSE_US, 0, 0
+            self.pause_us = FIRST_PAUSE_US
+            self._late_wake_ups = self._polled_us = self._datagrams = 0
 
     def note_poll(self, datagrams: int, late_us: int) -> None:
-        self._empty_polls = 0 if datagrams else self._empty_polls + 1
-        if late_us > CONTENDED_US:
-            self.pause_us = min(MAX_PAUSE_US, max(min(BURST_PAUSE_US, self.pause_us * 3 // 2), self.pause_us + STEP_US))
-        else:
-            self.pause_us -= min(STEP_US, self.pause_us // 8)
-        if self.pause_us < MIN_PAUSE_US or self._empty_polls >= EMPTY_POLLS:
+        self._polled_us += self.pause_us
+        self._datagrams += datagrams
+        if self._datagrams >= BUSY_DATAGRAMS:
+            self._polled_us = self._datagrams = 0
+        wanted_us = PAUSE_PER_LATENESS * max(0, late_us - TIMER_SLACK_US)
+        # It rises by steps, so that a short burst is over before the pause is long.
+        change_us = min(MAX_RISE_US, self.pause_us // 2, (wanted_us - self.pause_us) // SMOOTHING)
+        self.pause_us = min(MAX_PAUSE_US, self.pause_us + change_us)
+        if self.pause_us < MIN_PAUSE_US or self._polled_us > BUSY_US:
             self.pause_us = 0

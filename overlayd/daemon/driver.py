@@ -6,17 +6,17 @@ from time import monotonic_ns
 
 from overlayd.daemon.contention import MAX_PAUSE_US, Contention
 from overlayd.daemon.logs import report_fault
-from overlayd.daemon.udp import DatagramSocket, KernelSocket
+from overlayd.daemon.reader import BATCH_DATAGRAMS
+from overlayd.daemon.udp import DatagramSocket, KernelSocket, Received
 from overlayd.node.api import Address, Notice
 from overlayd.node.core import Node
 from overlayd.node.timers import NEVER
 
-# So much is read before any of it is answered. The time is the clock's, so that a starved node still keeps its links.
-BATCH_DATAGRAMS = 64
-BATCH_US = 4_000
+# So much is read before any of it is answered. The time is the clock's, so that a starved node still keeps its links;
+# while the socket is polled, it is the pause.
+TURN_DATAGRAMS = 64
+TURN_US = 4_000
 BURST_DATAGRAMS = 4
-RECEIVE_BYTES = 2048  # more than any datagram of ours, so that the node sees one that is too long
-FRESH_US = 300  # a datagram that has only just come is likely the last, and asking in vain costs as much as reading
 EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
@@ -38,8 +38,10 @@ class Driver:
         self._turn_wanted = False
         self._contention = Contention()
         self._poll_us = NEVER  # when to read next, while the socket is polled and not watched
-        self._first_waited_us = 0  # in the socket, of the latest batch
-        self._has_more = False  # that batch may have left some
+        self._first_waited_us = 0  # of the latest turn's datagrams
+        self._unread: list[Received] = []  # the rest of a batch, last first
+        self._read_us = 0
+        self._is_drained = True
         self._closed = False
         self._loop.add_reader(sock.fileno(), self._on_readable)
 
@@ -83,37 +85,44 @@ class Driver:
         self.turn()
 
     def _poll(self, late_us: int) -> None:
+        contention, is_new = self._contention, not self._has_more()
         count = self._read()
-        self._contention.note_poll(count, late_us)
-        self._node.expect_pauses(self._contention.pause_us and min(MAX_PAUSE_US, self._contention.pause_us + late_us))
-        if self._contention.pause_us:
-            self._poll_us = now_us() + (0 if self._has_more else self._contention.pause_us)
+        if is_new:
+            contention.note_poll(count, late_us)
+        self._node.expect_pauses(contention.pause_us and min(MAX_PAUSE_US, contention.pause_us + late_us))
+        if contention.pause_us:
+            self._poll_us = now_us() + (0 if self._has_more() else contention.pause_us)
         else:
             self._poll_us = NEVER
             self._loop.add_reader(self._socket.fileno(), self._on_readable)
         self.turn()
 
     def _read(self) -> int:
-        """Takes in a batch, and counts it."""
-        node, sock, count, until_us = self._node, self._socket, 0, now_us() + BATCH_US
-        self._first_waited_us, self._has_more = 0, False
-        while not self._has_more:
-            try:
-                datagram, address = sock.recvfrom(RECEIVE_BYTES)
-            except OSError:
-                break
-            count += 1
-            # Read the clock afterwards: a time from before the datagram came would make its link seem shorter.
-            waited_us, read_us = sock.waited_us(), now_us()
+        """Takes in what a turn has room for, and counts it."""
+        count, began_us = 0, now_us()
+        self._first_waited_us, self._is_drained = 0, False
+        while self._has_more() and count < TURN_DATAGRAMS:
+            if not self._unread:
+                batch = self._socket.receive()
+                # Read the clock afterwards: a time from before a datagram came would make its link seem shorter.
+                self._read_us, self._is_drained = now_us(), len(batch) < BATCH_DATAGRAMS
+                self._unread = batch[::-1]
+                continue
+            datagram, address, waited_us = self._unread.pop()
+            taken_us = now_us()
+            waited_us += taken_us - self._read_us
             self._first_waited_us = self._first_waited_us or waited_us
+            count += 1
             try:
-                node.receive(datagram, address, read_us, waited_us)
+                self._node.receive(datagram, address, taken_us, waited_us)
             except Exception as error:
                 report_fault(error)
-            if 0 < waited_us < FRESH_US:
+            if taken_us > began_us + max(TURN_US, self._contention.pause_us):
                 break
-            self._has_more = count == BATCH_DATAGRAMS or read_us > until_us
         return count
+
+    def _has_more(self) -> bool:
+        return len(self._unread) > 0 or not self._is_drained
 
     def _send(self) -> None:
         outbox, sock = self._node.outbox, self._socket
@@ -134,7 +143,7 @@ class Driver:
         outbox.clear()
 
     def _arm(self, deadline_us: int) -> None:
-        if self._turn_wanted:
+        if self._turn_wanted or self._unread:
             deadline_us = 0
         elif self._poll_us != NEVER:
             deadline_us = self._poll_us  # the node's timers share that wake-up
@@ -158,6 +167,6 @@ class Driver:
         if self._poll_us != NEVER:
             self._poll(late_us)
             return
-        if late_us > LATE_US:
+        if late_us > LATE_US or self._unread:
             self._read()  # hear what the neighbours said meanwhile, before judging their silence
         self.turn()

@@ -18,8 +18,8 @@ from overlayd.daemon.server import Daemon, SocketWrapper
 from overlayd.daemon.settings import Settings
 from overlayd.errors import INTERPRETED, OverlaydError
 
-# Events make many short-lived tuples and no cycles, so the default of 700 would collect for nothing. With many more than
-# this, or a larger middle generation, a collection would hold up forwarding.
+# Events make many short-lived tuples and no cycles, so the default of 700 would collect for nothing. With many more
+# than this, or a larger middle generation, a collection would hold up forwarding.
 GC_THRESHOLDS = 2_000, 1, 500
 SPARE_FILES = 512
 

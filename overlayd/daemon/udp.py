@@ -2,16 +2,15 @@
 
 import contextlib
 import errno
-import fcntl
 import itertools
 import socket
 import sys
 from struct import Struct
-from time import time_ns
 from typing import Protocol
 
 from overlayd.daemon.endpoints import Endpoint, bind
 from overlayd.daemon.logs import report
+from overlayd.daemon.reader import Reader
 from overlayd.node.api import Address
 
 _LINUX = sys.platform == "linux"
@@ -19,17 +18,16 @@ _LINUX = sys.platform == "linux"
 _IP_PKTINFO = 8
 _SO_SNDBUFFORCE = 32
 _SO_RCVBUFFORCE = 33
-_SIOCGSTAMP = 0x8906
+_SO_TIMESTAMP = 29
 _UDP_SEGMENT = 103
 _MAX_SEGMENTS = 48  # under the kernel's 64, and under 64 KiB in all
 _CANNOT_SEGMENT = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EMSGSIZE)
 _SIZE = Struct("H")
-_TIMEVAL = Struct("ll")
-_LONGEST_WAIT_US = 10_000_000
 _MAPPED = "::ffff:"
 _MAX_REMEMBERED = 16_384
 
-_Ancillary = list[tuple[int, int, bytes]]
+_Ancillary = tuple[int, int, bytes]
+Received = tuple[bytes, Address, int]  # with the microseconds that it lay in the socket, or 0
 
 
 class DatagramSocket(Protocol):
@@ -37,20 +35,17 @@ class DatagramSocket(Protocol):
 
     def fileno(self) -> int: ...
     def getsockname(self) -> Address: ...
-    def recvfrom(self, size: int, /) -> tuple[bytes, Address]: ...
     def sendto(self, datagram: bytes, address: Address, /) -> object: ...
     def close(self) -> None: ...
-    def waited_us(self) -> int:
-        """How long the datagram that was read last had lain in the socket."""
+    def receive(self) -> list[Received]:
+        """What waits: `reader.BATCH_DATAGRAMS` or more if that may not be all."""
 
 
 def open_socket(endpoint: Endpoint, buffer_bytes: int) -> DatagramSocket:
     sock = bind(endpoint, socket.SOCK_DGRAM, "listen")
     _ask_for_buffer(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, buffer_bytes, "net.core.rmem_max")
     _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, buffer_bytes, "net.core.wmem_max")
-    return (
-        KernelSocket(sock) if sock.family == socket.AF_INET and not endpoint.is_wildcard else _ManyAddressSocket(sock)
-    )
+    return KernelSocket(sock)
 
 
 def _ask_for_buffer(sock: socket.socket, option: int, forcing_option: int, wanted_bytes: int, sysctl: str) -> None:
@@ -73,10 +68,24 @@ def _ask_for_buffer(sock: socket.socket, option: int, forcing_option: int, wante
 
 
 class KernelSocket:
+    """Hides IPv6's address forms, and answers each node from the address that it dialled.
+
+    Left to itself the kernel picks the source by route. On a host with two addresses that may be the other one, and
+    the dialler's firewall or NAT would drop the answer.
+    """
+
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
         self._segments = _LINUX
-        self.waited_us()  # asking once is what turns the kernel's stamps on
+        self._is_ipv6 = sock.family == socket.AF_INET6
+        self._dialled: dict[Address, _Ancillary] = {}
+        self._take = Reader(sock, self._dialled).take
+        if _LINUX:
+            sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+        if self._is_ipv6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        elif _LINUX and Endpoint(*self.getsockname()).is_wildcard:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -85,10 +94,14 @@ class KernelSocket:
         host, port = self._socket.getsockname()[:2]
         return host, port
 
-    def recvfrom(self, size: int, /) -> tuple[bytes, Address]:
-        return self._socket.recvfrom(size)
+    def receive(self) -> list[Received]:
+        if len(self._dialled) >= _MAX_REMEMBERED:
+            self._dialled.clear()
+        return self._take()
 
     def sendto(self, datagram: bytes, address: Address, /) -> int:
+        if self._is_ipv6 or self._dialled:
+            return self._send_message([datagram], [], address)
         return self._socket.sendto(datagram, address)
 
     def send_burst(self, datagrams: list[bytes], address: Address) -> int:
@@ -111,55 +124,13 @@ class KernelSocket:
                         lost += 1
         return lost
 
-    def _send_message(self, parts: list[bytes], ancillary: _Ancillary, address: Address) -> int:
-        return self._socket.sendmsg(parts, ancillary, 0, address)
-
     def close(self) -> None:
         self._socket.close()
 
-    def waited_us(self) -> int:
-        if not _LINUX:
-            return 0
-        try:
-            seconds, micros = _TIMEVAL.unpack(fcntl.ioctl(self._socket.fileno(), _SIOCGSTAMP, bytes(_TIMEVAL.size)))
-        except OSError:
-            return 0
-        # The stamp is of the wall clock. A step of that spoils at most the samples that were waiting just then.
-        waited_us: int = time_ns() // 1000 - seconds * 1_000_000 - micros
-        return waited_us if 0 < waited_us < _LONGEST_WAIT_US else 0
-
-
-class _ManyAddressSocket(KernelSocket):
-    """Hides IPv6's address forms, and answers each node from the address that it dialled.
-
-    Left to itself the kernel picks the source by route. On a host with two addresses that may be the other one, and
-    the dialler's firewall or NAT would drop the answer.
-    """
-
-    def __init__(self, sock: socket.socket) -> None:
-        super().__init__(sock)
-        self._is_ipv6 = sock.family == socket.AF_INET6
-        self._sources: dict[Address, _Ancillary] = {}
-        if self._is_ipv6:
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-        elif _LINUX:
-            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
-
-    def recvfrom(self, size: int, /) -> tuple[bytes, Address]:
-        datagram, ancillary, _, sender = self._socket.recvmsg(size, 64)
-        address = (sender[0].removeprefix(_MAPPED), sender[1])
-        if len(self._sources) >= _MAX_REMEMBERED:
-            self._sources.clear()
-        self._sources[address] = ancillary
-        return datagram, address
-
-    def sendto(self, datagram: bytes, address: Address, /) -> int:
-        return self._send_message([datagram], [], address)
-
-    def _send_message(self, parts: list[bytes], ancillary: _Ancillary, address: Address) -> int:
+    def _send_message(self, parts: list[bytes], ancillary: list[_Ancillary], address: Address) -> int:
         target = (_MAPPED + address[0], address[1]) if self._is_ipv6 and ":" not in address[0] else address
-        if source := self._sources.get(address):
-            level, kind, info = source[0]
+        if address in self._dialled:
+            level, kind, info = self._dialled[address]
             # Keep the local address but blank the interface, which is for the routing table to choose.
             info = info[:16] + bytes(4) if self._is_ipv6 else bytes(4) + info[4:]
             try:
@@ -167,5 +138,5 @@ class _ManyAddressSocket(KernelSocket):
             except BlockingIOError:
                 raise
             except OSError:
-                del self._sources[address]  # this machine may have lost that address
+                del self._dialled[address]  # this machine may have lost that address
         return self._socket.sendmsg(parts, ancillary, 0, target)

@@ -22,6 +22,7 @@ MIN_ROUND_US: Final = 5_000
 class Window:
     def __init__(self) -> None:
         self.bytes = FIRST_WINDOW_BYTES
+        self.excused_us = 0  # of a round trip's growth
         self._doubling = True
         self._round_ends_us = 0
         self._least_us = NEVER
@@ -46,7 +47,7 @@ class Window:
             self._busy_us = now_us
         self._least_us = min(self._least_us, sample_us)
         if now_us >= self._round_ends_us:
-            self._end_round(self._least_us - floor_us > max(QUEUEING_US, floor_us // 2))
+            self._end_round(self._least_us - floor_us - self.excused_us > max(QUEUEING_US, floor_us // 2))
             self._round_ends_us = now_us + max(MIN_ROUND_US, sample_us)
             self._least_us, self._peak_bytes = NEVER, 0
 

@@ -236,6 +236,8 @@ class Link(Sender):
         ahead = 0
         if flags & HOLES:
             ahead = -1 if flags & (SEQUENCED | TRAIN) else int.from_bytes(packet[PACKET_BYTES:], "little")
+        # A host that is short of CPU sends in bursts, and late. That is no sign of a full path.
+        flight.window.excused_us = 2 * self._uplink.pause_us
         flight.acknowledge(expected, ahead, echoed_us, sample_us, now_us)
         self._loss_timer.at(flight.due_us())
         if self.can_send():

@@ -265,7 +265,7 @@ class Links:
                 self.close(link, "it does not take control messages fast enough")
             elif not link.peer_number and context.now_us - link.opened_us > HELLO_PATIENCE_US:
                 self.close(link, "it never said hello")
-            elif link.round_trip.revise_delay(self.queueing_us(link.peer)) and link.routed:
+            elif link.round_trip.revise_delay(self.queueing_us(link.peer) + self.uplink.pause_us) and link.routed:
                 self.listener.on_link_delay(link)
         self.handshakes.expire()
         self.uplink.measure_load()

@@ -131,6 +131,8 @@ class Neighbours:
     def _is_resting(self) -> bool:
         """Other nodes' swaps change the table too, and are no reason to appraise it on every tick."""
         settled = self._reviewed_us > self._stirred_us + YOUNG_US and len(self._table.rows) <= self.budget
+        # A host that is short of CPU measures badly, and each new link is more work for it.
+        settled |= self._links.uplink.pause_us > 0 and self._count_relays() >= MIN_RELAYS
         least_us = len(self._table.columns) // NODES_PER_TICK * KEEPALIVE_US
         return self._context.now_us < self._reviewed_us + max(least_us, RESTING_US if settled else 0)
 

@@ -28,8 +28,8 @@ class Column:
     def __init__(self, node: NodeId) -> None:
         self.node = node
         self.offers: dict[int, bytes] = {}  # by row: the path that the neighbour announced
-        # Of delay << 16 | row. Outdated entries are thrown away when they surface. It is kept fully sorted, in an array:
-        # the garbage collector would take a tenth of a second to walk the lists of a large table.
+        # Of delay << 16 | row. Outdated entries are thrown away when they surface. It is kept fully sorted, in an
+        # array: the garbage collector would take a tenth of a second to walk the lists of a large table.
         self.heap = array("q")
         self.best = b""  # this node's own path, as it announces it; empty while there is none
         self.row = 0

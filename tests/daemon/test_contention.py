@@ -20,14 +20,21 @@ def test_the_pause_grows_with_contention_up_to_a_limit_and_ends_with_it():
     for _ in range(60):
         contention.note_poll(3, 5_000)
     assert contention.pause_us == MAX_PAUSE_US
-    for _ in range(60):
+    for _ in range(150):
         contention.note_poll(3, 500)
     assert contention.pause_us == 0
 
 
-def test_polling_ends_when_the_traffic_does():
+def test_a_few_very_late_polls_keep_the_pause_long():
     contention = contended()
-    contention.note_poll(0, 5_000)
-    assert contention.pause_us > 0
-    contention.note_poll(0, 5_000)
-    assert contention.pause_us == 0
+    for late_us in ([30_000] + [500] * 4) * 20:
+        contention.note_poll(3, late_us)
+    assert contention.pause_us > 0.8 * MAX_PAUSE_US
+
+
+def test_polling_ends_when_only_keepalives_are_left():
+    contention, polled_us = contended(), 0
+    while contention.pause_us and polled_us < 1_000_000:
+        polled_us += contention.pause_us
+        contention.note_poll(contention.pause_us > 20_000, 5_000)
+    assert 100_000 < polled_us < 250_000

@@ -8,7 +8,8 @@ from random import Random
 
 import pytest
 
-from overlayd.daemon.driver import BATCH_US, Driver, now_us
+from overlayd.daemon.driver import TURN_US, Driver, now_us
+from overlayd.daemon.reader import BATCH_DATAGRAMS
 from overlayd.node.api import Config
 from overlayd.node.core import Node
 from overlayd.wire.datagrams import PROBE
@@ -27,18 +28,14 @@ class CrowdedSocket:
     def fileno(self):
         return self._ends[0].fileno()
 
-    def recvfrom(self, size):
+    def receive(self):
         self._reads += 1
-        if not self.left or (self._reads < 8 and not self._reads % 2):
-            raise BlockingIOError
-        self.left -= 1
-        return self.datagram(), ("127.0.0.1", 1)
+        count = min(self.left, 1 if self._reads < 4 else BATCH_DATAGRAMS)
+        self.left -= count
+        return [(self.datagram(self.left + place), ("127.0.0.1", 1), 50_000) for place in range(count)]
 
-    def datagram(self):
+    def datagram(self, number):
         return b"noise"
-
-    def waited_us(self):
-        return 50_000
 
     def close(self):
         for end in self._ends:
@@ -66,9 +63,9 @@ async def test_a_busy_client_does_not_starve_the_socket(driven):
 
 
 async def test_a_fault_with_one_datagram_does_not_stop_the_reading(driven, caplog):
-    _, sock = driven
-    sock.datagram = lambda: bytes([PROBE]) if sock.left == 900 else b"noise"
-    await until(lambda: not sock.left)
+    driver, sock = driven
+    sock.datagram = lambda number: bytes([PROBE]) if number == 900 else b"noise"
+    await until(lambda: driver._node.received_datagrams == 1000)
     assert [record.levelname for record in caplog.records] == ["ERROR"]
     caplog.clear()
 
@@ -76,8 +73,9 @@ async def test_a_fault_with_one_datagram_does_not_stop_the_reading(driven, caplo
 async def test_a_starved_node_takes_its_turns_however_much_waits(driven):
     """Keepalives leave in a turn, and a whole batch may take longer than the neighbours wait."""
     driver, sock = driven
-    left_at_turns = [sock.left]
-    driver._on_turn = lambda notices: left_at_turns.append(sock.left)
-    sock.datagram = lambda: time.sleep(1.1 * BATCH_US / 1e6) or b"noise"
-    await until(lambda: sock.left < 980)
-    assert max(before - after for before, after in pairwise(left_at_turns)) == 1
+    node, read_at_turns = driver._node, [0]
+    driver._on_turn = lambda notices: read_at_turns.append(node.received_datagrams)
+    node.probes.on_datagram = lambda datagram, address: time.sleep(1.1 * TURN_US / 1e6)
+    sock.datagram = lambda number: bytes([PROBE])
+    await until(lambda: node.received_datagrams > 40)
+    assert max(after - before for before, after in pairwise(read_at_turns)) <= 2

@@ -1,12 +1,16 @@
 import errno
+import runpy
 import select
 import socket
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
+from overlayd.daemon import udp
 from overlayd.daemon.endpoints import Endpoint
+from overlayd.daemon.reader import BATCH_DATAGRAMS
 from overlayd.daemon.udp import open_socket
 from overlayd.errors import OverlaydError
 from tests.nodes import formed
@@ -24,6 +28,13 @@ def has_ipv6():
 needs_ipv6 = pytest.mark.skipif(not has_ipv6(), reason="this host has no IPv6 loopback")
 
 
+@pytest.fixture(params=["as installed", "reader.py"])
+def each_reader(request, monkeypatch):
+    if request.param == "reader.py":
+        source = Path(__file__).parents[2] / "overlayd/daemon/reader.py"
+        monkeypatch.setattr(udp, "Reader", runpy.run_path(str(source))["Reader"])
+
+
 @pytest.fixture
 def without_ipv6(monkeypatch):
     class Ipv4Only(socket.socket):
@@ -36,7 +47,7 @@ def without_ipv6(monkeypatch):
 
 
 @pytest.mark.parametrize("wildcard", ["0.0.0.0", pytest.param("::", marks=needs_ipv6)])
-def test_a_host_with_two_addresses_answers_from_the_one_that_was_dialled(wildcard):
+def test_a_host_with_two_addresses_answers_from_the_one_that_was_dialled(wildcard, each_reader):
     ours = open_socket(Endpoint(wildcard, 0), 1 << 16)
     with socket.socket(type=socket.SOCK_DGRAM) as dialler:
         dialler.settimeout(PATIENCE_S)
@@ -44,7 +55,7 @@ def test_a_host_with_two_addresses_answers_from_the_one_that_was_dialled(wildcar
         for host in ("127.0.0.2", "127.0.0.3"):
             dialler.sendto(b"hello", (host, ours.getsockname()[1]))
             select.select([ours], [], [], PATIENCE_S)
-            assert ours.recvfrom(100) == (b"hello", dialler.getsockname())
+            assert [each[:2] for each in ours.receive()] == [(b"hello", dialler.getsockname())]
             ours.sendto(b"answer", dialler.getsockname())
             assert dialler.recvfrom(100) == (b"answer", (host, ours.getsockname()[1]))
     ours.close()
@@ -95,15 +106,15 @@ def test_a_smaller_buffer_than_was_asked_for_gets_a_warning(monkeypatch, caplog,
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux is asked for its stamps")
-def test_the_socket_tells_how_long_a_datagram_lay_in_it():
+def test_the_socket_tells_how_long_a_datagram_lay_in_it(each_reader):
     sock = open_socket(Endpoint("127.0.0.1", 0), 65536)
     # The kernel turns stamping on a moment after it is asked to.
     for _ in range(100):
         began = time.monotonic()
         sock.sendto(b"old", sock.getsockname())
         time.sleep(0.02)
-        sock.recvfrom(10)
-        if (waited_us := sock.waited_us()) >= 19_000:
+        [(_, _, waited_us)] = sock.receive()
+        if waited_us >= 19_000:
             break
     assert 19_000 <= waited_us <= 1e6 * (time.monotonic() - began) + 1000
     sock.close()
@@ -118,4 +129,20 @@ def test_a_burst_arrives_as_the_datagrams_that_it_was_made_of(host):
         other.settimeout(PATIENCE_S)
         assert sock.send_burst(datagrams, other.getsockname()) == 0
         assert [other.recv(70_000) for _ in datagrams] == datagrams
+    sock.close()
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", pytest.param("::1", marks=needs_ipv6)])
+def test_datagrams_come_in_full_batches_each_with_its_sender(host, each_reader):
+    """There are more senders than the reader remembers, and some datagrams are empty or far too long."""
+    sock, sent, batches = open_socket(Endpoint(host, 0), 1 << 20), [], []
+    for number in range(10 * BATCH_DATAGRAMS + 1):
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM) as other:
+            other.sendto(datagram := bytes([number]) * [0, 1, 1200, 5000][number % 4], sock.getsockname())
+            sent.append((datagram[:2048], (host, other.getsockname()[1])))
+        if len(sent) % (2 * BATCH_DATAGRAMS) == 0:
+            batches += [sock.receive(), sock.receive()]
+    batches += [sock.receive(), sock.receive()]
+    assert list(map(len, batches)) == [BATCH_DATAGRAMS] * 10 + [1, 0]
+    assert [each[:2] for batch in batches for each in batch] == sent
     sock.close()

@@ -1,10 +1,12 @@
 import asyncio
+import contextlib
 import random
-import socket
 import time
 
 import pytest
 
+from overlayd.daemon.endpoints import Endpoint
+from overlayd.daemon.udp import open_socket
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Fault, Folder, Network, in_force
 from overlayd.lab.emulation.wire import EmulatedSocket, Wire
 from overlayd.lab.latency import LatencyTable
@@ -84,25 +86,18 @@ def test_any_labels_become_distinct_node_names():
 
 
 def bound():
-    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    sock.bind(("127.0.0.1", 0))
-    sock.setblocking(False)
-    return sock
+    return open_socket(Endpoint("127.0.0.1", 0), 1 << 16)
 
 
-async def receive(sock):
+async def arrivals(sock):
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
-    loop.add_reader(sock.fileno(), readable.set)
-    try:
-        while True:
-            await readable.wait()
-            readable.clear()
-            try:
-                return sock.recvfrom(2048)
-            except BlockingIOError:
-                pass
-    finally:
+    while True:
+        loop.add_reader(sock.fileno(), readable.set)
+        await readable.wait()
         loop.remove_reader(sock.fileno())
+        readable.clear()
+        for datagram, address, _ in sock.receive():
+            yield datagram, address
 
 
 async def test_datagrams_are_never_early_and_outlive_their_sender(folder):
@@ -111,17 +106,18 @@ async def test_datagrams_are_never_early_and_outlive_their_sender(folder):
     for letter in b"xyz":
         a.sendto(bytes([letter]) * 972, b.getsockname())
     a.close()
+    at_b = arrivals(b)
     for number, letter in enumerate(b"xyz", 1):
-        assert await receive(b) == (bytes([letter]) * 972, address)
+        assert await anext(at_b) == (bytes([letter]) * 972, address)
         assert time.monotonic() - sent >= 0.030 + 0.010 * number
     b.close()
 
 
 async def test_a_plain_socket_is_answered_plainly(folder):
     emulated = EmulatedSocket(bound(), Wire(folder, A), A)
-    with bound() as plain:
+    with contextlib.closing(bound()) as plain:
         plain.sendto(b"hello", emulated.getsockname())
-        assert await receive(emulated) == (b"hello", plain.getsockname())
+        assert await anext(arrivals(emulated)) == (b"hello", plain.getsockname())
         emulated.sendto(b"welcome", plain.getsockname())
-        assert await receive(plain) == (b"welcome", emulated.getsockname())
+        assert await anext(arrivals(plain)) == (b"welcome", emulated.getsockname())
     emulated.close()

@@ -6,7 +6,6 @@ node has sent still arrives after it dies. All nodes share one kernel, and with 
 """
 
 import asyncio
-import contextlib
 import heapq
 import itertools
 import math
@@ -16,7 +15,8 @@ import struct
 from collections.abc import Callable
 from time import monotonic_ns
 
-from overlayd.daemon.udp import DatagramSocket
+from overlayd.daemon.reader import BATCH_DATAGRAMS
+from overlayd.daemon.udp import DatagramSocket, Received
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Folder, in_force
 from overlayd.node.api import Address
 from overlayd.wire.datagrams import IP_UDP_BYTES
@@ -28,7 +28,6 @@ MAX_IN_FLIGHT = 50_000
 MAX_STRANGERS = 1024
 _STAMP = struct.Struct("!4sHq")
 _MAGIC = b"\xffemu"
-_BATCH = 256
 
 
 class Wire:
@@ -93,7 +92,6 @@ class EmulatedSocket:
         # The daemon waits on one end, which is readable while a datagram is due.
         self._bell, self._ringer = socket.socketpair()
         self._is_ringing = False
-        self._due_ns = 0
         self._loop.add_reader(real.fileno(), self._take_in)
 
     def fileno(self) -> int:
@@ -108,15 +106,16 @@ class EmulatedSocket:
             stamp = b"" if address in self._strangers else _STAMP.pack(_MAGIC, self._site, departure_ns)
             self._real.sendto(stamp + datagram, address)
 
-    def recvfrom(self, size: int, /) -> tuple[bytes, Address]:
-        if self._in_flight and self._in_flight[0][0] <= monotonic_ns():
-            self._due_ns, _, datagram, address = heapq.heappop(self._in_flight)
-            return datagram[:size], address
+    def receive(self) -> list[Received]:
+        batch, now_ns = list[Received](), monotonic_ns()
+        while self._in_flight and self._in_flight[0][0] <= now_ns and len(batch) < BATCH_DATAGRAMS:
+            due_ns, _, datagram, address = heapq.heappop(self._in_flight)
+            batch.append((datagram, address, (now_ns - due_ns) // 1000))
         if self._is_ringing:
             self._is_ringing = False
             self._bell.recv(1)
         self._ring_when_due()
-        raise BlockingIOError
+        return batch
 
     def close(self) -> None:
         if self._timer is not None:
@@ -125,13 +124,9 @@ class EmulatedSocket:
         for each in (self._bell, self._ringer, self._real):
             each.close()
 
-    def waited_us(self) -> int:
-        return (monotonic_ns() - self._due_ns) // 1000
-
     def _take_in(self) -> None:
-        with contextlib.suppress(OSError):
-            for _ in range(_BATCH):
-                self._hold(*self._real.recvfrom(1 << 12))
+        for datagram, address, _ in self._real.receive():
+            self._hold(datagram, address)
         self._ring_when_due()
 
     def _hold(self, datagram: bytes, address: Address) -> None:
