@@ -111,9 +111,12 @@ class Routing:
 
     def _apply_cause(self, cause: Cause, marks: tuple[bytes, ...]) -> Iterator[None]:
         node, number, failed = cause
-        # Only those who were told a path through it need to hear.
         if number == WHOLE_NODE or paths.crossing(self._told.values(), node, marks):
             self._spread(cause)
+        elif failed:
+            # No neighbour needs this now. But a path that was told earlier may live on further out, and would then be
+            # hunted there for a long time.
+            self._failures.append(cause)
         if number == WHOLE_NODE:
             self.on_departure(node)
         large = len(self.table.columns) > 8 * COLUMNS_PER_STEP
@@ -179,7 +182,7 @@ class Routing:
         self._announce_timer.by(self._announced_us + DETOUR_BATCH_US)
         # The neighbours drop these paths, and need not hear of their other links.
         for struck in paths.crossing(self._told.values(), node, paths.marks(node, number)):
-            self._told[struck] = b""
+            self._told[struck], self._changed[struck] = b"", None
 
     def _warn(self) -> None:
         if self._failures:
@@ -188,7 +191,7 @@ class Routing:
             self._failures.clear()
 
     def announce(self) -> None:
-        if not (self._changed or self._retirements):
+        if not (self._changed or self._failures or self._retirements):
             return
         # Chores come first: a cause has to be held against what was told before that changes.
         if self._chores or self._context.now_us < self._slice_ends_us:

@@ -51,6 +51,14 @@ def test_a_larger_mesh_nears_the_full_mesh_within_its_budget_then_rests():
     assert death.control_messages < 5 * link_ends
 
 
+def test_a_node_that_dies_while_links_are_made_is_not_hunted_for():
+    """On this seed, paths to it once outran the news of its links, and lived on for 6 s."""
+    simulator = joined(40, seed=8, settle_s=0)
+    simulator.run(3 - simulator.now_us / 1e6)
+    simulator.kill(simulator.hosts[5])
+    simulator.run_until(lambda: is_whole(simulator), 2)
+
+
 def test_links_come_to_rest_where_all_nodes_are_equally_near():
     simulator = Simulator(lambda a, b: 0.05 + simulator.chance.expovariate(4))
     for _ in range(16):

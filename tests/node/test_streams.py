@@ -103,6 +103,17 @@ def test_an_overstated_uplink_is_found_out():
     assert total(simulator, "links_failed") == 0
 
 
+def test_a_host_that_sends_in_bursts_takes_its_own_queue_for_neither_congestion_nor_delay():
+    simulator = chain(2, uplink_bps=2e6)
+    source, other = simulator.hosts
+    subscribe(simulator, [other])
+    source.node.expect_pauses(60_000)
+    Traffic(simulator).run(8, 400, (source, b"news"))
+    [link] = source.node.links.routed()
+    assert link.flight.window.bytes >= FIRST_WINDOW_BYTES
+    assert link.round_trip.delay_us < 11_000
+
+
 def test_random_loss_does_not_throttle_a_stream():
     simulator = chain(2, 50, uplink_bps=10e6)
     source, other = simulator.hosts
