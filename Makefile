@@ -1,12 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 SOURCES := setup.py $(shell find overlayd/trees overlayd/wire overlayd/node overlayd/daemon -name '*.py' -o -name '*.pxd' -o -name '*.pyx')
 
-.PHONY: build demo test test-release lint clean
+.PHONY: build parts demo test test-release lint clean
 
 # Bytecode is written here, so that daemons start quickly even where Python is told to write none.
-build: $(VENV)/.compiled
+build:
+	@$(MAKE) --no-print-directory --jobs 2 parts
 	@$(BIN)/python -m compileall -q overlayd
 
 demo: build
@@ -17,7 +19,7 @@ test: build
 
 # The image, the Compose testbed, the packages and deploy/. BASE_IMAGE overrules the image's base.
 test-release: build
-	$(BIN)/pip install --quiet --disable-pip-version-check build check-jsonschema kubernetes-validate
+	$(INSTALL) build check-jsonschema kubernetes-validate
 	RELEASE_CHECKS=1 $(BIN)/pytest -n 2 --dist loadfile tests/release
 
 lint: build
@@ -30,12 +32,21 @@ clean:
 	rm -rf $(VENV) build dist *.egg-info
 	find overlayd -name '*.so' -delete
 
-$(VENV)/.installed: pyproject.toml
+# Compiling needs only the build tools, so it runs beside the installation of all the rest.
+parts: $(VENV)/.installed $(VENV)/.compiled
+	@:
+
+$(VENV)/.tools: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	OVERLAYD_COMPILE=never $(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/python -c 'import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)["build-system"]["requires"], sep="\n")' <$< >$@.txt
+	$(INSTALL) --no-compile --requirement $@.txt
+	touch $@
+
+$(VENV)/.installed: $(VENV)/.tools
+	OVERLAYD_COMPILE=never $(INSTALL) --no-build-isolation --editable '.[dev]'
 	touch $@
 
 # A compiled module hides its source from Python, so it is rebuilt whenever the source changes.
-$(VENV)/.compiled: $(VENV)/.installed $(SOURCES)
+$(VENV)/.compiled: $(VENV)/.tools $(SOURCES)
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	touch $@

@@ -291,6 +291,6 @@ def _explain(error: BaseException | None) -> str:
         return "no answer"
     if isinstance(error, OSError) and not isinstance(error, ssl.SSLError) and (error.errno or 0) > 0:
         return os.strerror(error.errno or 0)
-    text = re.sub(r"^'(.*)'$", r"\1", str(error or "").removeprefix("nats: ")) or "no cause given"
+    text = str(error or "").removeprefix("nats: ").strip("'") or "no cause given"
     hint = "; check the token, or the user and password" if text.lower() == "authorization violation" else ""
     return printable(text) + hint

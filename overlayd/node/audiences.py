@@ -8,6 +8,7 @@ from overlayd.node.flows import Flow
 from overlayd.node.members import Member, Members
 from overlayd.node.recent import Recent
 from overlayd.node.table import Table
+from overlayd.text import quoted
 from overlayd.trees.algorithms import ALGORITHMS
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
@@ -108,7 +109,7 @@ class Audiences:
     def _look_up(self, subject: bytes, to: frozenset[str] | None, not_here: frozenset[bytes]) -> _Choices:
         members = self._members
         if to is not None and (unknown := sorted(name for name in to if name not in members.by_name)):
-            raise PublishError(f"no node of this mesh is named {', '.join(map(repr, unknown[:5]))}")
+            raise PublishError(f"no node of this mesh is named {', '.join(map(quoted, unknown[:5]))}")
         plain: dict[Member, int] = {}
         groups: dict[bytes, dict[Member, int]] = {}
         for member, interest in members.wanted.match(subject):
@@ -144,7 +145,7 @@ def _check(options: Options) -> None:
     algorithm = ALGORITHMS.get(options.algorithm)
     if algorithm is None or not algorithm.in_daemon:
         usable = ", ".join(name for name, known in ALGORITHMS.items() if known.in_daemon)
-        raise PublishError(f"{options.algorithm!r} is no algorithm that a node runs; choose from {usable}")
+        raise PublishError(f"{quoted(options.algorithm)} is no algorithm that a node runs; choose from {usable}")
     if options.reliable and options.deadline_us is not None:
         raise PublishError("a deadline needs best-effort delivery")
     if options.receipt and not options.reliable:

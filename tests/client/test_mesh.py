@@ -96,7 +96,7 @@ async def test_a_mistyped_keyword_is_a_type_error(nodes):
 
 async def test_a_refusal_that_nobody_waited_for_is_raised_at_the_close(nodes):
     daemon = await nodes.start("a", rules=[{"subject": "s", "to": "mars"}])
-    with pytest.raises(overlayd.RefusedError, match=r"named 'mars'$"):
+    with pytest.raises(overlayd.RefusedError, match=r'named "mars"$'):
         async with overlayd.connect(daemon.addresses["clients"]) as mesh:
             await mesh.publish("s")
 
