@@ -31,7 +31,7 @@ async def test_trace_points_to_the_node_that_overstates_its_uplink(tmp_path):
         assert "`- new-york *" in table
         assert "new-york announces 5Mbit, but its uplink carried" in table
 
-        for words, cause in ((["news"], 'no other node subscribes to "news"'), (["--to", "oslo"], "named 'oslo'")):
+        for words, cause in ((["news"], 'no other node subscribes to "news"'), (["--to", "oslo"], 'named "oslo"')):
             done = overlayd(*trace, *words)
             assert (done.returncode, cause in done.stderr, len(done.stderr.splitlines())) == (1, True, 1)
     finally:

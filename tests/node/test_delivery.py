@@ -55,7 +55,7 @@ def test_the_largest_event_that_can_be_allowed():
     ("size", "options", "cause"),
     [
         ((1 << 20) + 1, Options(), "over this node's limit"),
-        (0, Options(to=frozenset({"n1", "atlantis"})), "named 'atlantis'"),
+        (0, Options(to=frozenset({"n1", "atlantis"})), 'named "atlantis"'),
         (0, Options(algorithm="magic"), '"magic" is no algorithm'),
         (0, Options(deadline_us=5), "needs best-effort"),
         (0, Options(reliable=False, receipt=True), "needs reliable"),

@@ -18,7 +18,7 @@ from overlayd.wire.session import Session
 VERSION_1 = Path(__file__).with_name("format-1") / "wire.json"
 A, B, C, D = (letter * 8 for letter in (b"a", b"b", b"c", b"d"))
 KEY, ADDRESS = bytes(range(32)), ("192.0.2.1", 7464)
-BRANCHES, BACKS = {B: [(3, C), (200, D)]}, {B: 1, D: 5}
+BRANCHES, BACKS = {B: [(3, C), (200, D)]}, {C: 1, D: 5}
 PATH = paths.extend(paths.origin(B), A, 3, 20_000, 4)
 MESSAGES = [
     messages.Greeting(1, A, "paris", b"idx", 2),
@@ -86,7 +86,7 @@ def test_we_read_what_earlier_nodes_write(recorded):
         assert (type(decoded), decoded) == (type(message), message)
     reader = bloom_route.Reader(B)
     reader.set_neighbours([A, C, D])
-    assert reader.read(recorded["Bloom route"]) == (1, [C, D])
+    assert reader.read(recorded["Bloom route"]) == (0, [C, D])
 
 
 def test_earlier_nodes_pass_over_what_later_ones_add(recorded):
