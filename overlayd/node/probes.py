@@ -10,6 +10,7 @@ from overlayd.node.uplink import Uplink
 from overlayd.wire import datagrams
 from overlayd.wire.datagrams import ECHO, NONCE_BYTES, PROBE, PROBE_BYTES, NodeId
 from overlayd.wire.errors import WireError
+from overlayd.wire.packets import WRAP
 from overlayd.wire.session import ReplayError
 
 MAX_PENDING: Final = 256
@@ -40,7 +41,7 @@ class Probes:
     def on_datagram(self, datagram: bytes, address: Address) -> None:
         if len(datagram) != PROBE_BYTES:
             raise WireError("a probe has the wrong size")
-        context, nonce = self._context, datagrams.probe_nonce(datagram)
+        context, (nonce, held_us) = self._context, datagrams.nonce_and_held_us(datagram)
         if datagram[0] == ECHO:
             pending = self._pending.get(nonce)
             if pending is None:
@@ -49,11 +50,12 @@ class Probes:
                 context.drops["wrong_key"] += 1
                 return
             self._pending.pop(nonce)
-            self.on_delay(pending.node, pending.address, context.since_us(pending.sent_us) // 2)
+            self.on_delay(pending.node, pending.address, max(0, context.since_us(pending.sent_us) - held_us) // 2)
         elif (key := datagrams.probe_key(datagram, context.keys, context.id)) is None:
             context.drops["wrong_key"] += 1
         elif self._answered.get(nonce):
             raise ReplayError("a replayed probe")
         else:
             self._answered.put(nonce, True)
-            self._uplink.send(datagrams.probe(ECHO, key, nonce, context.id), address)
+            waited_us = min(WRAP, context.now_us - context.arrived_us)
+            self._uplink.send(datagrams.probe(ECHO, key, nonce, context.id, waited_us), address)

@@ -1,6 +1,7 @@
 """The kinds of UDP datagram, told apart by their first byte, and the probes that need no session."""
 
 import hmac
+from struct import Struct
 from typing import Final
 
 MAX_DATAGRAM_BYTES: Final = 1200  # passes any path that carries IPv6, tunnels included
@@ -18,30 +19,34 @@ PROLOGUE: Final = b"overlayd"
 VERSION: Final = 1
 
 NONCE_BYTES: Final = 8
-_MAC_BYTES: Final = 16
-PROBE_BYTES: Final = 1 + NONCE_BYTES + _MAC_BYTES
+_PROBE_HEAD: Final = Struct("!B8sI")  # kind, nonce, how long the probe lay at the node that echoes it
+_MAC_BYTES: Final = 12
+_PROOF_BYTES: Final = 16
+PROBE_BYTES: Final = _PROBE_HEAD.size + _MAC_BYTES
 
 NodeId = bytes
 
 
-def probe(kind: int, key: bytes, nonce: bytes, target: NodeId) -> bytes:
+def probe(kind: int, key: bytes, nonce: bytes, target: NodeId, held_us: int = 0) -> bytes:
     """A PROBE of `target`, or its ECHO. Only that node can check it, so no heir to its address answers."""
-    head = bytes([kind]) + nonce
+    head = _PROBE_HEAD.pack(kind, nonce, held_us)
     return head + hmac.digest(key, b"overlayd probe" + head + target, "sha256")[:_MAC_BYTES]
 
 
-def probe_nonce(datagram: bytes) -> bytes:
-    return datagram[1 : 1 + NONCE_BYTES]
+def nonce_and_held_us(datagram: bytes) -> tuple[bytes, int]:
+    _, nonce, held_us = _PROBE_HEAD.unpack_from(datagram)
+    return nonce, held_us
 
 
 def probe_key(datagram: bytes, keys: tuple[bytes, ...], target: NodeId) -> bytes | None:
     """The key under which a PROBE or ECHO is genuine, if any."""
+    nonce, held_us = nonce_and_held_us(datagram)
     for key in keys:
-        if hmac.compare_digest(datagram, probe(datagram[0], key, probe_nonce(datagram), target)):
+        if hmac.compare_digest(datagram, probe(datagram[0], key, nonce, target, held_us)):
             return key
     return None
 
 
 def key_proof(key: bytes, transcript: bytes, prover: NodeId) -> bytes:
     """Shows the other end of one session that `prover` holds `key`."""
-    return hmac.digest(key, b"overlayd key" + transcript + prover, "sha256")[:_MAC_BYTES]
+    return hmac.digest(key, b"overlayd key" + transcript + prover, "sha256")[:_PROOF_BYTES]

@@ -8,7 +8,7 @@ from overlayd.lab.scenario import Scenario
 from overlayd.lab.simulator import Simulator
 from overlayd.node.api import Event
 from overlayd.node.neighbours import MIN_RELAYS, link_budget
-from tests.meshes import is_whole, joined, received, subscribe
+from tests.meshes import chain, is_whole, joined, received, subscribe
 
 
 def counted(simulator, name):
@@ -57,6 +57,17 @@ def test_a_node_that_dies_while_links_are_made_is_not_hunted_for():
     simulator.run(3 - simulator.now_us / 1e6)
     simulator.kill(simulator.hosts[5])
     simulator.run_until(lambda: is_whole(simulator), 2)
+
+
+def test_the_time_that_a_busy_node_lets_a_probe_lie_is_no_distance():
+    near, far = chain(2).hosts
+    measured, address = [], ("192.0.2.1", 1)
+    near.node.probes.on_delay = lambda node, address, delay_us: measured.append(delay_us)
+    near.node.probes.send(far.node.context.id, address)
+    sent_us = near.node.context.now_us
+    far.node.receive(near.node.outbox.pop()[0], address, far.node.context.now_us + 70_000, 60_000)
+    near.node.receive(far.node.outbox.pop()[0], address, sent_us + 85_000, 5_000)
+    assert measured == [10_000]
 
 
 def test_links_come_to_rest_where_all_nodes_are_equally_near():

@@ -63,7 +63,7 @@ def sealed_datagram():
 def present():
     return {type(message).__name__: messages.encode(message) for message in MESSAGES} | {
         "initiation": Initiator(KEY, datagrams.PROLOGUE, KEY[::-1], b"payload").message,
-        "probe": datagrams.probe(datagrams.PROBE, KEY, b"12345678", A),
+        "echo": datagrams.probe(datagrams.ECHO, KEY, b"12345678", A, 300),
         "sealed datagram": sealed_datagram(),
         "Bloom route": bloom_route.encode(BRANCHES, B, BACKS, degree=4, neighbours=lambda _: [], known=[A, B, C, D]),
     }
