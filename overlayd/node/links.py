@@ -32,7 +32,7 @@ RETIRING_US: Final = 5_000_000  # routes that still name a retired link have thi
 NUMBER_REST_US: Final = 120_000_000  # before a closed link's number is given again
 CROSSING_US: Final = 3_000_000  # two nodes that dial each other within this time made one link twice
 # A lost packet holds up the control messages behind it, which then come all at once. They are read this much at a time.
-READ_BYTES: Final = 16 << 10
+READ_BYTES: Final = 8 << 10
 MAX_UNREAD_BYTES: Final = 16 << 20
 TRAIN_PACKETS: Final = 10
 REMEASURE_US: Final = 120_000_000

@@ -8,21 +8,29 @@ NEVER: Final = 1 << 61
 
 
 class Timers:
+    """A timer that is put off keeps its entry in the heap, and is moved when that surfaces. A link does this with every
+    packet, and an entry for each would pile up.
+    """
+
     def __init__(self) -> None:
+        self.settings = 0  # orders timers that are due together
         self._heap: list[tuple[int, int, Timer]] = []
-        self._entries = 0  # orders timers that are due together
 
     def add(self, timer: "Timer") -> None:
-        self._entries += 1
-        heapq.heappush(self._heap, (timer.due_us, self._entries, timer))
+        timer.entry_us, timer.entry_order = timer.due_us, timer.order
+        heapq.heappush(self._heap, (timer.due_us, timer.order, timer))
 
     def next_us(self) -> int:
         heap = self._heap
         while heap:
-            due_us, _, timer = heap[0]
-            if timer.due_us == due_us:
+            due_us, order, timer = heap[0]
+            if timer.order == order and timer.due_us == due_us:
                 return due_us
             heapq.heappop(heap)
+            if timer.entry_order == order:
+                timer.entry_us = NEVER
+                if timer.due_us != NEVER:
+                    self.add(timer)
         return NEVER
 
     def run(self, now_us: int) -> None:
@@ -32,6 +40,7 @@ class Timers:
         due = []
         while self.next_us() <= now_us:
             due.append(heapq.heappop(self._heap))
+            due[-1][2].entry_us = NEVER
         for place, (due_us, _, timer) in enumerate(due):
             if timer.due_us != due_us:
                 continue
@@ -40,8 +49,9 @@ class Timers:
                 timer.action()
             except Exception as error:
                 error.add_note(f"in the timer {timer.name!r}")
-                for entry in due[place + 1 :]:
-                    heapq.heappush(self._heap, entry)
+                for _, _, waiting in due[place + 1 :]:
+                    if waiting.due_us < waiting.entry_us:
+                        self.add(waiting)
                 raise
 
 
@@ -50,18 +60,21 @@ class Timer:
         self.name = name
         self.action = action
         self.due_us = NEVER
+        self.order = 0
+        self.entry_us = NEVER  # of its entry in the heap, which is never later than `due_us`
+        self.entry_order = 0
         self._timers = timers
 
     def by(self, due_us: int) -> None:
         """Fire at `due_us`, unless already set to fire sooner."""
         if due_us < self.due_us:
-            self.due_us = due_us
-            self._timers.add(self)
+            self.at(due_us)
 
     def at(self, due_us: int) -> None:
         if due_us != self.due_us:
-            self.due_us = due_us
-            if due_us != NEVER:
+            self._timers.settings += 1
+            self.due_us, self.order = due_us, self._timers.settings
+            if due_us < self.entry_us:
                 self._timers.add(self)
 
     def cancel(self) -> None:
