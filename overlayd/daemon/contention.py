@@ -9,6 +9,7 @@ from typing import Final
 # All of these were set by measurement, with 64 daemons on two cores.
 CONTENDED_US: Final = 2_500  # this long in the run queue
 CONTENDED_WAKE_UPS: Final = 3
+KEEPALIVES_BYTES: Final = 100  # two of them: on an idle mesh, polling would wake the process more often and not less
 TIMER_SLACK_US: Final = 1_500  # a timer is this late by itself
 FIRST_PAUSE_US: Final = 4_000
 MIN_PAUSE_US: Final = 2_000
@@ -30,9 +31,12 @@ class Contention:
         self._polled_us = 0
         self._datagrams = 0  # in that time
 
-    def note_wait(self, waited_us: int) -> None:
+    def note_wait(self, waited_us: int, read_bytes: int) -> None:
         """A datagram woke the process, after so long."""
-        self._late_wake_ups = self._late_wake_ups + 1 if waited_us > CONTENDED_US else 0
+        if waited_us <= CONTENDED_US:
+            self._late_wake_ups = 0
+        elif read_bytes > KEEPALIVES_BYTES:
+            self._late_wake_ups += 1
         if self._late_wake_ups >= CONTENDED_WAKE_UPS:
             self.pause_us = FIRST_PAUSE_US
             self._late_wake_ups = self._polled_us = self._datagrams = 0

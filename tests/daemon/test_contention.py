@@ -1,17 +1,19 @@
 from overlayd.daemon.contention import MAX_PAUSE_US, Contention
+from overlayd.wire.packets import PACKET_BYTES
+from overlayd.wire.session import OVERHEAD_BYTES
 
 
 def contended():
     contention = Contention()
     for _ in range(3):
-        contention.note_wait(5_000)
+        contention.note_wait(5_000, 1200)
     return contention
 
 
 def test_a_host_with_a_core_to_spare_never_pauses():
     contention = Contention()
     for waited_us in [50, 9_000, 9_000, 50] * 20:
-        contention.note_wait(waited_us)
+        contention.note_wait(waited_us, 1200)
         assert contention.pause_us == 0
 
 
@@ -38,3 +40,10 @@ def test_polling_ends_when_only_keepalives_are_left():
         polled_us += contention.pause_us
         contention.note_poll(contention.pause_us > 20_000, 5_000)
     assert 100_000 < polled_us < 250_000
+
+
+def test_late_keepalives_alone_start_no_polling():
+    contention = Contention()
+    for _ in range(10):
+        contention.note_wait(9_000, OVERHEAD_BYTES + PACKET_BYTES)
+    assert contention.pause_us == 0

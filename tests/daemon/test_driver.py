@@ -35,7 +35,7 @@ class CrowdedSocket:
         return [(self.datagram(self.left + place), ("127.0.0.1", 1), 50_000) for place in range(count)]
 
     def datagram(self, number):
-        return b"noise"
+        return b"noise" * 100
 
     def close(self):
         for end in self._ends:
