@@ -22,6 +22,8 @@ MAX_RISE_US: Final = 8_000
 # Fewer datagrams than this in such a time are keepalives, and the next event should not wait.
 BUSY_DATAGRAMS: Final = 8
 BUSY_US: Final = 150_000
+# A long stream outlasts a lull that is as long, up to this: its relay may only be waiting for a core.
+MAX_LULL_US: Final = 1_000_000
 
 
 class Contention:
@@ -30,6 +32,7 @@ class Contention:
         self._late_wake_ups = 0
         self._polled_us = 0
         self._datagrams = 0  # in that time
+        self._busy_us = 0  # before that
 
     def note_wait(self, waited_us: int, read_bytes: int) -> None:
         """A datagram woke the process, after so long."""
@@ -39,16 +42,17 @@ class Contention:
             self._late_wake_ups += 1
         if self._late_wake_ups >= CONTENDED_WAKE_UPS:
             self.pause_us = FIRST_PAUSE_US
-            self._late_wake_ups = self._polled_us = self._datagrams = 0
+            self._late_wake_ups = self._polled_us = self._datagrams = self._busy_us = 0
 
     def note_poll(self, datagrams: int, late_us: int) -> None:
         self._polled_us += self.pause_us
         self._datagrams += datagrams
-        if self._datagrams >= BUSY_DATAGRAMS:
+        if self._datagrams >= BUSY_DATAGRAMS * max(1, self._polled_us / BUSY_US):
+            self._busy_us += self._polled_us
             self._polled_us = self._datagrams = 0
         wanted_us = PAUSE_PER_LATENESS * max(0, late_us - TIMER_SLACK_US)
         # It rises by steps, so that a short burst is over before the pause is long.
         change_us = min(MAX_RISE_US, self.pause_us // 2, (wanted_us - self.pause_us) // SMOOTHING)
         self.pause_us = min(MAX_PAUSE_US, self.pause_us + change_us)
-        if self.pause_us < MIN_PAUSE_US or self._polled_us > BUSY_US:
+        if self.pause_us < MIN_PAUSE_US or self._polled_us > max(BUSY_US, min(MAX_LULL_US, self._busy_us)):
             self.pause_us = 0
