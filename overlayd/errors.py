@@ -1,6 +1,6 @@
 """The root of every exception that overlayd raises on purpose."""
 
-INTERPRETED = "running interpreted, and so far slower: install again with a C compiler present"
+INTERPRETED = "running interpreted, which is far slower: install again with a C compiler present"
 
 
 class OverlaydError(Exception):

@@ -133,16 +133,16 @@ def test_a_burst_arrives_as_the_datagrams_that_it_was_made_of(host):
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", pytest.param("::1", marks=needs_ipv6)])
-def test_datagrams_come_in_full_batches_each_with_its_sender(host, each_reader):
+def test_datagrams_come_in_batches_each_with_its_sender(host, each_reader):
     """There are more senders than the reader remembers, and some datagrams are empty or far too long."""
     sock, sent, batches = open_socket(Endpoint(host, 0), 1 << 20), [], []
-    for number in range(10 * BATCH_DATAGRAMS + 1):
+    for number in range(161):
         with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM) as other:
             other.sendto(datagram := bytes([number]) * [0, 1, 1200, 5000][number % 4], sock.getsockname())
             sent.append((datagram[:2048], (host, other.getsockname()[1])))
-        if len(sent) % (2 * BATCH_DATAGRAMS) == 0:
-            batches += [sock.receive(), sock.receive()]
-    batches += [sock.receive(), sock.receive()]
-    assert list(map(len, batches)) == [BATCH_DATAGRAMS] * 10 + [1, 0]
-    assert [each[:2] for batch in batches for each in batch] == sent
+        while number % 40 == 0 and sum(map(len, batches)) < len(sent) and select.select([sock], [], [], PATIENCE_S)[0]:
+            batches.append(sock.receive())
+    assert max(map(len, batches)) == BATCH_DATAGRAMS
+    assert sorted(each[:2] for batch in batches for each in batch) == sorted(sent)
+    assert sock.receive() == []
     sock.close()

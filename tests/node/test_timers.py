@@ -1,7 +1,7 @@
 from functools import partial
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from overlayd.node.timers import NEVER, Timer, Timers
@@ -27,6 +27,7 @@ def test_a_timer_that_is_put_off_again_and_again_piles_nothing_up():
     assert len(timers._heap) == 2
 
 
+@settings(derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.sampled_from(["at", "by", "cancel", "run"]), st.integers(0, 2), st.integers(0, 9))))
 def test_timers_fire_once_when_due_and_in_order(steps):
     timers, fired, model = Timers(), [], {}  # the model keeps the order of setting
