@@ -22,10 +22,15 @@ OWN_FLAGS = bool(os.environ.get("CFLAGS"))
 
 # Not wire.messages: it checks fields by annotations that mypyc would drop.
 DATAGRAM_PATH = {
-    "wire": "list_route packets parcels paths session varint",
-    "node": "assembly audiences backlog congestion context core flight flows forwarding fragments inbox ledger "
-    "link links members recent round_trip routing source table timers uplink",
-    "daemon": "broker client contention driver outlet subscriptions udp",
+    "wire": "batches list_route packets paths session varint",
+    "node": "context core timers",
+    "node/transport": "congestion link links loss_recovery reassembly rtt send_queue uplink",
+    "node/routing": "forwarding path_vector table",
+    "node/membership": "members",
+    "node/planning": "flows fragments recipients",
+    "node/delivery": "reorder_buffer retransmit_buffer source",
+    "daemon/broker": "broker client subscriptions write_buffer",
+    "daemon/net": "contention driver udp",
 }
 
 if COMPILE not in (None, "", "always", "never"):

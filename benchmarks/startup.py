@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import overlayd
-from overlayd.daemon.keys import new_key
+from overlayd.daemon.config.keys import new_key
 
 PATIENCE_S = 300
 

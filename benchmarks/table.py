@@ -17,9 +17,9 @@ from random import Random
 
 from overlayd.daemon.process import GC_THRESHOLDS
 from overlayd.lab.simulator import Host, Simulator
-from overlayd.node.link import Link
+from overlayd.node.transport.link import Link
 from overlayd.wire import messages, paths
-from overlayd.wire.messages import Causes, Follow, Paths, Record
+from overlayd.wire.messages import Advertisement, Follow, LinkDown, Paths
 
 HOPS = 3  # of an announced path, so that the node's own have four
 
@@ -63,7 +63,9 @@ class Announcer:
             for node, version in message.versions:
                 if not version:
                     wants = ((b"prices." + node.hex().encode(), b"", 1),)
-                    self.send(Record(node, 1, 0, node.hex(), (("192.0.2.1", 7464),), 10**8, 0, 99, 0.0, wants, ()))
+                    self.send(
+                        Advertisement(node, 1, 0, node.hex(), (("192.0.2.1", 7464),), 10**8, 0, 99, 0.0, wants, ())
+                    )
 
     def on_link_down(self, link: Link, failed: bool) -> None: ...
     def on_link_delay(self, link: Link) -> None: ...
@@ -72,14 +74,14 @@ class Announcer:
     def send(self, message: tuple) -> None:
         self.link.send_control(messages.encode(message))
 
-    def announce(self, nodes: list[bytes], chance: Random, slowest_us: int) -> None:
+    def announce(self, nodes: list[bytes], rng: Random, slowest_us: int) -> None:
         """Every path leaves this neighbour by its link number 1."""
         for start in range(0, len(nodes), 128):
             batch = []
             for node in nodes[start : start + 128]:
                 path = paths.origin(node)
-                for relay in [*chance.sample(nodes, HOPS - 1), self.host.node.context.id]:
-                    path = paths.extend(path, relay, 1, chance.randrange(1, slowest_us), 2)
+                for relay in [*rng.sample(nodes, HOPS - 1), self.host.node.context.id]:
+                    path = paths.extend(path, relay, 1, rng.randrange(1, slowest_us), 2)
                 batch.append(path)
             self.send(Paths(tuple(batch), ()))
 
@@ -92,7 +94,7 @@ def measure(destinations: int, neighbours: int) -> list[tuple[dict, list[float]]
     """For each update, its figures and the time of each turn."""
     gc.freeze()  # as the daemon does
     gc.set_threshold(*GC_THRESHOLDS)
-    chance, delays_ms = Random(0), [10.0] * (neighbours + 1)
+    rng, delays_ms = Random(0), [10.0] * (neighbours + 1)
     simulator = Simulator(lambda a, b: delays_ms[max(a, b)])
     simulator.on_notice = lambda host, notice: None
     centre = simulator.add(uplink_bps=1e9)
@@ -102,11 +104,11 @@ def measure(destinations: int, neighbours: int) -> list[tuple[dict, list[float]]
     ]
     simulator.run(5)
     centre.node = timed = Timed(centre.node)
-    nodes = [chance.randbytes(8) for _ in range(destinations - neighbours)]
+    nodes = [rng.randbytes(8) for _ in range(destinations - neighbours)]
     first, second = announcers[:2]
 
     def announce(announcer: Announcer, slowest_us: int) -> None:
-        announcer.announce(nodes, chance, slowest_us)
+        announcer.announce(nodes, rng, slowest_us)
         simulator.touch(announcer.host)
 
     def fill() -> None:
@@ -117,7 +119,7 @@ def measure(destinations: int, neighbours: int) -> list[tuple[dict, list[float]]
         delays_ms[first.host.site] *= 3
 
     def fail_far_link() -> None:
-        first.send(Causes(((first.host.node.context.id, 1, True),)))
+        first.send(LinkDown(((first.host.node.context.id, 1, True),)))
         simulator.touch(first.host)
 
     def announce_with_loss() -> None:

@@ -18,8 +18,8 @@ from overlayd.lab.latency import read_latencies
 from overlayd.lab.overlays import MODELS, Table, path_vector_view
 from overlayd.trees import Graph, Problem, Tree, build, mean_and_max_ms, search
 from overlayd.trees.buffers import COMPILED
+from overlayd.trees.mdom.routing_table import RoutingTable
 from overlayd.trees.problem import OBJECTIVES
-from overlayd.trees.routing_table import RoutingTable
 
 SLICE_WORK = 100_000  # what the daemon gives a search between datagrams
 

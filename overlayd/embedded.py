@@ -5,9 +5,9 @@ import secrets
 
 from overlayd.client.mesh import Mesh, connect
 from overlayd.client.opening import Opening
-from overlayd.daemon.files import SettingsError
+from overlayd.daemon.config.files import SettingsError
+from overlayd.daemon.config.settings import make_settings
 from overlayd.daemon.server import Daemon
-from overlayd.daemon.settings import make_settings
 
 
 def embed(**settings: object) -> Opening[Mesh]:

@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator
 
 from overlayd.client.errors import TimedOutError
 from overlayd.client.mesh import Mesh
-from overlayd.daemon.driver import now_us
-from overlayd.daemon.keys import new_key
+from overlayd.daemon.config.keys import new_key
+from overlayd.daemon.net.driver import now_us
 from overlayd.daemon.server import Daemon
 from overlayd.embedded import connect_to, start_daemon
 

@@ -6,9 +6,9 @@ import json
 import socket
 
 import overlayd
-from overlayd.daemon.driver import now_us
+from overlayd.daemon.config.settings import make_settings
+from overlayd.daemon.net.driver import now_us
 from overlayd.daemon.server import Daemon
-from overlayd.daemon.settings import make_settings
 from tests.processes import KEY, PATIENCE_S, until
 
 

@@ -9,11 +9,11 @@ import socket
 import sys
 from unittest import mock
 
-from overlayd.daemon.broker import Broker
-from overlayd.daemon.http import HttpPort
-from overlayd.daemon.port import ClientPort
+from overlayd.daemon.broker.broker import Broker
+from overlayd.daemon.config.settings import make_settings
+from overlayd.daemon.nats.port import ClientPort
 from overlayd.daemon.server import Daemon
-from overlayd.daemon.settings import make_settings
+from overlayd.daemon.web.http import HttpPort
 from overlayd.lab.geography import world
 from overlayd.lab.simulator import Simulator
 from tests.meshes import is_whole
@@ -28,7 +28,7 @@ def cities(count, links=4):
     for name, delays_ms in zip(table.names, table.one_way_ms, strict=True):
         others = sorted(simulator.hosts, key=lambda host: delays_ms[host.site])
         near, far = others[: links // 2], others[links // 2 :]
-        peers = near + simulator.chance.sample(far, min(len(far), links // 2))
+        peers = near + simulator.rng.sample(far, min(len(far), links // 2))
         simulator.add(name, uplink_bps=10e6, peers=peers, config={"choose_links": False})
     simulator.run_until(lambda: is_whole(simulator), step_s=0.5)
     return simulator
@@ -50,7 +50,7 @@ async def served(simulator):
             await asyncio.sleep(STEP_S)
 
     sock, port = socket.create_server(("127.0.0.1", 0)), HttpPort(daemon)
-    with mock.patch("overlayd.daemon.driver.monotonic_ns", lambda: 1000 * simulator.clock_us(host)):
+    with mock.patch("overlayd.daemon.net.driver.monotonic_ns", lambda: 1000 * simulator.clock_us(host)):
         await port.listen(sock)
         running = asyncio.create_task(keep_running())
         try:

@@ -14,10 +14,10 @@ TICKS = 500
 
 
 async def run_exchange(mesh: overlayd.Mesh) -> None:
-    prices, chance = {"eur": 1.08, "gbp": 1.27, "chf": 1.13}, random.Random(1)
+    prices, rng = {"eur": 1.08, "gbp": 1.27, "chf": 1.13}, random.Random(1)
     for _ in range(TICKS):
-        currency = chance.choice(list(prices))
-        prices[currency] *= chance.gauss(1, 0.001)
+        currency = rng.choice(list(prices))
+        prices[currency] *= rng.gauss(1, 0.001)
         # To be fair to the desks, hasten the last of them, not the average one.
         await mesh.publish(f"prices.{currency}", f"{prices[currency]:.4f}", objective="min-max")
     receipt = await mesh.publish("prices.close", receipt=True)

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from overlayd.client.mesh import Mesh, connect
 from overlayd.client.session import DEFAULT_ADDRESS
-from overlayd.daemon.files import read_text
+from overlayd.daemon.config.files import read_text
 from overlayd.errors import OverlaydError
 from overlayd.text import quoted
 

@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from overlayd.daemon.keys import new_key
+from overlayd.daemon.config.keys import new_key
 from overlayd.errors import OverlaydError
 from overlayd.text import quoted
 

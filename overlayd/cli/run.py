@@ -2,7 +2,7 @@
 
 import argparse
 
-from overlayd.daemon.flags import add_flags, load_settings
+from overlayd.daemon.config.flags import add_flags, load_settings
 from overlayd.daemon.process import serve
 
 

@@ -17,9 +17,9 @@ from overlayd.trees import Problem, Tree, TreeError, arrivals, build, mean_and_m
 from overlayd.trees.algorithms import ALGORITHMS
 from overlayd.trees.buffers import COMPILED
 from overlayd.trees.errors import needing_lab_extra
+from overlayd.trees.mdom.routing_table import RoutingTable
 from overlayd.trees.problem import OBJECTIVES
 from overlayd.trees.related.shaping import ROUNDING, bound_ms, cost, overloads, paid_copies
-from overlayd.trees.routing_table import RoutingTable
 
 _MAX_NAMED = 5
 

@@ -11,11 +11,11 @@ from collections.abc import Callable
 import uvloop
 
 from overlayd import __version__
-from overlayd.daemon import protocol
-from overlayd.daemon.flags import stray_variables
+from overlayd.daemon.config.flags import stray_variables
+from overlayd.daemon.config.settings import Settings
 from overlayd.daemon.logs import log_to_stderr, report, report_fault
+from overlayd.daemon.nats import protocol
 from overlayd.daemon.server import Daemon, SocketWrapper
-from overlayd.daemon.settings import Settings
 from overlayd.errors import INTERPRETED, OverlaydError
 
 # Events make many short-lived tuples and no cycles, so the default of 700 would collect for nothing. With many more

@@ -9,18 +9,18 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from overlayd import __version__
-from overlayd.daemon.access import tls_context
-from overlayd.daemon.broker import Broker
-from overlayd.daemon.driver import Driver, now_us
+from overlayd.daemon.broker.broker import Broker
+from overlayd.daemon.config.access import tls_context
+from overlayd.daemon.config.files import SettingsError
+from overlayd.daemon.config.publish_policy import PublishPolicies
+from overlayd.daemon.config.settings import MESH_PORT, SETTINGS, Settings
 from overlayd.daemon.endpoints import Endpoint, bind
-from overlayd.daemon.files import SettingsError
-from overlayd.daemon.http import HttpPort
 from overlayd.daemon.logs import report, report_fault
-from overlayd.daemon.options import Sendings
-from overlayd.daemon.port import ClientPort
-from overlayd.daemon.resolver import Resolver
-from overlayd.daemon.settings import MESH_PORT, SETTINGS, Settings
-from overlayd.daemon.udp import DatagramSocket, open_socket
+from overlayd.daemon.nats.port import ClientPort
+from overlayd.daemon.net.driver import Driver, now_us
+from overlayd.daemon.net.resolver import Resolver
+from overlayd.daemon.net.udp import DatagramSocket, open_socket
+from overlayd.daemon.web.http import HttpPort
 from overlayd.node.api import Address, Config, Delivery, Gap, Notice, PublishError, Receipt, Report, Synced
 from overlayd.node.core import Node
 from overlayd.text import quoted
@@ -100,7 +100,7 @@ class Daemon:
         self._check_rules(settings)
         if settings.keys != self.settings.keys:
             self.node.set_keys(settings.keys, now_us())
-        self.settings, self.port.tls, self.broker.sendings = settings, tls, Sendings(settings.rules)
+        self.settings, self.port.tls, self.broker.policies = settings, tls, PublishPolicies(settings.rules)
         self.turn()
         report("info", "reload", f"reloaded keys ({len(settings.keys)} valid), credentials and rules")
         if stale := [each.name for name, each in SETTINGS.items() if getattr(settings, name) != getattr(fresh, name)]:

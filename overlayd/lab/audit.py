@@ -29,7 +29,7 @@ def shortest_delays_us(hosts: Sequence[Host], source: Host) -> dict[NodeId, int]
         reached[node] = delay_us
         if by_id[node] is source or by_id[node].node.context.config.max_fanout != 0:
             for link in by_id[node].node.links.routed():
-                heapq.heappush(frontier, (delay_us + link.round_trip.delay_us, link.peer))
+                heapq.heappush(frontier, (delay_us + link.rtt.delay_us, link.peer))
     del reached[source.node.context.id]
     return reached
 
@@ -54,7 +54,7 @@ def wrong_paths(hosts: Sequence[Host]) -> Iterator[str]:
 def _exists(hop: bytes, by_id: dict[NodeId, Host]) -> bool:
     near, number, delay_us, far_number, far = paths.HOP.unpack(hop)
     link = by_id[near].node.links.by_number.get(number) if near in by_id else None
-    held = link is not None and link.routed and (link.peer, link.peer_number, link.round_trip.delay_us)
+    held = link is not None and link.routed and (link.peer, link.peer_number, link.rtt.delay_us)
     return held == (far, far_number, delay_us)
 
 

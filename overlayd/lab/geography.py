@@ -104,7 +104,7 @@ def world(count: int, seed: int = 0) -> LatencyTable:
     """
     if not 0 < count <= MAX_NODES:
         raise LatencyError(f"the built-in model has from 1 to {MAX_NODES} nodes, not {count}")
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     cities = list(CITIES.items())
     names: list[str] = []
     positions: list[fibre.Position] = []
@@ -114,10 +114,10 @@ def world(count: int, seed: int = 0) -> LatencyTable:
         name, (latitude, longitude) = cities[city]
         if lap:
             name = f"{name}-{lap + 1}"
-            latitude += chance.uniform(-REGION_DEGREES, REGION_DEGREES)
-            longitude += chance.uniform(-REGION_DEGREES, REGION_DEGREES)
+            latitude += rng.uniform(-REGION_DEGREES, REGION_DEGREES)
+            longitude += rng.uniform(-REGION_DEGREES, REGION_DEGREES)
         for other, position in enumerate(positions):
-            stretch = min(MIN_STRETCH + chance.expovariate(1 / MEAN_EXTRA_STRETCH), GREATEST_STRETCH)
+            stretch = min(MIN_STRETCH + rng.expovariate(1 / MEAN_EXTRA_STRETCH), GREATEST_STRETCH)
             rows[node][other] = rows[other][node] = fibre.one_way_ms((latitude, longitude), position, stretch)
         names.append(name)
         positions.append((latitude, longitude))

@@ -8,7 +8,7 @@ from overlayd.lab import audit
 from overlayd.lab.geography import world
 from overlayd.lab.simulator import KEY, Host, SimulationError, Simulator
 from overlayd.node.api import Address, Delivery, Event, Notice
-from overlayd.node.neighbours import link_budget
+from overlayd.node.peering.peer_selection import link_budget
 from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 
 FAULTS_PER_TRIAL = 14
@@ -21,15 +21,15 @@ class Trial:
     """One seed. Hosts are named after their sites; the first two are everyone's ways in, and plain relays."""
 
     def __init__(self, seed: int, nodes: int | None = None) -> None:
-        self.chance = chance = Random(seed)
-        count = nodes or chance.randint(4, 14)
+        self.rng = rng = Random(seed)
+        count = nodes or rng.randint(4, 14)
         self.sites = range(count + SPARE_SITES)
         self.base_ms = world(len(self.sites), seed).one_way_ms
         self.factors: dict[tuple[int, int], float] = {}
         self.simulator = Simulator(self._delay_ms, seed)
         self.simulator.tap, self.simulator.on_notice = self._check_datagram, self._check_notice
         self.hosts: dict[int, Host] = {}
-        self.keys = KEY, chance.randbytes(len(KEY))
+        self.keys = KEY, rng.randbytes(len(KEY))
         self.sources: list[Host] = []  # of each event, by its number
         self.newest: dict[tuple[Host, Host], int] = {}
         self.totals: Counter[str] = Counter()
@@ -44,13 +44,13 @@ class Trial:
             *(self.simulator.pause, self.simulator.kill, self._leave, self._restart, self._join, self._add_key),
             *(self._mend, self._mend),
         ]
-        self.simulator.run(self.chance.uniform(0, 5))  # so that some faults strike a mesh that is still forming
+        self.simulator.run(self.rng.uniform(0, 5))  # so that some faults strike a mesh that is still forming
         for _ in range(FAULTS_PER_TRIAL):
-            self.chance.choice(faults)(self.chance.choice(list(self.hosts.values())))
+            self.rng.choice(faults)(self.rng.choice(list(self.hosts.values())))
             self.totals["faults"] += 1
             for _ in range(3):
-                self._publish(self.chance.choice(list(self.hosts.values())))
-                self.simulator.run(self.chance.expovariate(2.5))
+                self._publish(self.rng.choice(list(self.hosts.values())))
+                self.simulator.run(self.rng.expovariate(2.5))
                 self._require(audit.unsafe_paths(self.simulator.live(), self.simulator.hosts))
         self._heal()
         return self.totals
@@ -63,7 +63,7 @@ class Trial:
                 self._restart(host)
         self._await(self._disorder)
         live, first = simulator.live(), len(self.sources)
-        self._publish(source := self.chance.choice(live))
+        self._publish(source := self.rng.choice(live))
         others = [host for host in live if host is not source]
         self._await(
             lambda: (f"{h.name} lacks the last event" for h in others if self.newest.get((source, h), -1) < first)
@@ -76,7 +76,11 @@ class Trial:
         for host in live:
             for other in live:
                 member = host.node.members.by_id.get(other.node.context.id)
-                if member is None or member.record != other.node.members.own.record or not member.interests:
+                if (
+                    member is None
+                    or member.advertisement != other.node.members.own.advertisement
+                    or not member.interests
+                ):
                     yield f"{host.name} has an old record of {other.name}"
             if len(host.node.links.routed()) > link_budget(len(live)):
                 yield f"{host.name} has {len(host.node.links.routed())} links"
@@ -120,7 +124,7 @@ class Trial:
 
     def _start(self, site: int, address: Address | None = None) -> None:
         config = {"max_fanout": 0} if site % 7 == 4 else {}
-        uplink_bps = self.chance.choice([2e6, 10e6, 100e6])
+        uplink_bps = self.rng.choice([2e6, 10e6, 100e6])
         host = self.simulator.add(f"n{site}", site=site, uplink_bps=uplink_bps, address=address, config=config)
         host.behind_nat = site % 5 == 3
         self.hosts[site] = host
@@ -133,10 +137,10 @@ class Trial:
 
     def _neighbour_of(self, host: Host) -> int:
         names = [link.name for link in host.node.links.routed()] or ["n0"]
-        return int(self.chance.choice(names)[1:])
+        return int(self.rng.choice(names)[1:])
 
     def _weather(self, _: Host) -> None:
-        simulator, choice = self.simulator, self.chance.choice
+        simulator, choice = self.simulator, self.rng.choice
         simulator.loss, simulator.jitter = choice([0, 0.02, 0.1, 0.3]), choice([0, 0.2, 0.5])
         simulator.duplication = choice([0, 0.1])
 
@@ -148,12 +152,12 @@ class Trial:
         self.simulator.cuts.add((host.site, self._neighbour_of(host)))
 
     def _split(self, _: Host) -> None:
-        side = self.chance.sample(self.sites, self.chance.randint(1, len(self.sites) // 2))
+        side = self.rng.sample(self.sites, self.rng.randint(1, len(self.sites) // 2))
         self.simulator.cuts |= {(a, b) for a in self.sites for b in self.sites if (a in side) != (b in side)}
 
     def _slow_link(self, host: Host) -> None:
         other = self._neighbour_of(host)
-        self.factors[min(host.site, other), max(host.site, other)] = self.chance.choice([0.3, 3])
+        self.factors[min(host.site, other), max(host.site, other)] = self.rng.choice([0.3, 3])
 
     def _new_port(self, host: Host) -> None:
         if host.running and host.behind_nat:
@@ -165,7 +169,7 @@ class Trial:
 
     def _restart(self, host: Host) -> None:
         self.simulator.kill(host)
-        self._start(host.site, self.chance.choice([host.address, None]))
+        self._start(host.site, self.rng.choice([host.address, None]))
         self._aim_all()
 
     def _join(self, _: Host) -> None:

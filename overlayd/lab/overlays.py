@@ -128,11 +128,11 @@ def down_sample(table: Table, count: int, rng: np.random.Generator) -> Nodes:
 def _spread_centres(squared: Table, count: int, rng: np.random.Generator) -> Nodes:
     """The k-means++ start: each next centre is drawn by its squared distance from those so far."""
     centres = np.empty(count, dtype=np.intp)
-    chance = np.full(len(squared), squared.max() + 1)
+    weights = np.full(len(squared), squared.max() + 1)
     for index in range(count):
-        centre = centres[index] = rng.choice(len(squared), p=chance / chance.sum())
-        chance = np.minimum(chance, squared[centre] + _NEAREST_MS**2)
-        chance[centre] = 0
+        centre = centres[index] = rng.choice(len(squared), p=weights / weights.sum())
+        weights = np.minimum(weights, squared[centre] + _NEAREST_MS**2)
+        weights[centre] = 0
     return centres
 
 

@@ -56,7 +56,7 @@ class Scenario:
         self._delays_ms = matrices[0]
         self._uplinks_bps = uplinks_bps
         self._limit_s = limit_s
-        self._chance = Random(seed)
+        self._rng = Random(seed)
         self.simulator = Simulator(lambda a, b: self._delays_ms[a][b], seed)
         self.simulator.loss, self.simulator.jitter = loss, jitter
         self.simulator.on_notice = _ignore
@@ -82,12 +82,12 @@ class Scenario:
         self._ways_in = self.simulator.hosts[:WAYS_IN]
 
     def _start(self, site: int) -> None:
-        joins = [self._chance.choice(self._ways_in)] if self._ways_in else self.simulator.hosts[:1]
+        joins = [self._rng.choice(self._ways_in)] if self._ways_in else self.simulator.hosts[:1]
         self.simulator.add(f"n{site}", site=site, uplink_bps=self._uplinks_bps[site], joins=joins)
 
     def _victims(self, count: int) -> list[Host]:
         mortal = [host for host in self.simulator.live() if host not in self._ways_in]
-        return self._chance.sample(mortal, min(count, len(mortal)))
+        return self._rng.sample(mortal, min(count, len(mortal)))
 
     def _churn(self, share: float) -> None:
         """Nodes crash and leave by turns, and a new one starts on each site a moment later."""

@@ -49,7 +49,7 @@ class Simulator:
 
     def __init__(self, delay_ms: Callable[[int, int], float], seed: int = 0) -> None:
         self.delay_ms = delay_ms
-        self.chance = Random(seed)
+        self.rng = Random(seed)
         self.now_us = 0
         self.hosts: list[Host] = []
         self.loss = 0.0
@@ -77,10 +77,10 @@ class Simulator:
     ) -> Host:
         """Start a node on a new host. `config` overrules fields of its `Config`."""
         name = name or f"n{len(self.hosts)}"
-        address, clock_us = address or self.new_address(), self.chance.randrange(1 << 40)
+        address, clock_us = address or self.new_address(), self.rng.randrange(1 << 40)
         addresses = (address, second_address) if second_address else (address,)
         settings: dict[str, Any] = {"name": name, "keys": (KEY,), "addresses": addresses, "uplink_bps": uplink_bps}
-        node = Node(Config(**settings | (config or {})), Random(self.chance.getrandbits(64)), self.now_us + clock_us)
+        node = Node(Config(**settings | (config or {})), Random(self.rng.getrandbits(64)), self.now_us + clock_us)
         host = Host(name, len(self.hosts) if site is None else site, address, uplink_bps, node, clock_us)
         self.hosts.append(host)
         host.second_address = second_address
@@ -231,13 +231,13 @@ class Simulator:
             source = second if second and (":" in second[0]) == (":" in address[0]) else None
         if target is None or source is None or (target.behind_nat and source not in target.contacted):
             return
-        if (host.site, target.site) in self.cuts or (self.loss and self.chance.random() < self.loss):
+        if (host.site, target.site) in self.cuts or (self.loss and self.rng.random() < self.loss):
             return
         delay_us = 1000 * self.delay_ms(host.site, target.site) if host.site != target.site else 50.0
         if delay_us == math.inf:
             return
-        for _ in range(2 if self.duplication and self.chance.random() < self.duplication else 1):
-            wobble = 1 + self.jitter * (2 * self.chance.random() - 1) if self.jitter else 1
+        for _ in range(2 if self.duplication and self.rng.random() < self.duplication else 1):
+            wobble = 1 + self.jitter * (2 * self.rng.random() - 1) if self.jitter else 1
             self._schedule(math.ceil(host.busy_until_us + delay_us * wobble), target, datagram, source)
 
     def _schedule(self, due_us: int, host: Host, datagram: bytes | None, address: Address) -> None:

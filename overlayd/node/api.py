@@ -30,7 +30,7 @@ class Config:
     max_event_bytes: int = 1 << 20
     retention_us: int = 30_000_000  # how long a source keeps an event for a receiver that lacks it
     retention_bytes: int = 64 << 20
-    max_held_bytes: int = 64 << 20  # of fragments that wait for the rest of their parcel, or for earlier parcels
+    max_held_bytes: int = 64 << 20  # of fragments that wait for the rest of their batch, or for earlier batches
     # How long a starting node waits to hear from a running mesh before it takes itself for a new one.
     alone_after_us: int = 1_500_000
 
@@ -57,7 +57,7 @@ class Options:
     not_here: frozenset[bytes] = frozenset()  # queue groups that this node cannot serve, as for a no-echo publisher
 
 
-class Pressure(Protocol):
+class Backpressure(Protocol):
     @property
     def full(self) -> bool:
         """Whether these receivers are too far behind to be sent more. Hold their publisher until it is False."""
@@ -70,7 +70,7 @@ class Published(NamedTuple):
     local: bool  # whether this node's plain subscribers are to get it
     local_queues: tuple[bytes, ...]  # the queue groups that are to be served here
     ticket: int  # names the `Receipt` to come, or 0
-    flow: Pressure | None = None
+    flow: Backpressure | None = None
 
 
 class Delivery(NamedTuple):

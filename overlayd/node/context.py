@@ -48,10 +48,10 @@ MAX_PROBLEMS: Final = 32
 
 
 class Context:
-    def __init__(self, config: Config, chance: Random, now_us: int) -> None:
+    def __init__(self, config: Config, rng: Random, now_us: int) -> None:
         self.config = config
-        self.chance = chance
-        self.id = chance.randbytes(ID_BYTES)
+        self.rng = rng
+        self.id = rng.randbytes(ID_BYTES)
         self.keys = config.keys
         self.started_us = now_us
         self.now_us = now_us
@@ -72,12 +72,12 @@ class Context:
 
     def about(self, span_us: int) -> int:
         """A time between half of `span_us` and all of it from now, so that nodes do not act in step."""
-        return self.now_us + span_us // 2 + self.chance.randrange(span_us // 2 + 1)
+        return self.now_us + span_us // 2 + self.rng.randrange(span_us // 2 + 1)
 
     def report(self, level: Literal["debug", "info", "warning"], kind: str, text: str) -> None:
         self.notices.append(Report(level, kind, text))
 
-    def complain(self, kind: str, about: object, text: str) -> None:
+    def raise_problem(self, kind: str, about: object, text: str) -> None:
         """Note a problem. It is logged once, and stays in the status until it is settled or stops coming up."""
         self.problems()
         if (kind, about) not in self._problems:
@@ -86,7 +86,7 @@ class Context:
             self.report("warning", kind, text)
         self._problems[kind, about] = text, self.now_us + PROBLEM_LASTS_US
 
-    def settle(self, kind: str, about: object) -> None:
+    def clear_problem(self, kind: str, about: object) -> None:
         self._problems.pop((kind, about), None)
 
     def problems(self) -> list[str]:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from random import Random
 from typing import TYPE_CHECKING
 
-from overlayd.node import status
 from overlayd.node.api import (
     Address,
     Config,
@@ -20,99 +19,100 @@ from overlayd.node.api import (
     Published,
     Status,
 )
-from overlayd.node.audiences import Audiences
-from overlayd.node.barrier import Barrier
 from overlayd.node.context import Context
-from overlayd.node.dialler import Dialler
-from overlayd.node.distances import Distances
-from overlayd.node.forwarding import Forwarding
-from overlayd.node.inbox import Inbox
-from overlayd.node.ledger import Ledger
+from overlayd.node.delivery.reorder_buffer import ReorderBuffer
+from overlayd.node.delivery.repair import Repair
+from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
+from overlayd.node.delivery.source import Source
+from overlayd.node.diagnostics import status
 from overlayd.node.lifecycle import Arrival, Departure
-from overlayd.node.link import Link
-from overlayd.node.links import Links
-from overlayd.node.members import Member, Members
-from overlayd.node.neighbours import Neighbours
-from overlayd.node.planner import Planner
-from overlayd.node.probes import Probes
-from overlayd.node.repair import Repair
-from overlayd.node.routing import Routing
-from overlayd.node.source import Source
+from overlayd.node.membership.barrier import Barrier
+from overlayd.node.membership.members import Member, Members
+from overlayd.node.peering.dialler import Dialler
+from overlayd.node.peering.peer_latency import PeerLatencies
+from overlayd.node.peering.peer_selection import PeerSelection
+from overlayd.node.planning.planner import Planner
+from overlayd.node.planning.recipients import RecipientResolver
+from overlayd.node.routing.forwarding import Forwarding
+from overlayd.node.routing.path_vector import PathVector
 from overlayd.node.timers import NEVER
-from overlayd.node.uplink import Uplink
+from overlayd.node.transport.link import Link
+from overlayd.node.transport.links import Links
+from overlayd.node.transport.probes import Probes
+from overlayd.node.transport.uplink import Uplink
 from overlayd.wire.datagrams import ECHO, INITIATION, MAX_DATAGRAM_BYTES, PROBE, RESPONSE, SEALED
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import (
+    Advertisement,
     AskKnown,
     AskState,
-    Causes,
+    EndOfRib,
     Follow,
     Known,
-    Passed,
+    LinkDown,
+    LinkUtility,
     Paths,
     Poll,
     Progress,
-    Record,
     Skip,
     State,
-    TableEnd,
-    Worth,
+    TraceReport,
 )
 from overlayd.wire.session import ReplayError
 
 if TYPE_CHECKING:
-    from overlayd.node.forecast import Forecast
-    from overlayd.node.inspection import Inspection
-    from overlayd.node.passages import Passages
-    from overlayd.node.tracing import Tracer
+    from overlayd.node.diagnostics.forecast import Forecast
+    from overlayd.node.diagnostics.remote_state import RemoteState
+    from overlayd.node.diagnostics.trace_relay import TraceRelay
+    from overlayd.node.diagnostics.trace_source import TraceSource
 
 
 class Node:
-    def __init__(self, config: Config, chance: Random, now_us: int) -> None:
-        self.context = context = Context(config, chance, now_us)
+    def __init__(self, config: Config, rng: Random, now_us: int) -> None:
+        self.context = context = Context(config, rng, now_us)
         self.outbox = context.outbox
         self.notices = context.notices
         self.deadline_us = now_us
         self.received_datagrams = 0
         self.received_bytes = 0
-        self._tracer: Tracer | None = None
-        self._passages: Passages | None = None
-        self._inspection: Inspection | None = None
+        self._trace_source: TraceSource | None = None
+        self._trace_relay: TraceRelay | None = None
+        self._remote_state: RemoteState | None = None
 
         self.uplink = Uplink(context)
         self.links = links = Links(context, self.uplink, self)
-        self.routing = Routing(context, links)
+        self.routing = PathVector(context, links)
         self.table = table = self.routing.table
         self.members = members = Members(context, self.uplink)
         self.dialler = Dialler(context, links, members)
         self.probes = Probes(context, self.uplink)
-        self.distances = Distances(context, links, members, self.probes)
-        self.neighbours = Neighbours(context, links, table, members, self.distances)
+        self.distances = PeerLatencies(context, links, members, self.probes)
+        self.neighbours = PeerSelection(context, links, table, members, self.distances)
         self.forwarding = forwarding = Forwarding(context, links, table)
-        self.audiences = Audiences(context, table, members)
+        self.resolver = RecipientResolver(context, table, members)
         self.planner = Planner(context, table, members)
-        self.ledger = Ledger(context)
-        self.repair = Repair(context, table, members, self.ledger, self.planner, forwarding)
+        self.retransmit_buffer = RetransmitBuffer(context)
+        self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
         self.source = Source(
-            context, links, members, self.audiences, self.planner, forwarding, self.ledger, self.repair
+            context, links, members, self.resolver, self.planner, forwarding, self.retransmit_buffer, self.repair
         )
-        self.inbox = Inbox(context, members, forwarding)
+        self.reorder_buffer = ReorderBuffer(context, members, forwarding)
         self.barrier = Barrier(context, members, forwarding)
         self.arrival = Arrival(context, links, members, self.dialler)
-        self.departure = Departure(context, links, self.routing, members, self.ledger)
+        self.departure = Departure(context, links, self.routing, members, self.retransmit_buffer)
 
         self.routing.on_path = members.on_path
         links.queueing_us = members.queueing_us
         self.routing.on_announce = members.follow
         self.routing.on_failure = self.repair.on_failure
         self.routing.on_departure = self._on_departure
-        members.on_record = self._on_record
+        members.on_advertisement = self._on_advertisement
         members.on_presence = self._on_presence
         members.on_forget = self._on_forget
-        forwarding.on_fragment = self.inbox.on_fragment
+        forwarding.on_fragment = self.reorder_buffer.on_fragment
         forwarding.on_note = self._on_note
-        forwarding.on_trace = lambda link, body: self.passages.on_frame(link, body)
-        self.inbox.on_request = self.audiences.note_request
+        forwarding.on_trace = lambda link, body: self.trace_relay.on_frame(link, body)
+        self.reorder_buffer.on_request = self.resolver.note_request
         self.arrival.on_ready = self._on_ready
         links.on_tick += [
             self.routing.forget_old_causes,
@@ -121,7 +121,7 @@ class Node:
             self.dialler.tick,
             self.neighbours.tick,
             self.repair.trim,
-            self.inbox.expire,
+            self.reorder_buffer.expire,
         ]
 
     # Input
@@ -167,10 +167,10 @@ class Node:
         if self.source.events:
             self.source.seal()
         # Data first: it carries acknowledgements for free, and should not wait on chores.
-        self.uplink.pump()
+        self.uplink.transmit()
         if context.timers.next_us() <= now_us:
             context.timers.run(now_us)
-            self.uplink.pump()
+            self.uplink.transmit()
         self.deadline_us = context.timers.next_us()
 
     def expect_pauses(self, pause_us: int) -> None:
@@ -224,7 +224,7 @@ class Node:
 
     @property
     def can_publish(self) -> bool:
-        return self.arrival.ready and 2 * self.ledger.unanswered_bytes < self.context.config.retention_bytes
+        return self.arrival.ready and 2 * self.retransmit_buffer.unanswered_bytes < self.context.config.retention_bytes
 
     @property
     def has_left(self) -> bool:
@@ -246,34 +246,34 @@ class Node:
     # Parts that are loaded only once somebody looks at the mesh
 
     def forecast(self, subject: bytes | None, size: int, options: Options, now_us: int) -> "Forecast":
-        from overlayd.node.forecast import forecast
+        from overlayd.node.diagnostics.forecast import forecast
 
         self.context.now_us = now_us
         return forecast(self, subject, size, options)
 
     @property
-    def tracer(self) -> "Tracer":
-        if self._tracer is None:
-            from overlayd.node.tracing import Tracer
+    def trace_source(self) -> "TraceSource":
+        if self._trace_source is None:
+            from overlayd.node.diagnostics.trace_source import TraceSource
 
-            self._tracer = Tracer(self)
-        return self._tracer
-
-    @property
-    def passages(self) -> "Passages":
-        if self._passages is None:
-            from overlayd.node.passages import Passages
-
-            self._passages = Passages(self)
-        return self._passages
+            self._trace_source = TraceSource(self)
+        return self._trace_source
 
     @property
-    def inspection(self) -> "Inspection":
-        if self._inspection is None:
-            from overlayd.node.inspection import Inspection
+    def trace_relay(self) -> "TraceRelay":
+        if self._trace_relay is None:
+            from overlayd.node.diagnostics.trace_relay import TraceRelay
 
-            self._inspection = Inspection(self)
-        return self._inspection
+            self._trace_relay = TraceRelay(self)
+        return self._trace_relay
+
+    @property
+    def remote_state(self) -> "RemoteState":
+        if self._remote_state is None:
+            from overlayd.node.diagnostics.remote_state import RemoteState
+
+            self._remote_state = RemoteState(self)
+        return self._remote_state
 
     # What the parts tell each other
 
@@ -300,37 +300,37 @@ class Node:
     def on_message(self, link: Link, message: object) -> None:
         if isinstance(message, Paths):
             self.routing.on_paths(link, message)
-        elif isinstance(message, Causes):
-            self.routing.on_causes(message)
+        elif isinstance(message, LinkDown):
+            self.routing.on_links_down(message)
         elif isinstance(message, Follow):
             self.members.on_follow(link, message)
-        elif isinstance(message, Record):
-            self.members.take_record(message)
-        elif isinstance(message, TableEnd):
-            self.arrival.on_table_end(message)
-        elif isinstance(message, Worth):
-            self.neighbours.on_worth(link, message)
+        elif isinstance(message, Advertisement):
+            self.members.take_advertisement(message)
+        elif isinstance(message, EndOfRib):
+            self.arrival.on_end_of_rib(message)
+        elif isinstance(message, LinkUtility):
+            self.neighbours.on_utility(link, message)
 
     def _on_note(self, note: object) -> None:
         if isinstance(note, Progress):
             self.repair.on_progress(note)
         elif isinstance(note, Poll):
-            self.inbox.on_poll(note)
+            self.reorder_buffer.on_poll(note)
         elif isinstance(note, Skip):
-            self.inbox.on_skip(note)
+            self.reorder_buffer.on_skip(note)
         elif isinstance(note, AskKnown):
             self.barrier.on_ask(note)
         elif isinstance(note, Known):
             self.barrier.on_known(note)
-        elif isinstance(note, Passed):
-            self.tracer.on_passed(note)
+        elif isinstance(note, TraceReport):
+            self.trace_source.on_report(note)
         elif isinstance(note, AskState | State):
-            self.inspection.on_note(note)
+            self.remote_state.on_note(note)
 
-    def _on_record(self, member: Member) -> None:
-        self.repair.on_record(member)
-        self.barrier.on_record(member)
-        self.distances.on_record(member)
+    def _on_advertisement(self, member: Member) -> None:
+        self.repair.on_advertisement(member)
+        self.barrier.on_advertisement(member)
+        self.distances.on_advertisement(member)
         self.arrival.recheck()
 
     def _on_presence(self, member: Member) -> None:
@@ -339,7 +339,7 @@ class Node:
         self.barrier.recheck()
 
     def _on_forget(self, member: Member) -> None:
-        self.ledger.lapse(member)
+        self.retransmit_buffer.lapse(member)
         self.distances.on_forget(member)
         self.neighbours.on_forget(member)
         self.barrier.recheck()

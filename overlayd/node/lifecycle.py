@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Final
 
 from overlayd.node.context import Context
-from overlayd.node.dialler import Dialler
-from overlayd.node.ledger import Ledger
-from overlayd.node.link import Link
-from overlayd.node.links import Links
-from overlayd.node.members import Members
-from overlayd.node.routing import Routing
+from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
+from overlayd.node.membership.members import Members
+from overlayd.node.peering.dialler import Dialler
+from overlayd.node.routing.path_vector import PathVector
+from overlayd.node.transport.link import Link
+from overlayd.node.transport.links import Links
 from overlayd.wire import messages
-from overlayd.wire.messages import TableEnd
+from overlayd.wire.messages import EndOfRib
 
 # A node that was told of a mesh and finds nobody waits this many times as long as one that was told of none.
 UNANSWERED_FACTOR: Final = 6
@@ -37,9 +37,9 @@ class Arrival:
         self._timer.by(context.now_us + context.config.alone_after_us)
 
     def greet(self, link: Link) -> None:
-        link.send_control(messages.encode(TableEnd(self.ready)))
+        link.send_control(messages.encode(EndOfRib(self.ready)))
 
-    def on_table_end(self, message: TableEnd) -> None:
+    def on_end_of_rib(self, message: EndOfRib) -> None:
         self._informed |= message.ready
         if self._briefed_us is None:
             self._briefed_us = self._context.now_us
@@ -75,14 +75,16 @@ class Arrival:
 class Departure:
     """First stop relaying and finish the node's own events; then say goodbye, and pass on what is still under way."""
 
-    def __init__(self, context: Context, links: Links, routing: Routing, members: Members, ledger: Ledger) -> None:
+    def __init__(
+        self, context: Context, links: Links, routing: PathVector, members: Members, retransmit_buffer: RetransmitBuffer
+    ) -> None:
         self.begun = False
         self.over = False
         self._context = context
         self._links = links
         self._routing = routing
         self._members = members
-        self._ledger = ledger
+        self._retransmit_buffer = retransmit_buffer
         self._began_us = 0
         self._announced_us: int | None = None
         self._timer = context.timer("leave", self._step)
@@ -96,13 +98,16 @@ class Departure:
     def _step(self) -> None:
         now_us, links = self._context.now_us, list(self._links.by_peer.values())
         if self._announced_us is None:
-            owing = any(account.owed and account.member.absent_us is None for account in self._ledger.accounts.values())
+            owing = any(
+                receiver.owed and receiver.member.absent_us is None
+                for receiver in self._retransmit_buffer.receivers.values()
+            )
             if not owing or now_us - self._began_us >= DRAIN_US:
                 self._announced_us = now_us
                 self._routing.depart()
         else:
             waited_us = now_us - self._announced_us
-            slowest_us = max((link.round_trip.smooth_us for link in links), default=0)
+            slowest_us = max((link.rtt.srtt_us for link in links), default=0)
             handed_over = waited_us >= min(HAND_OVER_US, 4 * slowest_us + 4 * LOOK_US)
             if not links or waited_us >= FLUSH_US or (handed_over and all(link.is_idle() for link in links)):
                 for link in links:

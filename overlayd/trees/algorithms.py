@@ -33,11 +33,15 @@ class Algorithm(NamedTuple):
 
 
 ALGORITHMS = {
-    "auto": Algorithm("planner:auto", "a quick tree at once, then a search for better", instant=True, uses_paths=True),
-    "msdom-e": Algorithm("mdom:msdom_e", "cheapest node first, unordered", objective="min-sum"),
-    "msdom-f": Algorithm("mdom:msdom_f", "shortest paths refined, unordered", objective="min-sum", uses_paths=True),
-    "mmdom-e": Algorithm("mdom:mmdom_e", "farthest receiver first", objective="min-max"),
-    "mmdom-f": Algorithm("mdom:mmdom_f", "shortest paths refined", objective="min-max", uses_paths=True),
+    "auto": Algorithm(
+        "auto.planner:auto", "a quick tree at once, then a search for better", instant=True, uses_paths=True
+    ),
+    "msdom-e": Algorithm("mdom.variants:msdom_e", "cheapest node first, unordered", objective="min-sum"),
+    "msdom-f": Algorithm(
+        "mdom.variants:msdom_f", "shortest paths refined, unordered", objective="min-sum", uses_paths=True
+    ),
+    "mmdom-e": Algorithm("mdom.variants:mmdom_e", "farthest receiver first", objective="min-max"),
+    "mmdom-f": Algorithm("mdom.variants:mmdom_f", "shortest paths refined", objective="min-max", uses_paths=True),
     "spt": Algorithm("baselines:shortest_paths", "shortest paths on link delays", instant=True),
     "direct": Algorithm("baselines:direct", "one copy from the source to each receiver", instant=True),
     "lrf": Algorithm("related.lrf:lrf", "largest ready time first", objective="min-max", options=("crossing",)),
@@ -56,10 +60,10 @@ ALGORITHMS = {
         "related.find_tree:find_tree", "near nodes of high fan-out first", options=("alpha", "budget")
     ),
     "mlrs": Algorithm("related.find_tree:mlrs", "shortest paths under the best fan-out bound", options=("ordered",)),
-    "omni": Algorithm("related.omni:omni", "local transformations, for long streams", options=("rounds",)),
-    "omni-greedy": Algorithm("related.omni_greedy:omni_greedy", "least delay per subscriber first"),
+    "omni": Algorithm("related.omni.rounds:omni", "local transformations, for long streams", options=("rounds",)),
+    "omni-greedy": Algorithm("related.omni.greedy:omni_greedy", "least delay per subscriber first"),
     "omni-ip": Algorithm(
-        "related.omni_program:omni_program", "optimal by integer program", in_daemon=False, objective="min-sum"
+        "related.omni.integer_program:omni_program", "optimal by integer program", in_daemon=False, objective="min-sum"
     ),
     "send-order": Algorithm(
         "related.send_order:send_order", "shortest paths, ordered for switching vectors", in_daemon=False

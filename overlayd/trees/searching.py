@@ -3,8 +3,8 @@
 from functools import partial
 
 from overlayd.trees.algorithms import ALGORITHMS, Builder
+from overlayd.trees.auto.planner import quick_tree
 from overlayd.trees.errors import TreeError
-from overlayd.trees.planner import quick_tree
 from overlayd.trees.problem import OBJECTIVES, Problem
 from overlayd.trees.tree import Steps, Tree
 

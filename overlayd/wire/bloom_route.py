@@ -43,7 +43,7 @@ def _node_key(salt: int, node: NodeId) -> str:
 def encode(
     branches: Branches,
     top: NodeId,
-    backs: Mapping[NodeId, int],
+    seq_distances: Mapping[NodeId, int],
     *,
     degree: int,
     neighbours: Callable[[NodeId], Iterable[NodeId]],
@@ -61,8 +61,12 @@ def encode(
         for _, child in branches.get(node, ()):
             depths[child] = depths[node] + 1
             links[node, child] = None
-    listed = {node: backs[node] for node in nodes if node in backs and (known is None or backs[node] != 1)}
-    implied = {node: None for node in nodes if node in backs and node not in listed}
+    listed = {
+        node: seq_distances[node]
+        for node in nodes
+        if node in seq_distances and (known is None or seq_distances[node] != 1)
+    }
+    implied = {node: None for node in nodes if node in seq_distances and node not in listed}
     others: list[tuple[NodeId, NodeId]] = []
     for node in nodes:
         if len(others) < MAX_TESTED_LINKS:
@@ -77,7 +81,7 @@ def encode(
     hops = min(255, 2 * max(depths.values()) + 4)
     head = _HEAD.pack(hops, salt | (LISTED_ONLY if known is None else 0), bloom.num_slices, bloom.bits_per_slice)
     bits: bytes = bloom.bitarray.tobytes()
-    return head + bits + b"".join(node + varint.encode(back) for node, back in listed.items())
+    return head + bits + b"".join(node + varint.encode(seq_distance) for node, seq_distance in listed.items())
 
 
 def _best_filter(
@@ -102,7 +106,7 @@ def _best_filter(
 
 
 class Reading(NamedTuple):
-    back: int
+    seq_distance: int
     children: list[NodeId]
 
 
@@ -124,7 +128,7 @@ class Reader:
         if len(route) < _HEAD.size:
             raise WireError("a Bloom route is cut short")
         reading = self._read(route[1:])
-        return reading if route[0] else Reading(reading.back, [])
+        return reading if route[0] else Reading(reading.seq_distance, [])
 
     def _compute_reading(self, rest: bytes) -> Reading:
         route = b"\0" + rest
@@ -136,14 +140,14 @@ class Reader:
         if bits.bit_count() > MAX_FILL * slices * slice_bits:
             raise WireError("a Bloom route is too full")
         own_mask, *link_masks = self._masks(salt & ~LISTED_ONLY, slices, slice_bits)
-        back = int(not salt & LISTED_ONLY and bits & own_mask == own_mask)
+        seq_distance = int(not salt & LISTED_ONLY and bits & own_mask == own_mask)
         while place < len(route):
             node = route[place : place + ID_BYTES]
             given, place = varint.decode(route, place + ID_BYTES)
             if node == self._own:
-                back = given
+                seq_distance = given
         links = zip(self._neighbours, link_masks, strict=True)
-        return Reading(back, [neighbour for neighbour, mask in links if bits & mask == mask])
+        return Reading(seq_distance, [neighbour for neighbour, mask in links if bits & mask == mask])
 
     def _compute_masks(self, salt: int, slices: int, slice_bits: int) -> list[int]:
         hashes, _ = make_hashfuncs(slices, slice_bits)

@@ -4,7 +4,7 @@
     child = varint(the parent's number for the link) route
 
 A relay hands each child that child's own route, so routes shrink on their way and cannot loop. `back` addresses a
-node: it says how many parcel numbers ago the source last addressed that node. 0 stands for a node that only relays.
+node: it says how many batch numbers ago the source last addressed that node. 0 stands for a node that only relays.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,10 +22,10 @@ _BACK_GIVEN: Final = 2
 Branches = Mapping[NodeId, Sequence[tuple[int, NodeId]]]
 
 
-def _route(back: int, children: bytes) -> bytes:
-    if back < _BACK_GIVEN:
-        return varint.encode(len(children) << 2 | back) + children
-    return varint.encode(len(children) << 2 | _BACK_GIVEN) + varint.encode(back) + children
+def _route(seq_distance: int, children: bytes) -> bytes:
+    if seq_distance < _BACK_GIVEN:
+        return varint.encode(len(children) << 2 | seq_distance) + children
+    return varint.encode(len(children) << 2 | _BACK_GIVEN) + varint.encode(seq_distance) + children
 
 
 def downward(branches: Branches, top: NodeId) -> list[NodeId]:
@@ -36,12 +36,14 @@ def downward(branches: Branches, top: NodeId) -> list[NodeId]:
     return nodes
 
 
-def encode(branches: Branches, top: NodeId, backs: Mapping[NodeId, int]) -> bytes:
+def encode(branches: Branches, top: NodeId, seq_distances: Mapping[NodeId, int]) -> bytes:
     """The route that `top` is to be sent. Branches that address nobody are left out, and the whole may be empty."""
     routes: dict[NodeId, bytes] = {}
     for node in reversed(downward(branches, top)):
         children = [varint.encode(number) + routes[child] for number, child in branches.get(node, ()) if routes[child]]
-        routes[node] = _route(backs.get(node, _RELAY), b"".join(children)) if children or node in backs else b""
+        routes[node] = (
+            _route(seq_distances.get(node, _RELAY), b"".join(children)) if children or node in seq_distances else b""
+        )
     return routes[top]
 
 
@@ -54,12 +56,12 @@ def encode_path(numbers: Sequence[int]) -> bytes:
 
 
 def decode(route: bytes) -> tuple[int, list[tuple[int, bytes]]]:
-    """This node's `back`, and each child's link number and route."""
+    """This node's `seq_distance`, and each child's link number and route."""
     head, place = varint.decode(route, 0)
-    back = head & 3
-    if back == _BACK_GIVEN:
-        back, place = varint.decode(route, place)
-    elif back > _BACK_GIVEN:
+    seq_distance = head & 3
+    if seq_distance == _BACK_GIVEN:
+        seq_distance, place = varint.decode(route, place)
+    elif seq_distance > _BACK_GIVEN:
         raise WireError("a route gives an unknown role")
     if place + (head >> 2) != len(route):
         raise WireError("a route's length is wrong")
@@ -73,4 +75,4 @@ def decode(route: bytes) -> tuple[int, list[tuple[int, bytes]]]:
         if place > len(route):
             raise WireError("a child's route is cut short")
         children.append((number, route[start:place]))
-    return back, children
+    return seq_distance, children

@@ -11,10 +11,10 @@ from typing import Annotated, Any, Final, NamedTuple
 
 import msgpack
 
+from overlayd.wire.batches import unpack
 from overlayd.wire.datagrams import ID_BYTES, INDEX_BYTES
 from overlayd.wire.errors import WireError
 from overlayd.wire.names import is_node_name
-from overlayd.wire.parcels import unpack
 from overlayd.wire.subjects import is_pattern
 
 MAX_MESSAGE_BYTES: Final = 16 << 20
@@ -53,13 +53,13 @@ class Paths(NamedTuple):
     withdrawn: tuple[Id, ...]
 
 
-class Causes(NamedTuple):
+class LinkDown(NamedTuple):
     """Links that are gone for good: a node, its number for the link, and whether the link failed without notice."""
 
     links: tuple[tuple[Id, Short, bool], ...]
 
 
-class TableEnd(NamedTuple):
+class EndOfRib(NamedTuple):
     """All of the sender's paths have been sent. It comes again when the sender becomes ready."""
 
     ready: bool
@@ -72,7 +72,7 @@ class Follow(NamedTuple):
     dropped: tuple[Id, ...]
 
 
-class Record(NamedTuple):
+class Advertisement(NamedTuple):
     """What a node says of itself. Its interests are given as changes since version `base`; 0 is the empty record."""
 
     node: Id
@@ -96,7 +96,7 @@ class Pin(NamedTuple):
     """The sender's operator asked for this link."""
 
 
-class Worth(NamedTuple):
+class LinkUtility(NamedTuple):
     """How much delay, summed over all destinations, this link saves the sender."""
 
     loss_us: int
@@ -111,7 +111,7 @@ class TrainReport(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """A receiver's note to a source: the last parcel that it delivered, and what it holds beyond that."""
+    """A receiver's note to a source: the last batch that it delivered, and what it holds beyond that."""
 
     node: Id
     delivered: int
@@ -122,7 +122,7 @@ class Progress(NamedTuple):
 
 
 class Skip(NamedTuple):
-    """A source's note: it no longer has the parcels up to `through`. Up to there it addressed `events` events."""
+    """A source's note: it no longer has the batches up to `through`. Up to there it addressed `events` events."""
 
     node: Id
     name: Name
@@ -151,7 +151,7 @@ class Poll(NamedTuple):
     way_back: Annotated[tuple[Short, ...], lambda value: 0 < len(value) <= 64]
 
 
-class Passed(NamedTuple):
+class TraceReport(NamedTuple):
     """A note to the source of a trace, from each node of its tree. Times are of that node's clock, and wrap."""
 
     node: Id
@@ -192,10 +192,10 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     Hello,
     KeyProofs,
     Paths,
-    Causes,
-    TableEnd,
+    LinkDown,
+    EndOfRib,
     Follow,
-    Record,
+    Advertisement,
     Retire,
     Pin,
     TrainReport,
@@ -204,8 +204,8 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     AskKnown,
     Known,
     Poll,
-    Worth,
-    Passed,
+    LinkUtility,
+    TraceReport,
     AskState,
     State,
 )

@@ -12,8 +12,8 @@ from overlayd.wire.session import OVERHEAD_BYTES
 PACKET: Final = Struct("!BIIIII")
 WRAP: Final = 0xFFFF_FFFF
 SEQUENCED: Final = 1  # has a sequence number and frames, and is acknowledged
-HOLES: Final = 2  # some packets came ahead of the one expected; if not SEQUENCED, the body is their bitmap
-ANSWER: Final = 4  # acknowledge at once
+SACK: Final = 2  # some packets came ahead of the one expected; if not SEQUENCED, the body is their bitmap
+ACK_NOW: Final = 4  # acknowledge at once
 ECHOES: Final = 8  # the echo fields are set
 CLOSE: Final = 16
 TRAIN: Final = 32  # one of a burst that measures the uplink; the sequence field counts those still to come
@@ -26,22 +26,22 @@ FRAME: Final = Struct("!BH")  # kind, length of what follows. A frame of an unkn
 FRAME_BYTES: Final = FRAME.size
 MAX_FRAME_BYTES: Final = 0xFFFF
 CONTROL: Final = 1
-PIECE: Final = 2
+SEGMENT: Final = 2
 LIST_FRAGMENT: Final = 3
 BLOOM_FRAGMENT: Final = 4
-NOTE: Final = 5
-TRACE: Final = 6  # laid out like a LIST_FRAGMENT, with the trace's number as the parcel's; it is never delivered
+ROUTED_MESSAGE: Final = 5
+TRACE: Final = 6  # laid out like a LIST_FRAGMENT, with the trace's number as the batch's; it is never delivered
 
 CHUNK: Final = Struct("!I")  # a CONTROL frame's place in the link's control stream
-PIECE_OF: Final = Struct("!IBB")  # which oversized frame, index, count
+SEGMENT_HEADER: Final = Struct("!IBB")  # which oversized frame, index, count
 
-ROUTED: Final = Struct("!BHH")  # a frame's kind and length, then the length of its route; the cargo follows that
+ROUTED: Final = Struct("!BHH")  # a frame's kind and length, then the length of its route; the payload follows that
 ROUTED_BYTES: Final = ROUTED.size
-FRAGMENT: Final = Struct("!B8sQHH")  # the cargo's flags, source, parcel number, index, count
+FRAGMENT: Final = Struct("!B8sQHH")  # the payload's flags, source, batch number, index, count
 FRAGMENT_BYTES: Final = FRAGMENT.size
 RELIABLE: Final = 1
 CONFIRM: Final = 2  # the source waits to hear: report at once
-DEADLINE: Final = 4  # the cargo ends with the microseconds that it may still spend in queues
+DEADLINE: Final = 4  # the payload ends with the microseconds that it may still spend in queues
 REPAIR: Final = 8  # sent again by the source: goes ahead of new data
 BUDGET: Final = Struct("!I")
 
@@ -54,8 +54,8 @@ def frame(kind: int, body: bytes) -> bytes:
     return FRAME.pack(kind, len(body)) + body
 
 
-def routed_frame(kind: int, route: bytes, cargo: bytes) -> bytes:
-    return ROUTED.pack(kind, 2 + len(route) + len(cargo), len(route)) + route + cargo
+def routed_frame(kind: int, route: bytes, payload: bytes) -> bytes:
+    return ROUTED.pack(kind, 2 + len(route) + len(payload), len(route)) + route + payload
 
 
 def frames(packet: bytes, start: int) -> list[tuple[int, bytes]]:
@@ -73,7 +73,7 @@ def frames(packet: bytes, start: int) -> list[tuple[int, bytes]]:
     return found
 
 
-def route_and_cargo(body: bytes) -> tuple[bytes, bytes]:
+def route_and_payload(body: bytes) -> tuple[bytes, bytes]:
     if len(body) < 2:
         raise WireError("a routed frame has no route")
     end = 2 + (body[0] << 8 | body[1])
@@ -82,17 +82,17 @@ def route_and_cargo(body: bytes) -> tuple[bytes, bytes]:
     return body[2:end], body[end:]
 
 
-def check_fragment(cargo: bytes) -> None:
-    if len(cargo) < FRAGMENT_BYTES + (BUDGET.size if cargo and cargo[0] & DEADLINE else 0):
+def check_fragment(payload: bytes) -> None:
+    if len(payload) < FRAGMENT_BYTES + (BUDGET.size if payload and payload[0] & DEADLINE else 0):
         raise WireError("a fragment is cut short")
 
 
-def pieces(whole: bytes, number: int) -> list[bytes]:
+def segments(whole: bytes, number: int) -> list[bytes]:
     """PIECE frames that carry, over one link, a frame too large for a packet."""
-    room = BODY_BYTES - FRAME_BYTES - PIECE_OF.size
+    room = BODY_BYTES - FRAME_BYTES - SEGMENT_HEADER.size
     count = -(-len(whole) // room)
     return [
-        frame(PIECE, PIECE_OF.pack(number & WRAP, index, count) + whole[index * room : (index + 1) * room])
+        frame(SEGMENT, SEGMENT_HEADER.pack(number & WRAP, index, count) + whole[index * room : (index + 1) * room])
         for index in range(count)
     ]
 

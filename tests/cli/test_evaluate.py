@@ -12,8 +12,8 @@ from overlayd.lab.evaluation import plots, report
 from overlayd.lab.evaluation.forecast import likely_links
 from overlayd.lab.evaluation.study import LAST, MEAN, Comparison, Results, Sample, Study
 from overlayd.lab.geography import world
-from overlayd.node.fragments import shape_of
-from overlayd.node.neighbours import link_budget
+from overlayd.node.peering.peer_selection import link_budget
+from overlayd.node.planning.fragments import shape_of
 
 SITES = """site,=a$1$,b,c,hub,uplink (Mbit/s)
 =a$1$,0,20,40,2,1

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from overlayd.daemon.endpoints import Endpoint
-from overlayd.daemon.udp import open_socket
+from overlayd.daemon.net.udp import open_socket
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Fault, Folder, Network, in_force
 from overlayd.lab.emulation.wire import EmulatedSocket, Wire
 from overlayd.lab.latency import LatencyTable
@@ -59,11 +59,11 @@ def test_faults_reach_a_running_wire(folder):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_dropping_replaced_faults_changes_nothing(folder, seed):
-    chance, history = random.Random(seed), []
+    rng, history = random.Random(seed), []
     for _ in range(30):
-        a, b = chance.choice([(None, None), (chance.choice("abc"), None), chance.sample("abc", 2)])
-        kind = chance.choice(["cut", "loss", "delay", "heal"])
-        history.append(Fault(kind, a, b, a is not None and chance.random() < 0.4, chance.random()))
+        a, b = rng.choice([(None, None), (rng.choice("abc"), None), rng.sample("abc", 2)])
+        kind = rng.choice(["cut", "loss", "delay", "heal"])
+        history.append(Fault(kind, a, b, a is not None and rng.random() < 0.4, rng.random()))
         folder.order(history[-1])
         kept = folder.faults()
         assert all(in_force(kept, a, b) == in_force(history, a, b) for a in "abc" for b in "abc" if a != b)

@@ -11,7 +11,9 @@ from pathlib import Path
 from overlayd.cli import COMMANDS
 from overlayd.client.session import Access
 from overlayd.client.values import Options
-from overlayd.daemon import metrics, options, services, settings
+from overlayd.daemon.admin import services
+from overlayd.daemon.config import publish_policy, settings
+from overlayd.daemon.web import metrics
 from overlayd.trees.algorithms import ALGORITHMS
 
 PROMISED = Path(__file__).with_name("interface.txt")
@@ -69,7 +71,7 @@ def interface():
         "keyword of connect": Access.__annotations__,
         "keyword of publish": Options.__annotations__,
         "setting": settings.NAMES,
-        "header": [f"Overlay-{name.title()}" for name in options.CHOICES],
+        "header": [f"Overlay-{name.title()}" for name in publish_policy.CHOICES],
         "request": map(bytes.decode, services.HANDLERS),
         "algorithm": ALGORITHMS,
         "counter": [f"overlayd_{name}_total" for name in counters],

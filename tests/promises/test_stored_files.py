@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from overlayd.daemon.flags import load_settings
-from overlayd.daemon.options import Rule
-from overlayd.daemon.settings import Settings
+from overlayd.daemon.config.flags import load_settings
+from overlayd.daemon.config.publish_policy import Rule
+from overlayd.daemon.config.settings import Settings
 from overlayd.lab.emulation.network import Fault, Folder
 from overlayd.lab.problem_file import read_problem
 from overlayd.lab.testbed import control

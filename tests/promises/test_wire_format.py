@@ -8,27 +8,27 @@ import pytest
 
 from overlayd.node.api import Config, Event, Options
 from overlayd.node.context import Context
-from overlayd.node.fragments import cut
-from overlayd.node.link import Handshake, Link
-from overlayd.node.uplink import Uplink
-from overlayd.wire import bloom_route, datagrams, list_route, messages, packets, parcels, paths
+from overlayd.node.planning.fragments import cut
+from overlayd.node.transport.link import Handshake, Link
+from overlayd.node.transport.uplink import Uplink
+from overlayd.wire import batches, bloom_route, datagrams, list_route, messages, packets, paths
 from overlayd.wire.noise import Initiator, Keys
 from overlayd.wire.session import Session
 
 VERSION_1 = Path(__file__).with_name("format-1") / "wire.json"
 A, B, C, D = (letter * 8 for letter in (b"a", b"b", b"c", b"d"))
 KEY, ADDRESS = bytes(range(32)), ("192.0.2.1", 7464)
-BRANCHES, BACKS = {B: [(3, C), (200, D)]}, {C: 1, D: 5}
+BRANCHES, SEQ_DISTANCES = {B: [(3, C), (200, D)]}, {C: 1, D: 5}
 PATH = paths.extend(paths.origin(B), A, 3, 20_000, 4)
 MESSAGES = [
     messages.Greeting(1, A, "paris", b"idx", 2),
     messages.Hello(3, "192.0.2.1"),
     messages.KeyProofs((datagrams.key_proof(KEY, b"transcript", A),)),
     messages.Paths((PATH,), (C,)),
-    messages.Causes(((A, 3, True),)),
-    messages.TableEnd(True),
+    messages.LinkDown(((A, 3, True),)),
+    messages.EndOfRib(True),
     messages.Follow(((A, 2),), (B,)),
-    messages.Record(A, 2, 1, "paris", (ADDRESS,), 10**7, 5, 6, 0.5, ((b"a.*", b"q", 4),), ((b"b", b""),)),
+    messages.Advertisement(A, 2, 1, "paris", (ADDRESS,), 10**7, 5, 6, 0.5, ((b"a.*", b"q", 4),), ((b"b", b""),)),
     messages.Retire(),
     messages.Pin(),
     messages.TrainReport(1, 2),
@@ -37,8 +37,8 @@ MESSAGES = [
     messages.AskKnown(A, 1),
     messages.Known(A, 1),
     messages.Poll(A, 1, (2, 3)),
-    messages.Worth(1, B),
-    messages.Passed(A, 1, 2, 3, 4, 5, 6, ((B, 7, 8, 9, 10, 11),)),
+    messages.LinkUtility(1, B),
+    messages.TraceReport(A, 1, 2, 3, 4, 5, 6, ((B, 7, 8, 9, 10, 11),)),
     messages.AskState(A),
     messages.State(A, 1, 2, 3, 4, 5, 6, ((B, 7, 8, 9, 10),), ((C, 11, (B,), 12),), (("socket", 13),), ("text",)),
 ]
@@ -50,12 +50,12 @@ def sealed_datagram():
     uplink = Uplink(context)
     session = Session(Keys(KEY, KEY, b""), b"idx")
     link = Link(context, uplink, Handshake(B, "tokyo", ADDRESS, b"own", session, KEY, True, 0), 1)
-    route = list_route.encode(BRANCHES, B, BACKS)
-    parcel = parcels.encode("paris", [(B, b"q")], [Event(b"a.b", b"data", b"inbox", b"NATS/1.0\r\n\r\n")])
-    [cargo] = cut(parcel, A, 7, [(1, route)], Options(reliable=False, deadline_us=50_000))
+    route = list_route.encode(BRANCHES, B, SEQ_DISTANCES)
+    batch = batches.encode("paris", [(B, b"q")], [Event(b"a.b", b"data", b"inbox", b"NATS/1.0\r\n\r\n")])
+    [payload] = cut(batch, A, 7, [(1, route)], Options(reliable=False, deadline_us=50_000))
     link.send_control(messages.encode(MESSAGES[1]))
-    link.send_reliable(packets.routed_frame(packets.LIST_FRAGMENT, route, cargo))
-    uplink.pump()
+    link.send_reliable(packets.routed_frame(packets.LIST_FRAGMENT, route, payload))
+    uplink.transmit()
     [(datagram, _)] = context.outbox
     return datagram
 
@@ -65,7 +65,9 @@ def present():
         "initiation": Initiator(KEY, datagrams.PROLOGUE, KEY[::-1], b"payload").message,
         "echo": datagrams.probe(datagrams.ECHO, KEY, b"12345678", A, 300),
         "sealed datagram": sealed_datagram(),
-        "Bloom route": bloom_route.encode(BRANCHES, B, BACKS, degree=4, neighbours=lambda _: [], known=[A, B, C, D]),
+        "Bloom route": bloom_route.encode(
+            BRANCHES, B, SEQ_DISTANCES, degree=4, neighbours=lambda _: [], known=[A, B, C, D]
+        ),
     }
 
 

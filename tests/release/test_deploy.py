@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from overlayd.daemon.flags import add_flags, load_settings, stray_variables
-from overlayd.daemon.settings import Settings
+from overlayd.daemon.config.flags import add_flags, load_settings, stray_variables
+from overlayd.daemon.config.settings import Settings
 from tests.processes import KEY
 from tests.release.tools import ROOT, require, run
 

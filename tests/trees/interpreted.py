@@ -4,9 +4,9 @@ import json
 import math
 
 from overlayd.trees import build, search
+from overlayd.trees.auto.trial import Trial
 from overlayd.trees.buffers import COMPILED, Buffers
 from overlayd.trees.problem import OBJECTIVES
-from overlayd.trees.trial import Trial
 from tests.trees.related.small import assert_valid, score
 from tests.trees.samples import awkward, overlay
 

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from overlayd.trees import Graph, Problem, Tree, TreeError, arrivals, build
-from overlayd.trees.routing_table import RoutingTable
+from overlayd.trees.mdom.routing_table import RoutingTable
 from tests.trees.related.small import assert_valid, full_mesh, score
 from tests.trees.samples import changed, links_of, overlay
 

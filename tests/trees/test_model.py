@@ -25,10 +25,10 @@ def test_a_graph_keeps_the_shortest_of_parallel_links_and_no_loops():
 
 
 def test_neighbours_come_nearest_first_whatever_the_order_of_input():
-    chance = random.Random(1)
-    links = [(0, node, float(chance.randrange(50))) for node in range(1, 300)]
+    rng = random.Random(1)
+    links = [(0, node, float(rng.randrange(50))) for node in range(1, 300)]
     expected = sorted(((b, delay_ms) for _, b, delay_ms in links), key=lambda pair: pair[::-1])
-    chance.shuffle(links)
+    rng.shuffle(links)
     a, b, delays_ms = zip(*links, strict=True)
     assert Graph(300, links).neighbours(0) == expected
     assert Graph.from_arrays(300, array("i", a), array("i", b), array("d", delays_ms)).neighbours(0) == expected

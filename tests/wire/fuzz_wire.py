@@ -22,7 +22,7 @@ else:
 
 with instrumented:
     from overlayd.node.api import Event
-    from overlayd.wire import bloom_route, list_route, messages, packets, parcels, paths
+    from overlayd.wire import batches, bloom_route, list_route, messages, packets, paths
     from overlayd.wire.errors import WireError
     from tests.meshes import chain, subscribe
 
@@ -58,7 +58,7 @@ class Victim:
         self.link.send_control(data)
 
     def note(self, data):
-        self.link.send_urgent(packets.routed_frame(packets.NOTE, list_route.encode_path([]), data))
+        self.link.send_urgent(packets.routed_frame(packets.ROUTED_MESSAGE, list_route.encode_path([]), data))
 
 
 def read_bloom(data):
@@ -72,7 +72,7 @@ def read_path(data):
         assert len(list(map(paths.HOP.unpack, paths.hops(data)))) == len(paths.link_numbers(data))
 
 
-DECODERS = [messages.decode, parcels.decode, list_route.decode, read_bloom, read_path]
+DECODERS = [messages.decode, batches.decode, list_route.decode, read_bloom, read_path]
 INLETS = [Victim.datagram, Victim.packet, Victim.frame, Victim.control, Victim.note]
 if os.environ.get("FUZZ") == "decoders":
     INLETS.clear()
@@ -103,12 +103,14 @@ def samples():
     path = paths.extend(paths.origin(far), near, 7, 1000, 8)
     control = [
         messages.Paths((path, paths.origin(near)), (far,)),
-        messages.Causes(((far, 1, True), (near, 2, False))),
+        messages.LinkDown(((far, 1, True), (near, 2, False))),
         messages.Follow(((own, 0), (far, 1)), (far,)),
-        messages.Record(near, 9, 0, "n0", (("10.0.0.9", 1),), 10**6, 5, 3, 0.5, ((b"news", b"q", 1),), ((b"a", b""),)),
+        messages.Advertisement(
+            near, 9, 0, "n0", (("10.0.0.9", 1),), 10**6, 5, 3, 0.5, ((b"news", b"q", 1),), ((b"a", b""),)
+        ),
         messages.TrainReport(1000, 100),
-        messages.Worth(5, far),
-        messages.TableEnd(True),
+        messages.LinkUtility(5, far),
+        messages.EndOfRib(True),
     ]
     notes = [
         messages.Progress(far, 1, (3,), ((2, b"\x01"),), 0, 1),
@@ -118,23 +120,23 @@ def samples():
         messages.Known(near, 1),
         messages.AskState(near),
     ]
-    parcel = parcels.encode("n0", [(own, b"q")], [Event(b"news", b"data", b"reply")])
-    branches, backs = {own: [(1, far), (2, near)]}, {own: 1, far: 3}
-    route = list_route.encode(branches, own, backs)
-    bloom = bloom_route.encode(branches, own, backs, degree=2, neighbours=lambda node: (), known=[near])
+    batch = batches.encode("n0", [(own, b"q")], [Event(b"news", b"data", b"reply")])
+    branches, seq_distances = {own: [(1, far), (2, near)]}, {own: 1, far: 3}
+    route = list_route.encode(branches, own, seq_distances)
+    bloom = bloom_route.encode(branches, own, seq_distances, degree=2, neighbours=lambda node: (), known=[near])
     frames = [
-        packets.routed_frame(kind, way, packets.FRAGMENT.pack(flags, near, 1, 0, count) + parcel + bytes(flags & 4))
+        packets.routed_frame(kind, way, packets.FRAGMENT.pack(flags, near, 1, 0, count) + batch + bytes(flags & 4))
         for kind, way in ((packets.LIST_FRAGMENT, route), (packets.BLOOM_FRAGMENT, bloom))
         for flags, count in ((packets.RELIABLE, 1), (packets.RELIABLE, 2), (0, 2), (packets.DEADLINE, 1))
     ]
-    frames += packets.pieces(frames[0], 1)
+    frames += packets.segments(frames[0], 1)
     sent = []
     victim.simulator.tap = lambda host, datagram, address: sent.append(datagram)
     victim.neighbour.node.links.handshakes.dial(victim.host.address)
     victim.settle()
     by_target = [
         map(messages.encode, control + notes),
-        [parcel],
+        [batch],
         [route],
         [bloom],
         [path],

@@ -12,20 +12,20 @@ from tests.meshes import chain, received, subscribe
 from tests.wire.fuzz_wire import Target, samples
 
 
-def mutate(chance, data):
+def mutate(rng, data):
     data = bytearray(data)
-    for _ in range(chance.choice([0, 1, 1, 1, 2, 5])):
-        place = chance.randint(1, len(data))
-        odd = chance.choice([b"\0", b"\xff", b"\xcf" + b"\x3f" * 8, b"\xdd\xff\xff\xff\xff", chance.randbytes(1)])
-        data[place : place + chance.choice([0, 1, 1, 1, 1, 9999])] = odd[: chance.choice([0, 9, 9, 9])]
+    for _ in range(rng.choice([0, 1, 1, 1, 2, 5])):
+        place = rng.randint(1, len(data))
+        odd = rng.choice([b"\0", b"\xff", b"\xcf" + b"\x3f" * 8, b"\xdd\xff\xff\xff\xff", rng.randbytes(1)])
+        data[place : place + rng.choice([0, 1, 1, 1, 1, 9999])] = odd[: rng.choice([0, 9, 9, 9])]
     return bytes(data)
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_mutated_input_breaks_nothing(seed):
-    chance, inputs, target = Random(seed), samples(), Target()
+    rng, inputs, target = Random(seed), samples(), Target()
     for _ in range(600):
-        target(mutate(chance, chance.choice(inputs)))
+        target(mutate(rng, rng.choice(inputs)))
     simulator = target.victim.simulator
     simulator.run(3)
     assert target.victim.host.node.deadline_us > simulator.clock_us(target.victim.host)

@@ -11,9 +11,9 @@ KEY = bytes(32)
 
 
 def sessions():
-    chance = Random(0)
-    initiator = Initiator(KEY, b"", chance.randbytes(32), b"")
-    answer, responder_keys = Responder(KEY, b"", initiator.message).answer(chance.randbytes(32), b"")
+    rng = Random(0)
+    initiator = Initiator(KEY, b"", rng.randbytes(32), b"")
+    answer, responder_keys = Responder(KEY, b"", initiator.message).answer(rng.randbytes(32), b"")
     return Session(initiator.finish(answer)[1], b"abc"), Session(responder_keys, b"xyz"), responder_keys
 
 

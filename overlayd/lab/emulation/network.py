@@ -14,7 +14,7 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any, Literal
 
-from overlayd.daemon.keys import new_key
+from overlayd.daemon.config.keys import new_key
 from overlayd.errors import OverlaydError
 from overlayd.lab.latency import LatencyTable
 from overlayd.wire.names import MAX_NAME_BYTES

@@ -11,9 +11,9 @@ import zlib
 from pathlib import Path
 
 import overlayd
-from overlayd.daemon.flags import PREFIX, add_flags, load_settings
+from overlayd.daemon.config.flags import PREFIX, add_flags, load_settings
+from overlayd.daemon.net.udp import DatagramSocket
 from overlayd.daemon.process import serve
-from overlayd.daemon.udp import DatagramSocket
 from overlayd.lab.emulation.network import Folder, Network
 from overlayd.lab.emulation.wire import EmulatedSocket, Wire
 from overlayd.lab.geography import CITIES, world

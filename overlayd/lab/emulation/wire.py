@@ -15,8 +15,8 @@ import struct
 from collections.abc import Callable
 from time import monotonic_ns
 
-from overlayd.daemon.reader import BATCH_DATAGRAMS
-from overlayd.daemon.udp import DatagramSocket, Received
+from overlayd.daemon.net.reader import BATCH_DATAGRAMS
+from overlayd.daemon.net.udp import DatagramSocket, Received
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Folder, in_force
 from overlayd.node.api import Address
 from overlayd.wire.datagrams import IP_UDP_BYTES
@@ -33,8 +33,8 @@ _MAGIC = b"\xffemu"
 class Wire:
     """What happens to the datagrams of one site, with no socket in it."""
 
-    def __init__(self, folder: Folder, site: int, chance: Callable[[], float] = random.random) -> None:
-        self._folder, self._network, self._site, self._chance = folder, folder.network(), site, chance
+    def __init__(self, folder: Folder, site: int, rng: Callable[[], float] = random.random) -> None:
+        self._folder, self._network, self._site, self._rng = folder, folder.network(), site, rng
         self._busy_until_ns = 0
         self._next_look_ns = 0
         self._faults_version: tuple[int, int] | None = None
@@ -57,7 +57,7 @@ class Wire:
         if sender >= len(self._incoming):
             return None
         delay_ms, loss = self._incoming[sender]
-        return None if loss and self._chance() < loss else departure_ns + round(delay_ms * 1e6)
+        return None if loss and self._rng() < loss else departure_ns + round(delay_ms * 1e6)
 
     def _take_orders(self, now_ns: int) -> None:
         if now_ns < self._next_look_ns:

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import dijkstra
 from overlayd.daemon.units import show_rate, show_size
 from overlayd.lab import overlays
 from overlayd.lab.evaluation.study import LAST, MEAN, Comparison, Point, Sample, Study
-from overlayd.node.fragments import shape_of
-from overlayd.node.neighbours import FULL_MESH_LINKS, link_budget
+from overlayd.node.peering.peer_selection import FULL_MESH_LINKS, link_budget
+from overlayd.node.planning.fragments import shape_of
 from overlayd.trees import Graph, Problem, build, mean_and_max_ms
 from overlayd.trees.problem import MIN_MAX
 

@@ -13,8 +13,8 @@ from overlayd.lab import overlays
 from overlayd.lab.evaluation.study import LAST, MEAN, Built, Comparison, EvaluationError, Point, Sample, Study, timed
 from overlayd.lab.latency import LatencyTable
 from overlayd.trees import Graph, Problem
+from overlayd.trees.mdom.routing_table import RoutingTable
 from overlayd.trees.problem import MIN_MAX, MIN_SUM
-from overlayd.trees.routing_table import RoutingTable
 
 _COMPARISONS = (
     Comparison(MEAN, "msdom-e", "mlrs", "45–60% under"),

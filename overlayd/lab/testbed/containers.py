@@ -6,7 +6,7 @@ import json
 import os
 import subprocess
 
-from overlayd.daemon.settings import CLIENT_PORT, HTTP_PORT
+from overlayd.daemon.config.settings import CLIENT_PORT, HTTP_PORT
 from overlayd.lab.emulation.network import EmulationError, Folder
 from overlayd.lab.testbed.hosts import STOP_S
 

@@ -11,8 +11,8 @@ def full_mesh(count, delay_ms=lambda a, b: 1):
     return Graph(count, [(a, b, delay_ms(a, b)) for a, b in combinations(range(count), 2)])
 
 
-def plane(count, chance):
-    points = [complex(chance.uniform(0, 100), chance.uniform(0, 100)) for _ in range(count)]
+def plane(count, rng):
+    points = [complex(rng.uniform(0, 100), rng.uniform(0, 100)) for _ in range(count)]
     return full_mesh(count, lambda a, b: abs(points[a] - points[b]))
 
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from overlayd.trees import Graph, Problem, Tree, arrivals, build, search
 from overlayd.trees.problem import OBJECTIVES
-from overlayd.trees.related import omni
-from overlayd.trees.related.omni_tree import OmniTree
+from overlayd.trees.related.omni import rounds as omni
+from overlayd.trees.related.omni.state import OmniTree
 from overlayd.trees.related.shaping import finish, run_to_end
 from tests.trees.related.small import assert_valid, full_mesh, plane, problems, score, within_fanouts
 
@@ -132,12 +132,12 @@ def test_a_tightened_bound_is_met_and_an_unchanged_problem_never_gets_worse():
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_the_roots_state_is_the_objective_of_the_one_delay_model(objective):
-    chance = random.Random(3)
-    weights = [chance.randint(0, 4) for _ in range(15)]
-    problem = Problem(plane(15, chance), 0, range(12), [chance.uniform(5, 30) for _ in range(15)], weights=weights)
+    rng = random.Random(3)
+    weights = [rng.randint(0, 4) for _ in range(15)]
+    problem = Problem(plane(15, rng), 0, range(12), [rng.uniform(5, 30) for _ in range(15)], weights=weights)
     tree = loaded(problem, {node: [2 * node + 1, 2 * node + 2] for node in range(7)}, objective)
     for node in range(1, 15):
-        omni.random_swap(tree, node, chance)
+        omni.random_swap(tree, node, rng)
     for node in range(15):
         run_to_end(omni.transform(tree, node))
     clients, latency = tree.subtree[0]

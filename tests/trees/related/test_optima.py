@@ -44,9 +44,9 @@ def test_the_unordered_optimum_is_the_best_of_all_trees(problem, objective):
 
 
 def test_the_integer_program_and_the_search_agree_beyond_brute_force():
-    chance = random.Random(3)
-    clients = [chance.randint(1, 5) for _ in range(9)]
-    problem = Problem(plane(9, chance), 0, range(9), [0] * 9, max_fanout=[2] * 9, weights=clients)
+    rng = random.Random(3)
+    clients = [rng.randint(1, 5) for _ in range(9)]
+    problem = Problem(plane(9, rng), 0, range(9), [0] * 9, max_fanout=[2] * 9, weights=clients)
     by_program, by_search = (
         score(problem, build(problem, name, "min-sum"), "min-sum") for name in ("omni-ip", "exact")
     )

@@ -52,9 +52,9 @@ def test_bounds_that_cannot_be_met_are_exceeded_or_refused(name):
 
 @pytest.mark.parametrize("name", ["mddbst", "find-tree", "mlrs", "min-depth", "min-cost", "omni", "omni-greedy"])
 def test_bounds_that_can_be_met_are(name):
-    chance = random.Random(1)
-    fanouts = [chance.randint(1, 3) for _ in range(30)]
-    problem = Problem(plane(30, chance), 0, range(22), [0.5] * 30, max_fanout=fanouts)
+    rng = random.Random(1)
+    fanouts = [rng.randint(1, 3) for _ in range(30)]
+    problem = Problem(plane(30, rng), 0, range(22), [0.5] * 30, max_fanout=fanouts)
     tree = build(problem, name, "min-sum")
     assert_valid(problem, tree)
     assert within_fanouts(problem, tree)

@@ -1,0 +1,65 @@
+"""Runs a trace on the node, and puts its outcome in the form of `overlayd trace --json`."""
+
+import asyncio
+from typing import TYPE_CHECKING, Any
+
+from overlayd.daemon.admin.diagnosis import findings
+from overlayd.daemon.net.driver import now_us
+from overlayd.errors import OverlaydError
+from overlayd.node.api import Options
+from overlayd.node.diagnostics import trace_source
+from overlayd.node.diagnostics.trace_analysis import Delays, Hop
+from overlayd.text import quoted
+
+if TYPE_CHECKING:
+    from overlayd.daemon.server import Daemon
+
+SETTLE_US = 2_000_000  # for the search to end, so that the tree traced is the one that a stream would get
+_POLL_S = 0.02
+
+
+async def trace(daemon: "Daemon", subject: bytes | None, size: int, options: Options) -> dict[str, Any]:
+    node = daemon.node
+    if not daemon.is_ready:
+        raise OverlaydError(f"{daemon.name} is not ready; `overlayd status` may say why")
+    until_us = now_us() + SETTLE_US
+    while not (made := node.forecast(subject, size, options, now_us())).is_settled and now_us() < until_us:
+        daemon.turn_soon()
+        await asyncio.sleep(_POLL_S)
+    if not made.flow.receivers:
+        among = "other node" if options.to is None else "other node of those named"
+        raise OverlaydError(
+            f"no {among} subscribes to {quoted(subject)}" if subject else f"there is no {among} to trace"
+        )
+    absent = sorted(member.name for member in made.flow.receivers if member.absent_us is not None)
+    running: trace_source.Trace = node.trace_source.start(made, now_us())
+    daemon.turn_soon()
+    while running.hops is None:
+        await asyncio.sleep(_POLL_S)
+    about = {"source": daemon.name, "subject": subject and subject.decode(), "size": size}
+    return about | {"fragments": made.problem.fragments} | summary(running.hops, absent, size)
+
+
+def summary(hops: list[Hop], absent: list[str], size: int) -> dict[str, Any]:
+    receivers = [hop for hop in hops if hop.receiver]
+    timed = [(hop.measured.arrival_ms, hop.node) for hop in receivers if hop.measured and hop.measured.arrival_ms]
+    path = [max(timed)[1]] if timed else []
+    for hop in reversed(hops):
+        if path and hop.node == path[0] and hop.parent is not None:
+            path.insert(0, hop.parent)
+    return {
+        "planned": _mean_and_max([hop.planned.arrival_ms or 0.0 for hop in receivers]),
+        "measured": _mean_and_max([arrival_ms for arrival_ms, _ in timed]),
+        "slowest_path": path,
+        "silent": [hop.node for hop in hops if hop.state == "silent"] + absent,
+        "findings": [finding._asdict() for finding in findings(hops, absent, size)],
+        "hops": [hop._asdict() | {"planned": _plain(hop.planned), "measured": _plain(hop.measured)} for hop in hops],
+    }
+
+
+def _mean_and_max(times_ms: list[float]) -> dict[str, float] | None:
+    return {"mean_ms": round(sum(times_ms) / len(times_ms), 3), "max_ms": round(max(times_ms), 3)} if times_ms else None
+
+
+def _plain(delays: Delays | None) -> dict[str, float | None] | None:
+    return delays and {name: ms and round(ms, 3) for name, ms in delays._asdict().items()}

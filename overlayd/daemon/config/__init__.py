@@ -1,0 +1,1 @@
+"""Settings, from flags, variables and files, and the keys, credentials and publish rules in them."""

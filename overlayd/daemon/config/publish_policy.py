@@ -1,0 +1,165 @@
+"""How an event is to be sent: by its Overlay-* headers, or else by the settings file's rule for its subject."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from overlayd.daemon.units import parse_duration
+from overlayd.node.api import Options, PublishError
+from overlayd.node.pattern_index import PatternIndex
+from overlayd.text import quoted
+from overlayd.wire.names import is_node_name
+from overlayd.wire.subjects import is_pattern, is_subject
+
+MAX_CACHED = 2048
+LONGEST_CACHED_BLOCK_BYTES = 2048
+
+_is_block = re.compile(rb"NATS/1\.0(?: [ -~]*)?\r\n(?:[^\r\n]++\r\n)*+\r\n").fullmatch
+_EMPTY_BLOCK = b"NATS/1.0\r\n\r\n"
+_ANSWER_HEADERS = ("confirm", "receipt")
+
+
+class Rule(NamedTuple):
+    pattern: bytes
+    options: Options
+
+
+class PublishPolicy(NamedTuple):
+    options: Options
+    headers: bytes  # the block without its Overlay-* lines, which subscribers do not see
+    confirm_to: bytes = b""  # where the publisher wants to hear that the node took the event
+    receipt_to: bytes = b""
+    refusal: str = ""  # why the event cannot be sent
+    has_wildcard: bool = False  # which nats-server takes as a plain token, unless the client is pedantic
+
+
+def one_of(*choices: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text.strip().lower() not in choices:
+            raise ValueError(f"{quoted(text)} is not one of {', '.join(choices)}")
+        return text.strip().lower()
+
+    return parse
+
+
+def _node_names(text: str) -> frozenset[str]:
+    names = frozenset(name.strip() for name in text.split(",")) - {""}
+    for name in names:
+        if not is_node_name(name):
+            raise ValueError(f"{quoted(name)} is not a node's name")
+    return names
+
+
+def _positive_duration(text: str) -> int:
+    if not (duration_us := parse_duration(text)):
+        raise ValueError("must be more than zero")
+    return duration_us
+
+
+# By the name that follows "Overlay-" and stands in a rule: the field of `Options`, and its parser.
+CHOICES: dict[str, tuple[str, Callable[[str], Any]]] = {
+    "to": ("to", _node_names),
+    "objective": ("objective", one_of("min-sum", "min-max")),
+    "algorithm": ("algorithm", lambda text: text.strip().lower()),
+    "encoding": ("encoding", one_of("list", "bloom")),
+    "delivery": ("reliable", lambda text: one_of("reliable", "best-effort")(text) == "reliable"),
+    "deadline": ("deadline_us", _positive_duration),
+    "delay-bound": ("delay_bound_us", _positive_duration),
+}
+
+
+def choose(options: Options, name: str, text: str) -> Options:
+    """Raises ValueError for a wrong value."""
+    field, parse = CHOICES[name]
+    return replace(options, **{field: parse(text)})
+
+
+def is_text(subject: bytes) -> bool:
+    """Client libraries decode subjects, and some stop for good at one that is not UTF-8."""
+    return subject.isascii() or subject.decode(errors="ignore").encode() == subject
+
+
+class PublishPolicies:
+    """Works out a `PublishPolicy` once for each subject and header block."""
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        self._options = [*(rule.options for rule in rules), Options()]
+        self._rule_numbers: PatternIndex[int] = PatternIndex()
+        for number, rule in enumerate(rules):
+            self._rule_numbers.add(rule.pattern, number)
+        self._cache: dict[bytes | tuple[bytes, bytes], PublishPolicy] = {}
+
+    def look_up(self, subject: bytes, block: bytes) -> PublishPolicy:
+        key = (subject, block) if block else subject
+        sending = self._cache.get(key)
+        if sending is None:
+            sending = self._work_out(subject, block)
+            if len(block) <= LONGEST_CACHED_BLOCK_BYTES and not sending.confirm_to and not sending.receipt_to:
+                if len(self._cache) >= MAX_CACHED:
+                    self._cache.clear()
+                self._cache[key] = sending
+        return sending
+
+    def _work_out(self, subject: bytes, block: bytes) -> PublishPolicy:
+        options = self._options[min(self._rule_numbers.match(subject), default=-1)]
+        if block and not _is_block(block):
+            return PublishPolicy(
+                options, b"", refusal="headers must be NATS/1.0, lines ended by CRLF, and an empty line"
+            )
+        ours, others = _split_block(block)
+        confirm_to, receipt_to = (dict(ours).get(name, b"") for name in _ANSWER_HEADERS)
+        try:
+            if not is_pattern(subject) or not is_text(subject):
+                raise PublishError(f"{quoted(subject)} is not a subject")
+            for name, value in ours:
+                if name in _ANSWER_HEADERS and not is_subject(value):
+                    confirm_to = receipt_to = b""
+                    raise PublishError(f"Overlay-{name.title()}: {quoted(value)} is not a subject to answer to")
+            if ours:
+                apply = _apply if len(block) <= LONGEST_CACHED_BLOCK_BYTES else _apply.__wrapped__
+                options = apply(
+                    options, tuple(pair for pair in ours if pair[0] not in _ANSWER_HEADERS), bool(receipt_to)
+                )
+        except PublishError as error:
+            return PublishPolicy(options, b"", confirm_to, receipt_to, str(error))
+        return PublishPolicy(options, others, confirm_to, receipt_to, has_wildcard=not is_subject(subject))
+
+
+def _split_block(block: bytes) -> tuple[list[tuple[str, bytes]], bytes]:
+    """Returns the Overlay-* headers, by the rest of their names, and the block without them."""
+    if b"overlay" not in block.lower():
+        return [], block
+    ours, others = [], []
+    for line in block.split(b"\r\n"):
+        name, _, value = line.partition(b":")
+        name = name.strip().lower()
+        if name.startswith(b"overlay-"):
+            ours.append((name.removeprefix(b"overlay-").decode(errors="surrogateescape"), value.strip()))
+        else:
+            others.append(line)
+    rest = b"\r\n".join(others)
+    return ours, b"" if rest == _EMPTY_BLOCK else rest
+
+
+@lru_cache(MAX_CACHED)
+def _apply(options: Options, headers: tuple[tuple[str, bytes], ...], receipt: bool) -> Options:
+    values: dict[str, bytes] = {}
+    for name, value in headers:
+        if name not in CHOICES:
+            known = ", ".join(known.title() for known in (*CHOICES, *_ANSWER_HEADERS))
+            raise PublishError(f"unknown header {quoted('Overlay-' + name.title())}; after Overlay- may come {known}")
+        if name == "to" and name in values:
+            value = values[name] + b"," + value
+        elif values.get(name, value) != value:
+            raise PublishError(f"Overlay-{name.title()} is given twice")
+        values[name] = value
+    for name, value in values.items():
+        try:
+            options = choose(options, name, value.decode(errors="surrogateescape"))
+        except ValueError as error:
+            raise PublishError(f"Overlay-{name.title()}: {error}") from None
+    # A rule's deadline belongs to its best-effort delivery, and goes with it when a header overrules that.
+    lapsed = options.reliable and "deadline" not in values
+    return replace(options, receipt=receipt, deadline_us=None if lapsed else options.deadline_us)

@@ -1,0 +1,1 @@
+"""The NATS protocol: the client port, its connections and their parser."""

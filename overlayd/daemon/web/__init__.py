@@ -1,0 +1,1 @@
+"""The HTTP port: health probes, metrics and the dashboard."""

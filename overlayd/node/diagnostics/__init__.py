@@ -1,0 +1,1 @@
+"""Status, forecasts and traces. No other part of the node depends on these."""

@@ -1,0 +1,71 @@
+"""A node's state, in the terms that people see."""
+
+from typing import TYPE_CHECKING
+
+from overlayd.node.api import LinkStatus, PathStatus, Status
+from overlayd.node.membership.members import Members
+from overlayd.node.routing.table import Table
+from overlayd.node.transport.link import Link
+from overlayd.wire import paths
+
+if TYPE_CHECKING:
+    from overlayd.node.core import Node
+
+
+def of_node(node: "Node") -> Status:
+    context, members, links = node.context, node.members, node.links.routed()
+    traffic = {
+        "datagrams_sent": node.uplink.sent_datagrams,
+        "bytes_sent": node.uplink.sent_bytes,
+        "datagrams_received": node.received_datagrams,
+        "bytes_received": node.received_bytes,
+    }
+    return Status(
+        name=context.config.name,
+        id=context.id.hex(),
+        ready=node.ready,
+        uptime_s=(context.now_us - context.started_us) / 1e6,
+        nodes=len(members.first_hops) + 1,
+        absent=sorted(member.name for member in members.by_id.values() if member.absent_us is not None),
+        links=len(links),
+        uplink_bps=node.uplink.bps,
+        uplink_source=node.uplink.source,
+        load_bps=node.uplink.load_bps,
+        interests=len(members.own_interests.counts),
+        queued_bytes=sum(link.send_queue.size() for link in links),
+        retained_bytes=node.retransmit_buffer.kept_bytes,
+        counters=context.counters | traffic,
+        drops=dict(context.drops),
+        problems=context.problems(),
+    )
+
+
+def of_link(link: Link, now_us: int) -> LinkStatus:
+    return LinkStatus(
+        name=link.name,
+        address=link.address,
+        delay_ms=link.rtt.delay_us / 1000,
+        pinned=link.pinned,
+        age_s=(now_us - link.opened_us) / 1e6,
+        queued_bytes=link.send_queue.size(),
+        window_bytes=link.recovery.window.bytes,
+        sent_bytes=link.sent_bytes,
+        received_bytes=link.received_bytes,
+        resent_packets=link.resent_packets,
+    )
+
+
+def of_paths(table: Table, members: Members) -> list[PathStatus]:
+    found = [
+        PathStatus(
+            name=member.name,
+            delay_ms=paths.cost_us(column.best) / 1000,
+            hops=[members.name_of(hop) for hop in paths.nodes(column.best)[1:]],
+            alternatives=len(column.offers) - 1,
+            uplink_bps=member.advertisement.uplink_bps,
+            load_bps=member.advertisement.load_bps,
+        )
+        for node, column in table.columns.items()
+        if column.best and (member := members.by_id.get(node)) is not None
+    ]
+    return sorted(found, key=lambda path: (path.delay_ms, path.name))

@@ -1,0 +1,1 @@
+"""Who is in the mesh, what each node can do, and which subjects it wants."""

@@ -1,0 +1,305 @@
+"""Who is in the mesh, and what each node wants.
+
+A node's record runs backwards along the best paths to it: each node follows it at its own first hop. So a change
+costs one message for each node, not one for each link, and comes by the quickest way.
+"""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import Final
+
+from overlayd.node.api import Address
+from overlayd.node.context import Context
+from overlayd.node.membership.interests import MAX_INTERESTS, Interest, OwnInterests
+from overlayd.node.pattern_index import PatternIndex
+from overlayd.node.routing.table import MAX_DESTINATIONS
+from overlayd.node.transport.link import Link
+from overlayd.node.transport.uplink import Uplink
+from overlayd.wire import messages
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.errors import WireError
+from overlayd.wire.messages import Advertisement, Follow
+
+UNBOUNDED: Final = 0xFFFF  # as a fan-out
+RECORD_BATCH_US: Final = 20_000
+FOLLOW_BATCH_US: Final = 50_000
+FOLLOWS_PER_STEP: Final = 512
+NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed or load is not announced
+NAMESAKE_GRACE_US: Final = 6_000_000  # a restarted node and its former self overlap for less than this
+QUEUE_BYTES: Final = 24_000  # a datagram for each of many children
+MAX_QUEUEING_US: Final = 50_000
+GHOST_LASTS_US: Final = 3_000_000
+MAX_ADDRESSES: Final = 4
+WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
+
+
+class Member:
+    __slots__ = ("absent_us", "advertisement", "id", "interests", "known_us", "name")
+
+    def __init__(self, advertisement: Advertisement, now_us: int) -> None:
+        self.id = advertisement.node
+        self.name = advertisement.name
+        self.advertisement = advertisement  # its `added` and `removed` are empty: `interests` has them all
+        self.interests: dict[Interest, int] = {}
+        self.known_us = now_us
+        self.absent_us: int | None = None  # since when there has been no path
+
+
+class Members:
+    def __init__(self, context: Context, uplink: Uplink) -> None:
+        config = context.config
+        self.by_id: dict[NodeId, Member] = {}
+        self.by_name: dict[str, list[Member]] = {}
+        self.wanted: PatternIndex[tuple[Member, Interest]] = PatternIndex()
+        self.own_interests = OwnInterests()
+        self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with a record or not
+        self.version = 0  # rises when some event's receivers may have changed
+        self.traits_version = 0  # rises when a tree has to be planned on other figures
+        self.on_advertisement: Callable[[Member], None] = lambda member: None
+        self.on_presence: Callable[[Member], None] = lambda member: None
+        self.on_forget: Callable[[Member], None] = lambda member: None
+        self._context = context
+        self._uplink = uplink
+        self._seen_hosts: list[str] = []
+        self._max_fanout = UNBOUNDED if config.max_fanout is None else min(UNBOUNDED, config.max_fanout)
+        self._absent: dict[NodeId, Member] = {}
+        self._followers: dict[NodeId, dict[Link, int]] = {}  # and the version that each has
+        self._following: dict[NodeId, Link] = {}
+        self._to_follow: dict[NodeId, None] = {}
+        self._followed_us = 0
+        self._issued_us = 0
+        self._follow_timer = context.timer("follow records", self.follow)
+        self._issue_timer = context.timer("issue record", self.issue)
+        self.own = self._enrol(self._own_advertisement(1))
+
+    def name_of(self, node: NodeId) -> str:
+        member = self.by_id.get(node)
+        return member.name if member is not None else node.hex()
+
+    def knows_everyone(self) -> bool:
+        return self.first_hops.keys() <= self.by_id.keys()
+
+    def queueing_us(self, peer: NodeId) -> int:
+        """What the traffic of this node and of a neighbour may add to the delay between them."""
+        longest_us = 0
+        for member in self.own, self.by_id.get(peer):
+            if member is not None and member.advertisement.load_bps:
+                longest_us = max(longest_us, 8_000_000 * QUEUE_BYTES // member.advertisement.uplink_bps)
+        return min(MAX_QUEUEING_US, longest_us)
+
+    def interests_changed(self) -> None:
+        self._issue_timer.by(self._issued_us + RECORD_BATCH_US)
+
+    def seen_at(self, host: str) -> None:
+        """A neighbour gets this node's datagrams from `host`."""
+        if host not in self._seen_hosts:
+            self._seen_hosts = [*self._seen_hosts, host][-MAX_ADDRESSES:]
+            self._issue_timer.by(self._issued_us + RECORD_BATCH_US)
+
+    def stop_relaying(self) -> None:
+        self._max_fanout = 0
+        self.issue()
+
+    def issue(self) -> None:
+        """Make a new version of this node's record, if there is anything new to say."""
+        advertisement, changes = self._own_advertisement(self.own.advertisement.version), self.own_interests.changes
+        if advertisement == self.own.advertisement and not changes:
+            return
+        self._issued_us = self._context.now_us
+        added = tuple((*interest, weight) for interest, weight in changes.items() if weight)
+        removed = tuple(interest for interest, weight in changes.items() if not weight)
+        changes.clear()
+        self._accept(
+            advertisement._replace(
+                version=advertisement.version + 1, base=advertisement.version, added=added, removed=removed
+            )
+        )
+
+    def _own_advertisement(self, version: int) -> Advertisement:
+        config, uplink = self._context.config, self._uplink
+        addresses: dict[Address, None] = {}
+        for host, port in config.addresses:
+            for real in self._seen_hosts if host in WILDCARD_HOSTS else [host]:
+                addresses[real, port] = None
+        speed = max(1, int(uplink.bps))
+        step = NEWS_SHARE * speed
+        load = uplink.steady_load_bps
+        if (former := self.by_id.get(self._context.id)) is not None:
+            speed = speed if abs(speed - former.advertisement.uplink_bps) > step else former.advertisement.uplink_bps
+        where, price = tuple(addresses)[:MAX_ADDRESSES], float(config.price)
+        return Advertisement(
+            self._context.id, version, 0, config.name, where, speed, load, self._max_fanout, price, (), ()
+        )
+
+    def on_path(self, node: NodeId, link: Link | None) -> None:
+        if link is None:
+            self.first_hops.pop(node, None)
+        else:
+            self.first_hops[node] = link
+        self._to_follow[node] = None
+        member, old = self.by_id.get(node), self._following.get(node)
+        # While the former first hop still passes the record on, moving can wait for routing's next round.
+        if link is not None and (member is None or old is None or not old.routed):
+            self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
+        if member is not None:
+            self._note_presence(member)
+
+    def _note_presence(self, member: Member) -> None:
+        present = member.id in self.first_hops
+        if present == (member.absent_us is None):
+            return
+        if present:
+            member.absent_us = None
+            del self._absent[member.id]
+        else:
+            member.absent_us = self._context.now_us
+            self._absent[member.id] = member
+        self.version += 1
+        self.on_presence(member)
+
+    def follow(self) -> None:
+        if not self._to_follow:
+            return
+        self._followed_us = self._context.now_us
+        orders: dict[Link, tuple[list[tuple[NodeId, int]], list[NodeId]]] = {}
+        for node in list(islice(self._to_follow, FOLLOWS_PER_STEP)):
+            del self._to_follow[node]
+            old, new = self._following.pop(node, None), self.first_hops.get(node)
+            if old is not None and old is not new and old.routed:
+                orders.setdefault(old, ([], []))[1].append(node)
+            if new is not None:
+                self._following[node] = new
+                member = self.by_id.get(node)
+                orders.setdefault(new, ([], []))[0].append((node, member.advertisement.version if member else 0))
+        if self._to_follow:
+            self._follow_timer.by(self._context.now_us)
+        for link, (versions, dropped) in orders.items():
+            for start in range(0, max(len(versions), len(dropped)), 128):
+                part = slice(start, start + 128)
+                link.send_control(messages.encode(Follow(tuple(versions[part]), tuple(dropped[part]))))
+
+    def on_follow(self, link: Link, message: Follow) -> None:
+        for node in message.dropped:
+            self._unfollow(node, link)
+        for node, version in message.versions:
+            if len(self._followers) > 2 * MAX_DESTINATIONS:
+                raise WireError("a request for too many records")
+            member = self.by_id.get(node)
+            if member is not None and member.advertisement.version > version:
+                link.send_control(_whole(member))
+                version = member.advertisement.version
+            self._followers.setdefault(node, {})[link] = version
+
+    def remove_link(self, link: Link) -> None:
+        for node in [node for node, followers in self._followers.items() if link in followers]:
+            self._unfollow(node, link)
+
+    def _unfollow(self, node: NodeId, link: Link) -> None:
+        followers = self._followers.get(node, {})
+        followers.pop(link, None)
+        if not followers:
+            self._followers.pop(node, None)
+
+    def take_advertisement(self, advertisement: Advertisement) -> None:
+        member = self.by_id.get(advertisement.node)
+        held = member.advertisement.version if member is not None else 0
+        if (
+            member is self.own
+            or advertisement.version <= held
+            or (member is None and advertisement.node not in self.first_hops)
+        ):
+            return
+        if advertisement.base not in (0, held):
+            # Changes to a version that never came here: following anew brings the whole record.
+            self._to_follow[advertisement.node] = None
+            self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
+            return
+        self._accept(advertisement)
+
+    def _accept(self, advertisement: Advertisement) -> None:
+        member = self.by_id.get(advertisement.node) or self._enrol(advertisement)
+        removed: list[Interest] = list(advertisement.removed)
+        if not advertisement.base:
+            kept = {(pattern, queue) for pattern, queue, _ in advertisement.added}
+            removed = [interest for interest in member.interests if interest not in kept]
+        for interest in removed:
+            if member.interests.pop(interest, None) is not None:
+                self.wanted.discard(interest[0], (member, interest))
+        for pattern, queue, weight in advertisement.added:
+            interest = pattern, queue
+            if interest in member.interests or len(member.interests) < MAX_INTERESTS:
+                member.interests[interest] = weight
+                self.wanted.add(pattern, (member, interest))
+        self.version += bool(removed or advertisement.added)
+        self.traits_version += _traits(advertisement) != _traits(member.advertisement)
+        only_load = bool(advertisement.base) and advertisement._replace(
+            version=0, base=0, load_bps=0
+        ) == member.advertisement._replace(version=0, load_bps=0)
+        member.advertisement = advertisement._replace(base=0, added=(), removed=())
+
+        changes = whole = b""
+        followers = self._followers.get(member.id, {})
+        for link, version in followers.items():
+            if version >= advertisement.version:
+                continue
+            if advertisement.base in (0, version):
+                link.send_control(changes := changes or messages.encode(advertisement), can_wait=only_load)
+            else:
+                link.send_control(whole := whole or _whole(member))
+            followers[link] = advertisement.version
+        self.on_advertisement(member)
+
+    def _enrol(self, advertisement: Advertisement) -> Member:
+        member = self.by_id[advertisement.node] = Member(advertisement, self._context.now_us)
+        self.by_name.setdefault(member.name, []).append(member)
+        self.version += 1
+        self.traits_version += 1
+        return member
+
+    def forget(self, node: NodeId) -> None:
+        member = self.by_id.pop(node, None)
+        if member is None:
+            return
+        self._absent.pop(node, None)
+        self.by_name[member.name].remove(member)
+        if not self.by_name[member.name]:
+            del self.by_name[member.name]
+        for interest in member.interests:
+            self.wanted.discard(interest[0], (member, interest))
+        self.version += 1
+        self.on_forget(member)
+
+    def review(self) -> None:
+        """Forget those who are gone, and speak up about two nodes of one name."""
+        context = self._context
+        self.issue()
+        self.follow()
+        for member in list(self._absent.values()):
+            restarted = any(self._succeeds(other, member) for other in self.by_name[member.name])
+            if restarted or context.now_us - (member.absent_us or 0) > context.config.retention_us:
+                self.forget(member.id)
+        if len(self.by_name) == len(self.by_id):
+            return
+        for name, namesakes in self.by_name.items():
+            old = [m for m in namesakes if m.absent_us is None and context.now_us - m.known_us > NAMESAKE_GRACE_US]
+            if len(old) > 1:
+                text = f"{len(old)} live nodes are named {name}; events sent to that name go to each: rename one"
+                context.raise_problem("duplicate-name", name, text)
+
+    def _succeeds(self, other: Member, absent: Member) -> bool:
+        """Whether `other` turned up about when `absent` went, as a restart does and a namesake of long standing not."""
+        # A node that restarts quickly hears of its former self, and so has known itself for longer.
+        newer = other is self.own or other.known_us > absent.known_us
+        went_us = absent.absent_us or 0
+        # A dead former self can be heard of late and seem the newer, but it does not stay.
+        stayed = other.absent_us is None and self._context.now_us - max(went_us, other.known_us) > GHOST_LASTS_US
+        return stayed and newer and other.known_us > went_us - NAMESAKE_GRACE_US
+
+
+def _traits(advertisement: Advertisement) -> tuple[int, int, float]:
+    return advertisement.uplink_bps, advertisement.max_fanout, advertisement.price
+
+
+def _whole(member: Member) -> bytes:
+    added = tuple((*interest, weight) for interest, weight in member.interests.items())
+    return messages.encode(member.advertisement._replace(added=added))

@@ -1,0 +1,168 @@
+"""Keeps calling the addresses that the node should be linked to and is not: pinned peers, ways in, and lost members."""
+
+from collections.abc import Sequence
+from typing import Final
+
+from overlayd.cache import BoundedCache
+from overlayd.node.api import Address, show_address
+from overlayd.node.context import Context
+from overlayd.node.membership.members import NAMESAKE_GRACE_US, Member, Members
+from overlayd.node.timers import NEVER
+from overlayd.node.transport.handshakes import Answer
+from overlayd.node.transport.link import Link
+from overlayd.node.transport.links import Links
+from overlayd.wire.datagrams import NodeId
+
+FIRST_PAUSE_US: Final = 400_000
+# Shorter than a starting node waits to be called, so that a restarted one learns of its mesh in time.
+USUAL_PAUSE_US: Final = 1_000_000
+CALLERS_AT_ONCE: Final = 4  # of a way in that has long been silent: the others in a large mesh take turns
+SILENCES_PER_PAUSE: Final = 20  # a pause grows to this part of how long the address has been silent
+SILENT_CALLS: Final = 8  # before the log says that an address does not answer
+# Every split cuts a link, so its two ends can mend it. The others call as well, seldom, in case those are gone too.
+STRANGER_PAUSE_US: Final = 60_000_000
+LONGEST_PAUSE_US: Final = 300_000_000
+NEIGHBOUR_LASTS_US: Final = 10_000_000
+MAX_LOST_NEIGHBOURS: Final = 64
+MAX_LOST_STRANGERS: Final = 8
+
+
+class _Target:
+    def __init__(self, pinned: bool) -> None:
+        self.pinned = pinned
+        self.peer: NodeId | None = None  # who answered last
+        self.calls = 0
+        self.first_call_us = 0
+        self.due_us = 0
+
+
+class _Lost:
+    def __init__(self, member: Member, now_us: int, least_pause_us: int, due_us: int) -> None:
+        self.node = member.id
+        self.name = member.name
+        self.since_us = now_us
+        self.least_pause_us = least_pause_us
+        self.due_us = due_us
+
+
+class Dialler:
+    def __init__(self, context: Context, links: Links, members: Members) -> None:
+        self.active = True
+        self.unresolved = False
+        self._context = context
+        self._links = links
+        self._members = members
+        self._targets: dict[Address, _Target] = {}
+        self._unlinked_us: BoundedCache[NodeId, int] = BoundedCache(MAX_LOST_NEIGHBOURS)
+        self._lost_neighbours: BoundedCache[Address, _Lost] = BoundedCache(MAX_LOST_NEIGHBOURS)
+        self._lost_strangers: BoundedCache[Address, _Lost] = BoundedCache(MAX_LOST_STRANGERS)
+        self._timer = context.timer("dial", self._dial)
+
+    def set_targets(self, joins: Sequence[Address], peers: Sequence[Address]) -> None:
+        former, self._targets = self._targets, {}
+        for address in [*joins, *peers]:
+            target = self._targets[address] = former.get(address) or _Target(False)
+            target.pinned = address in peers
+        self._timer.by(self._context.now_us)
+
+    def expects_company(self) -> bool:
+        """Whether the node was told of a mesh other than itself."""
+        return self.unresolved or any(target.peer != self._context.id for target in self._targets.values())
+
+    def on_link_down(self, link: Link) -> None:
+        self._unlinked_us.put(link.peer, self._context.now_us)
+        self._timer.by(self._context.now_us)
+
+    def on_presence(self, member: Member) -> None:
+        if member.absent_us is None:
+            return
+        context, now_us = self._context, self._context.now_us
+        self._timer.by(now_us)
+        if not context.config.choose_links:
+            return
+        unlinked_us = self._unlinked_us.get(member.id)
+        for address in member.advertisement.addresses:
+            if unlinked_us is not None and now_us - unlinked_us < NEIGHBOUR_LASTS_US:
+                self._lost_neighbours.put(address, _Lost(member, now_us, USUAL_PAUSE_US, now_us))
+            else:
+                self._lost_strangers.put(
+                    address, _Lost(member, now_us, STRANGER_PAUSE_US, context.about(STRANGER_PAUSE_US))
+                )
+
+    def on_answer(self, answer: Answer) -> None:
+        handshake = answer.handshake
+        target = self._targets.get(handshake.address)
+        lost = self._lost_neighbours.pop(handshake.address) or self._lost_strangers.pop(handshake.address)
+        wanted = answer.bid_us >= answer.price_us or handshake.peer not in self._members.first_hops
+        # The heir to a dead node's address may hold the same key, as all keyless nodes do, and be of another mesh.
+        heir = lost is not None and lost.name != handshake.name and handshake.peer not in self._members.by_id
+        if (wanted and not heir) if target is None else (wanted or target.pinned):
+            self._links.open(handshake)
+        else:
+            self._links.decline(handshake)
+        if target is not None:
+            target.peer, target.calls = handshake.peer, 0
+            self._context.clear_problem("no-answer", handshake.address)
+            self._timer.by(self._context.now_us)
+
+    def tick(self) -> None:
+        self._dial()  # a way in that has left in good order is no lost member, and nothing else tells of it
+
+    def _dial(self) -> None:
+        if not self.active:
+            return
+        for address, target in self._targets.items():
+            if not self._is_met(target):
+                if target.due_us <= self._context.now_us:
+                    self._call_target(address, target)
+                self._timer.by(target.due_us)
+        for kind in self._lost_neighbours, self._lost_strangers:
+            for address, lost in list(kind.entries.items()):
+                if self._is_back(lost):
+                    kind.pop(address)
+                elif lost.due_us <= self._context.now_us and address not in self._targets:
+                    self._call_lost(address, lost)
+
+    def _is_met(self, target: _Target) -> bool:
+        if target.peer is None:
+            return False
+        link = self._links.by_peer.get(target.peer)
+        if target.peer == self._context.id or (not target.pinned and target.peer in self._members.first_hops):
+            target.calls = 0
+            return True
+        if link is None or link.closes_us != NEVER:
+            return False
+        if target.pinned:
+            self._links.pin(link)
+        return True
+
+    def _call_target(self, address: Address, target: _Target) -> None:
+        context = self._context
+        if not target.calls:
+            target.first_call_us = context.now_us
+        pause_us = min(USUAL_PAUSE_US, FIRST_PAUSE_US << min(target.calls, 4))
+        if not target.pinned:
+            turn_us = USUAL_PAUSE_US * len(self._members.first_hops) // CALLERS_AT_ONCE
+            pause_us = max(pause_us, min(turn_us, (context.now_us - target.first_call_us) // SILENCES_PER_PAUSE))
+        self._links.handshakes.dial(address)
+        target.due_us = context.about(pause_us)
+        target.calls += 1
+        if target.calls > SILENT_CALLS and (target.pinned or not self._links.by_peer):
+            text = (
+                f"{show_address(address)} does not answer: check that a node listens there and that its UDP port is "
+                "open; if so, its log tells whether the mesh keys differ"
+            )
+            context.raise_problem("no-answer", address, text)
+
+    def _is_back(self, lost: _Lost) -> bool:
+        """Itself, or restarted."""
+        return any(
+            member.absent_us is None and (member.id == lost.node or member.known_us > lost.since_us - NAMESAKE_GRACE_US)
+            for member in self._members.by_name.get(lost.name, ())
+        )
+
+    def _call_lost(self, address: Address, lost: _Lost) -> None:
+        """Ever more seldom, but for good: this is what joins a split mesh again."""
+        pause_us = (self._context.now_us - lost.since_us) // SILENCES_PER_PAUSE
+        lost.due_us = self._context.about(min(LONGEST_PAUSE_US, max(lost.least_pause_us, pause_us)))
+        self._links.handshakes.dial(address)

@@ -1,0 +1,80 @@
+"""A flow is what a source sends to one set of receivers with one set of options."""
+
+import math
+from collections.abc import Container
+from typing import TYPE_CHECKING, Final
+
+from overlayd.node.api import Options
+from overlayd.node.membership.members import Member
+from overlayd.node.transport.link import Link
+from overlayd.wire.datagrams import NodeId
+
+if TYPE_CHECKING:
+    from overlayd.node.planning.plan import Plan
+
+RATE_MEMORY_US: Final = 500_000
+RATE_HEADROOM: Final = 1.25
+RATE_FALL: Final = 2.5  # the planned rate comes down only when the real one is this many times less
+STREAM_BATCHES: Final = 8
+MIN_STREAM_US: Final = 50_000
+BACKED_UP_BYTES: Final = 64 << 10
+MAX_FIRST_HOP_BYTES: Final = 256 << 10
+
+
+class Flow:
+    def __init__(
+        self,
+        receivers: tuple[Member, ...],
+        weights: tuple[int, ...],
+        options: Options,
+        relays: Container[NodeId] | None = None,
+    ) -> None:
+        self.receivers = receivers
+        self.weights = weights
+        self.options = options
+        self.relays = relays  # the nodes that should relay, if not all
+        self.plans: dict[int, Plan] = {}  # by size class
+        self.first_hops: list[Link] = []  # of the latest batch
+        self.unanswered_bytes = 0  # of batches that most receivers have not confirmed
+        self.catching_up: set[Member] = set()  # the ledger's
+        self.unqueued = 0  # batches so large that they reach the links a slice at a time
+        self.window_bytes = 1
+        self.planned_bps = 0.0
+        self._rate_bps = 0.0
+        self._rated_us = 0
+        self._began_us = 0
+        self._batches = 0  # since then
+
+    @property
+    def full(self) -> bool:
+        """A minority of slow links or receivers does not hold the publisher; a majority does."""
+        if self.unanswered_bytes >= self.window_bytes or self.unqueued:
+            return True
+        if self.catching_up and 2 * len(self.catching_up.intersection(self.receivers)) > len(self.receivers):
+            return True
+        clogged = sum(link.routed and link.send_queue.data_bytes > MAX_FIRST_HOP_BYTES for link in self.first_hops)
+        return 2 * clogged > len(self.first_hops)
+
+    def is_backed_up(self) -> bool:
+        """Whether data waits at a first hop that still answers."""
+        return any(
+            link.routed and not link.unanswered and link.send_queue.data_bytes > BACKED_UP_BYTES
+            for link in self.first_hops
+        )
+
+    def rate_bps(self, now_us: int) -> float:
+        return self._rate_bps * math.exp((self._rated_us - now_us) / RATE_MEMORY_US)
+
+    def count(self, wire_bytes: int, now_us: int) -> None:
+        """Note a batch. It does not count toward its own plan, since one event is no stream."""
+        rate_bps = self.rate_bps(now_us)
+        if now_us - self._rated_us > RATE_MEMORY_US:
+            self._began_us, self._batches = now_us, 0
+        self._batches += 1
+        likely_bps = rate_bps
+        if self._batches > STREAM_BATCHES:
+            # The average starts from nothing, and would show a new stream's rate only after it had filled the queues.
+            likely_bps /= 1 - math.exp(-max(MIN_STREAM_US, now_us - self._began_us) / RATE_MEMORY_US)
+        if likely_bps > self.planned_bps or likely_bps < self.planned_bps / RATE_FALL:
+            self.planned_bps = likely_bps * RATE_HEADROOM
+        self._rate_bps, self._rated_us = rate_bps + 8e6 * wire_bytes / RATE_MEMORY_US, now_us

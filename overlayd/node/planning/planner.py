@@ -1,0 +1,261 @@
+"""Finds each batch a tree at once, and a better one for the next.
+
+Searches and surveys of a large table run in slices between datagrams, so neither a publish nor the loop waits on them.
+"""
+
+from array import array
+from collections import deque
+from collections.abc import Container, Iterator, Sequence
+from typing import Final
+
+from overlayd import trees
+from overlayd.cache import BoundedCache
+from overlayd.node.api import Options
+from overlayd.node.context import Context
+from overlayd.node.membership.members import UNBOUNDED, Member, Members
+from overlayd.node.planning import capacity
+from overlayd.node.planning.flows import Flow
+from overlayd.node.planning.fragments import Shape, shape_of
+from overlayd.node.planning.plan import Plan, size_class
+from overlayd.node.routing.table import Table
+from overlayd.node.routing.topology import TopologyGraph
+from overlayd.trees.buffers import COMPILED
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.packets import FRAGMENT_ROOM
+
+WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
+MAX_SEARCHES: Final = 8
+MAX_SIZE_CLASSES: Final = 16
+SURVEY_STEPS_AT_ONCE: Final = 4
+# A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
+STALE_US: Final = 2_500_000
+VIEW_LASTS_US: Final = 1_500_000  # likewise
+GLANCE_LASTS_US: Final = 300_000
+# A stream looks at its senders' loads this often, at a random moment so that two streams do not dodge together...
+REVIEW_US: Final = 10_000_000
+# ...but moves only for an overload, or after this long.
+LOADS_LAST_US: Final = 60_000_000
+
+
+class Planner:
+    def __init__(self, context: Context, table: Table, members: Members) -> None:
+        self._context = context
+        self._table = table
+        self._members = members
+        self._topology: TopologyGraph | None = None
+        self._survey: tuple[TopologyGraph, Iterator[None]] | None = None
+        self._latest: BoundedCache[tuple[str, str, int], Plan] = BoundedCache(64)
+        self._searches: deque[Plan] = deque(maxlen=MAX_SEARCHES)
+        self._timer = context.timer("improve trees", self._work)
+
+    def plan(self, flow: Flow, size: int) -> Plan:
+        """A tree to those of the flow's receivers that can be reached."""
+        kind = size_class(size)
+        plan = flow.plans.get(kind)
+        if plan is None or not self._holds(plan, flow):
+            if plan is None and len(flow.plans) >= MAX_SIZE_CLASSES:
+                del flow.plans[next(iter(flow.plans))]
+            reused = plan is not None
+            plan = flow.plans[kind] = self._make(flow, size, plan)
+            # Receiver sets that change with every small event would only pile searches up.
+            if not reused and flow.options.algorithm == "auto" and size <= FRAGMENT_ROOM:
+                return plan
+        if not plan.search.done:
+            self.improve(plan)
+        return plan
+
+    def improve(self, plan: Plan) -> None:
+        if not plan.search.done and plan not in self._searches:
+            self._searches.append(plan)
+            self._timer.by(self._context.now_us)
+
+    def plan_repair(self, receivers: Sequence[Member], size: int, alive: Container[NodeId]) -> Plan:
+        """A quick tree that relays through `alive` alone, where it can."""
+        flow = Flow(tuple(receivers), (1,) * len(receivers), Options(), alive)
+        return self._make(flow, size, None, remember=False)
+
+    def _holds(self, plan: Plan, flow: Flow) -> bool:
+        table, members, now_us = self._table, self._members, self._context.now_us
+        if plan.topology.failures != table.failures:
+            return False
+        if plan.members_version != members.version:
+            if plan.receivers != [member.id for member in flow.receivers if member.absent_us is None]:
+                return False
+            plan.members_version = members.version
+        if plan.planned_bps != flow.planned_bps:
+            if flow.planned_bps > plan.planned_bps:
+                if not capacity.keeps_up(members, plan, flow.planned_bps):
+                    return False
+            elif plan.problem_bps and capacity.is_stream(members, plan.problem_bps):
+                return False
+            plan.planned_bps = flow.planned_bps
+        outdated = plan.topology.version != table.version or plan.traits_version != members.traits_version
+        if outdated and now_us - plan.made_us > (STALE_US if plan.topology.version >= 0 else GLANCE_LASTS_US):
+            return False
+        if plan.others_bps and not capacity.is_still_loaded(members, plan.others_bps):
+            plan.others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)
+            return False
+        if now_us >= plan.review_us:
+            plan.review_us = self._context.about(REVIEW_US)
+            capacity.note_copies(plan, now_us)
+            old = now_us - plan.loads_us > LOADS_LAST_US
+            if old or capacity.is_overloaded(members, plan):
+                plan.loads_us = now_us
+                others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)
+                if others_bps != plan.others_bps:
+                    plan.others_bps = others_bps
+                    return False
+            return flow.options.algorithm != "omni"  # which adapts from round to round
+        return True
+
+    def _make(self, flow: Flow, size: int, former: Plan | None, *, remember: bool = True) -> Plan:
+        context, members, options = self._context, self._members, flow.options
+        context.counters["plans"] += 1
+        receivers = [member.id for member in flow.receivers if member.absent_us is None]
+        topology = self._current_topology()
+        if topology is None or not all(node in topology.index for node in receivers):
+            topology = self._glance(receivers)
+        key = options.algorithm, options.objective, size_class(size)
+        like = former or (self._latest.get(key) if remember else None)
+        if former is not None:
+            capacity.note_copies(former, context.now_us)
+            others_bps = former.others_bps
+        else:
+            others_bps = capacity.loads_of_others(members, like, flow.planned_bps)
+        if like is not None and len(set(like.receivers).symmetric_difference(receivers)) > 2 + len(receivers) // 8:
+            like = None
+        try:
+            plan = self._search(topology, flow, shape_of(size), others_bps, like)
+        except trees.TreeError:
+            # The view can be in pieces while routes change; the table's own paths never are.
+            plain = Flow(flow.receivers, flow.weights, Options())
+            plan = self._search(self._glance(receivers), plain, shape_of(size), {}, None, bounded=False)
+            if options.algorithm != "auto":
+                text = (
+                    f"{options.algorithm} cannot reach every receiver over the present links, so another tree is used"
+                )
+                context.raise_problem("algorithm", options.algorithm, text)
+        # A receiver whose path is being withdrawn just now is left to repair, and to the next plan.
+        plan.members_version = members.version if plan.receivers == receivers else -1
+        plan.traits_version = members.traits_version
+        plan.planned_bps = plan.problem_bps = flow.planned_bps
+        plan.others_bps = others_bps
+        plan.review_us = context.about(REVIEW_US)
+        if former is not None:
+            plan.copies, plan.review_us, plan.loads_us = former.copies, former.review_us, former.loads_us
+            if former in self._searches:
+                self._searches.remove(former)
+        if remember:
+            self._latest.put(key, plan)
+        self._check_bound(plan)
+        return plan
+
+    def _search(
+        self,
+        topology: TopologyGraph,
+        flow: Flow,
+        shape: Shape,
+        others_bps: dict[NodeId, float],
+        like: Plan | None,
+        *,
+        bounded: bool = True,
+    ) -> Plan:
+        problem = self.problem(topology, flow, shape, others_bps, bounded=bounded)
+        options = flow.options
+        algorithm = "min-cost" if options.delay_bound_us is not None else options.algorithm
+        search = trees.search(problem, algorithm, options.objective, like.tree_in(topology) if like else None)
+        if algorithm != "auto" and not search.done:
+            search.advance(WORK_PER_SLICE)  # on a small mesh the first event already gets the tree that was asked for
+        return Plan(topology, problem, search, self._context.now_us)
+
+    def problem(
+        self,
+        topology: TopologyGraph,
+        flow: Flow,
+        shape: Shape,
+        others_bps: dict[NodeId, float],
+        *,
+        bounded: bool = True,
+    ) -> trees.Problem:
+        members = self._members
+        receivers, weights = [], [1.0] * len(topology.nodes)
+        for member, weight in zip(flow.receivers, flow.weights, strict=True):
+            if member.absent_us is None and member.id in topology.index:
+                receivers.append(topology.index[member.id])
+                weights[receivers[-1]] = weight
+        loads = [(node, others_bps.get(node, 0.0)) for node in topology.nodes]
+        fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, True) for node, load in loads]
+        if flow.relays is not None:
+            fanouts = [
+                fanout if node in flow.relays else 0 for fanout, node in zip(fanouts, topology.nodes, strict=True)
+            ]
+        if 0 in fanouts[1:] and topology.graph.first_unreachable(0, receivers, array("i", [1, *fanouts[1:]])) >= 0:
+            fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, False) for node, load in loads]
+        bound_us = flow.options.delay_bound_us
+        prices = [members.by_id[node].advertisement.price if node in members.by_id else 0.0 for node in topology.nodes]
+        return trees.Problem(
+            topology.graph,
+            0,
+            receivers,
+            [capacity.send_ms(members, node, shape.wire_bytes, load) for node, load in loads],
+            max_fanout=fanouts if bounded and min(fanouts) < UNBOUNDED else None,
+            weights=weights if max(weights) > 1 else None,
+            fragments=shape.fragments,
+            paths=topology.offered_paths,
+            prices=None if bound_us is None else prices,
+            delay_bound_ms=None if bound_us is None else bound_us / 1000,
+        )
+
+    def _check_bound(self, plan: Plan) -> None:
+        bound_ms = plan.problem.delay_bound_ms
+        if bound_ms is not None and plan.search.done and plan.latest_us > 1000 * bound_ms:
+            text = (
+                f"a delay bound of {bound_ms:g} ms is out of reach: the fastest tree found takes "
+                f"{plan.latest_us / 1000:.1f} ms, and is used"
+            )
+            self._context.raise_problem("delay-bound", bound_ms, text)
+
+    def _glance(self, receivers: list[NodeId]) -> TopologyGraph:
+        topology = TopologyGraph(self._table, self._context.now_us)
+        topology.load_best_paths(receivers)
+        topology.version = -1  # outdated from the start, so that its plans move to a full view
+        return topology
+
+    def _current_topology(self) -> TopologyGraph | None:
+        """The newest full view in which no link is known to have failed, unless it is old."""
+        table = self._table
+        if self._survey is None and (self._topology is None or self._topology.version != table.version):
+            topology = TopologyGraph(table, self._context.now_us)
+            self._survey = topology, topology.load_table()
+            for _ in range(SURVEY_STEPS_AT_ONCE):
+                self._survey_further()
+            if self._survey is not None:
+                self._timer.by(self._context.now_us)
+        newest = self._topology
+        if newest is None or newest.failures != table.failures:
+            return None
+        return (
+            newest if newest.version == table.version or self._context.now_us - newest.made_us < VIEW_LASTS_US else None
+        )
+
+    def _survey_further(self) -> None:
+        if self._survey is not None and next(self._survey[1], True):
+            self._topology, self._survey = self._survey[0], None
+
+    def _work(self) -> None:
+        if self._survey is not None:
+            self._survey_further()
+        elif self._searches:
+            plan = self._searches.popleft()
+            try:
+                plan.search.advance(WORK_PER_SLICE)
+            except trees.TreeError as error:
+                plan.search.done = True
+                self._context.raise_problem("algorithm", None, f"an algorithm failed, so another tree is used: {error}")
+            if plan.search.done:
+                plan.adopt()
+                self._check_bound(plan)
+            else:
+                self._searches.append(plan)
+        if self._survey is not None or self._searches:
+            self._timer.by(self._context.now_us)

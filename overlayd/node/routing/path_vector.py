@@ -1,0 +1,239 @@
+"""Path-vector routing: keeps the table current, and tells the neighbours what changed.
+
+A withdrawal comes with its cause, the link or node that is gone. Every path through that is dropped at once, where
+plain path vector would try the doomed alternatives one after another.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Final
+
+from overlayd.node.context import Context
+from overlayd.node.routing.table import MAX_DESTINATIONS, Column, Row, Table
+from overlayd.node.transport.link import Link
+from overlayd.node.transport.links import Links
+from overlayd.wire import messages, paths
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.messages import LinkDown, Paths
+from overlayd.wire.paths import WHOLE_NODE
+
+# The least time between two rounds of announcements, by the most pressing news. All else waits for the next keepalive,
+# and takes its place. A dead node's links fail one by one. A path offered in place of the first would likely cross the
+# next, so further failures are passed on sooner than the paths that they call for.
+FAILURE_BATCH_US: Final = 40_000
+ARRIVAL_BATCH_US: Final = 100_000
+DETOUR_BATCH_US: Final = 200_000
+CAUSE_LASTS_US: Final = 30_000_000  # far longer than a stale path lives, and far shorter than a number rests
+MAX_DEAD_MARKS: Final = 1 << 16
+# These keep each stretch of work near a millisecond.
+PATHS_PER_MESSAGE: Final = 128
+COLUMNS_PER_STEP: Final = 128
+# A round goes out in slices that take half the uplink at most, since events wait behind what a link has to announce.
+COPIES_PER_SLICE: Final = 1200  # paths times links
+MIN_PATHS_PER_SLICE: Final = 12  # about a datagram
+
+Cause = tuple[NodeId, int, bool]  # a node, its number for a link, and whether that failed
+
+
+class PathVector:
+    def __init__(self, context: Context, links: Links) -> None:
+        self.table = Table(context.id)
+        self.relays = context.config.max_fanout != 0
+        self.on_path: Callable[[NodeId, Link | None], None] = lambda node, link: None  # a new first hop, or none
+        self.on_failure: Callable[[], None] = lambda: None
+        self.on_departure: Callable[[NodeId], None] = lambda node: None
+        self.on_announce: Callable[[], None] = lambda: None
+        self._context = context
+        self._links = links
+        self._told: dict[NodeId, bytes] = {}  # the path to each node that the neighbours hold; empty if it has failed
+        self._changed: dict[NodeId, None] = {}
+        self._failures: list[Cause] = []
+        self._retirements: list[Cause] = []
+        self._warned_us = 0
+        self._announced_us = 0
+        self._slice_ends_us = 0
+        self._chores: deque[Iterator[None]] = deque()
+        self._announce_timer = context.timer("announce paths", self.announce)
+        self._warn_timer = context.timer("announce failures", self._warn)
+        self._chore_timer = context.timer("revise table", self._do_chores)
+
+    def add_link(self, link: Link) -> None:
+        table = self.table
+        table.rows[link.number] = Row(link.number, link.peer, link.peer_number, link.rtt.delay_us)
+        # It gets what the others have, so that the next round suits them all; and at once those who are new.
+        fresh = [table.path_to(node) for node in self._changed if not self._told.get(node)]
+        offers = [path for path in [paths.origin(table.own), *self._told.values(), *fresh] if path]
+        for message in _paths_messages(offers, []):
+            link.send_control(message)
+
+    def remove_link(self, link: Link, failed: bool) -> None:
+        del self.table.rows[link.number]
+        self.table.version += 1
+        self.table.failures += failed
+        self._spread((self.table.own, link.number, failed))
+        self._start(self._revisit(link.number, failed))
+
+    def change_delay(self, link: Link) -> None:
+        self.table.rows[link.number].delay_us = link.rtt.delay_us
+        self.table.version += 1
+        self._start(self._revisit(link.number, failed=False))
+
+    def depart(self) -> None:
+        self._broadcast([messages.encode(LinkDown(((self.table.own, WHOLE_NODE, False),)))])
+
+    def on_paths(self, link: Link, message: Paths) -> None:
+        table = self.table
+        for column in table.take(table.rows[link.number], message.announced, message.withdrawn):
+            self._choose(column)
+        if table.overflowed and len(table.columns) >= MAX_DESTINATIONS:
+            self._context.raise_problem("too-many-nodes", None, f"the mesh has over {MAX_DESTINATIONS} nodes: split it")
+
+    def on_links_down(self, message: LinkDown) -> None:
+        table = self.table
+        for node, number, failed in message.links:
+            marks = paths.marks(node, number)
+            if node == table.own or marks[0] in table.dead or len(table.dead) >= MAX_DEAD_MARKS:
+                continue
+            table.dead.update(dict.fromkeys(marks, self._context.now_us + CAUSE_LASTS_US))
+            table.version += 1
+            table.failures += failed or number == WHOLE_NODE
+            self._start(self._apply_cause((node, number, failed), marks))
+
+    def forget_old_causes(self) -> None:
+        dead, old = self.table.dead, []
+        for mark, until_us in dead.items():
+            if until_us > self._context.now_us:
+                break
+            old.append(mark)
+        for mark in old:
+            del dead[mark]
+
+    def _apply_cause(self, cause: Cause, marks: tuple[bytes, ...]) -> Iterator[None]:
+        node, number, failed = cause
+        if number == WHOLE_NODE or paths.crossing(self._told.values(), node, marks):
+            self._spread(cause)
+        elif failed:
+            # No neighbour needs this now. But a path that was told earlier may live on further out, and would then be
+            # hunted there for a long time.
+            self._failures.append(cause)
+        if number == WHOLE_NODE:
+            self.on_departure(node)
+        large = len(self.table.columns) > 8 * COLUMNS_PER_STEP
+        if large:
+            yield
+        best = [column.best for column in self.table.columns.values()]
+        for turn, struck in enumerate(paths.crossing(best, node, marks), 1):
+            if (column := self.table.columns.get(struck)) is not None:
+                self._choose(column)
+            if not turn % COLUMNS_PER_STEP:
+                yield
+        if failed:
+            self.on_failure()
+        if large:
+            yield
+
+    def _revisit(self, number: int, failed: bool) -> Iterator[None]:
+        columns = list(self.table.columns.values())
+        for start in range(0, len(columns), COLUMNS_PER_STEP):
+            if start:
+                yield
+            for column in self.table.revisit(columns[start : start + COLUMNS_PER_STEP], number):
+                self._choose(column)
+        if failed:
+            self.on_failure()
+
+    def _start(self, chore: Iterator[None]) -> None:
+        self._chores.append(chore)
+        self._chore_timer.by(self._context.now_us)
+
+    def _do_chores(self) -> None:
+        for _ in range(16):
+            if not self._chores:
+                return
+            if next(self._chores[0], True) is None:
+                break
+            self._chores.popleft()
+        self._chore_timer.by(self._context.now_us)
+
+    def _choose(self, column: Column) -> None:
+        row = column.row
+        if not self.table.choose(column):
+            return
+        self._context.counters["path_changes"] += 1
+        if column.row != row:
+            self.on_path(column.node, self._links.by_number.get(column.row))
+        if self.relays:
+            self._changed[column.node] = None
+            if not column.best:
+                self._announce_timer.by(self._announced_us + DETOUR_BATCH_US)
+            elif column.node not in self._told:
+                self._announce_timer.by(self._announced_us + ARRIVAL_BATCH_US)
+
+    def _spread(self, cause: Cause) -> None:
+        node, number, failed = cause
+        if not failed:
+            self._retirements.append(cause)
+            if number == WHOLE_NODE:
+                self._announce_timer.by(self._announced_us + FAILURE_BATCH_US)
+            return
+        self._failures.append(cause)
+        self._warn_timer.by(self._warned_us + FAILURE_BATCH_US)
+        self._announce_timer.by(self._announced_us + DETOUR_BATCH_US)
+        # The neighbours drop these paths, and need not hear of their other links.
+        for struck in paths.crossing(self._told.values(), node, paths.marks(node, number)):
+            self._told[struck], self._changed[struck] = b"", None
+
+    def _warn(self) -> None:
+        if self._failures:
+            self._warned_us = self._context.now_us
+            self._broadcast(_causes_messages(self._failures))
+            self._failures.clear()
+
+    def announce(self) -> None:
+        if not (self._changed or self._failures or self._retirements):
+            return
+        # Chores come first: a cause has to be held against what was told before that changes.
+        if self._chores or self._context.now_us < self._slice_ends_us:
+            self._announce_timer.by(max(self._context.now_us, self._slice_ends_us))
+            return
+        self._announced_us = self._context.now_us
+        self._announce_timer.cancel()
+        announced, withdrawn, links = [], [], len(self.table.rows)
+        for node in list(islice(self._changed, max(MIN_PATHS_PER_SLICE, COPIES_PER_SLICE // (links + 1)))):
+            del self._changed[node]
+            if not (path := self.table.path_to(node)):
+                self._told.pop(node, None)
+                withdrawn.append(node)
+            elif path != self._told.get(node):
+                self._told[node] = path
+                announced.append(path)
+        if self._changed:
+            sending_us = int(8e6 * links * sum(map(len, announced)) / self._links.uplink.bps)
+            self._slice_ends_us = self._context.now_us + min(2 * sending_us, FAILURE_BATCH_US)
+            self._announce_timer.by(self._slice_ends_us)
+        # A failure goes first, so that nobody tries doomed paths. A retirement follows the paths that replace it.
+        self._warn()
+        self._broadcast(_paths_messages(announced, withdrawn))
+        if not self._changed:
+            self._broadcast(_causes_messages(self._retirements))
+            self._retirements.clear()
+        self.on_announce()
+
+    def _broadcast(self, encoded: list[bytes]) -> None:
+        for link in self._links.routed():
+            for message in encoded:
+                link.send_control(message)
+
+
+def _causes_messages(causes: list[Cause]) -> list[bytes]:
+    step = PATHS_PER_MESSAGE
+    return [messages.encode(LinkDown(tuple(causes[start : start + step]))) for start in range(0, len(causes), step)]
+
+
+def _paths_messages(announced: list[bytes], withdrawn: list[NodeId]) -> list[bytes]:
+    step = PATHS_PER_MESSAGE
+    return [
+        messages.encode(Paths(tuple(announced[start : start + step]), tuple(withdrawn[start : start + step])))
+        for start in range(0, max(len(announced), len(withdrawn)), step)
+    ]

@@ -1,0 +1,1 @@
+"""`auto`, the default algorithm: a quick tree at once, then simulated annealing."""

@@ -1,0 +1,1 @@
+"""MSDOM and MMDOM, the algorithms of Mokhtarian and Jacobsen."""
