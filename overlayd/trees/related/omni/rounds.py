@@ -11,7 +11,7 @@ from overlayd.trees.related.omni.state import Move, OmniTree
 from overlayd.trees.related.shaping import PASS_WORK, Children, Pausing, UsefulFanouts, finish
 from overlayd.trees.tree import Steps, Tree
 
-SWAP_RNG = 0.1  # the paper's p_rand
+SWAP_CHANCE = 0.1  # the paper's p_rand
 TEMPERATURE = 10.0  # the paper's T
 FIRST_ROUNDS = 200
 LATER_ROUNDS = 20
@@ -41,7 +41,7 @@ def omni(problem: Problem, objective: str, previous: Tree | None, rounds: int | 
             if node in tree.stirred:
                 tree.stirred.remove(node)
                 yield from transform(tree, node)
-            if node in tree.parent and rng.random() < SWAP_RNG:
+            if node in tree.parent and rng.random() < SWAP_CHANCE:
                 random_swap(tree, node, rng)
             yield tree.take_work()
         if tree.subtree[tree.root].latency < best_latency * _MIN_GAIN:
