@@ -1,9 +1,9 @@
 """Gets an event from one machine to many, over minimum-delay multicast trees."""
 
-import importlib
 from typing import TYPE_CHECKING
 
 from overlayd.errors import OverlaydError
+from overlayd.lazy import LazyModule
 
 if TYPE_CHECKING:
     from overlayd.client.blocking import BlockingMesh, BlockingSubscription, connect_blocking
@@ -40,7 +40,7 @@ _HOMES = ("client.errors", "client.values", "client.subscription", "client.mesh"
 def __getattr__(name: str) -> object:
     if name in __all__:
         for home in _HOMES:
-            if (value := getattr(importlib.import_module(f"{__name__}.{home}"), name, None)) is not None:
+            if (value := getattr(LazyModule(f"{__name__}.{home}"), name, None)) is not None:
                 globals()[name] = value
                 return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,14 @@
 """Other people's text in our messages. It must not act on a terminal, or forge a line of a log."""
 
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from overlayd.lazy import LazyModule
+
+if TYPE_CHECKING:
+    import difflib
+else:
+    difflib = LazyModule("difflib")
 
 
 def printable(text: str) -> str:
@@ -25,8 +33,6 @@ def quoted(text: str | bytes, most_letters: int = 80) -> str:
 
 def suggest(word: str, known: Iterable[str], show: Callable[[str], str] = str) -> str:
     """The end of a message about a word that is not known."""
-    from difflib import get_close_matches
-
     by_folded = {each.casefold(): each for each in known}
-    close = get_close_matches(word.casefold(), by_folded, n=1)
+    close = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     return f"; did you mean {show(by_folded[close[0]])}?" if close else ""

@@ -5,7 +5,6 @@ for is imported, which keeps a daemon's start short.
 """
 
 import argparse
-import importlib
 import io
 import os
 import sys
@@ -14,6 +13,7 @@ from typing import NoReturn
 
 from overlayd import __version__
 from overlayd.errors import OverlaydError
+from overlayd.lazy import LazyModule
 
 COMMANDS = {
     "demo": "race the trees against direct unicast on a small mesh of local daemons",
@@ -45,7 +45,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name in words[:1]:
-            module = importlib.import_module(f"{__name__}.{name}")
+            module = LazyModule(f"{__name__}.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
     return parser.parse_args(words or ["--help"])

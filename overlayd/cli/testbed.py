@@ -15,9 +15,13 @@ from overlayd.cli._values import between, rate
 from overlayd.daemon.units import parse_duration, parse_share, show_rate
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Fault, Folder
 from overlayd.lab.emulation.node import add_node_flags, run_node
+from overlayd.lazy import LazyModule
 
+# A node of the testbed has no use for the client library, which this imports.
 if TYPE_CHECKING:
-    from overlayd.lab.testbed.control import Testbed
+    from overlayd.lab.testbed import control
+else:
+    control = LazyModule("overlayd.lab.testbed.control")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -77,18 +81,14 @@ def _ms(text: str) -> float:
     return parse_duration(text) / 1e3
 
 
-def _open(folder: Folder) -> "Testbed":
-    from overlayd.lab.testbed.control import Testbed  # a node has no use for the client library
-
-    return Testbed(folder)
+def _open(folder: Folder) -> "control.Testbed":
+    return control.Testbed(folder)
 
 
 def _up(folder: Folder, arguments: argparse.Namespace) -> None:
-    from overlayd.lab.testbed.control import Testbed
-
     image = arguments.image or ("overlayd" if arguments.containers else None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it clears up as after Ctrl-C
-    Testbed.up(folder, network_from_flags(arguments), image, arguments.node_flags)
+    control.Testbed.up(folder, network_from_flags(arguments), image, arguments.node_flags)
     _status(folder, arguments)
 
 

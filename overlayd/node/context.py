@@ -59,6 +59,8 @@ class Context:
         self.timers = Timers()
         self.outbox: list[tuple[bytes, Address]] = []
         self.notices: list[Notice] = []
+        self.received_datagrams = 0
+        self.received_bytes = 0
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.drops = dict.fromkeys(DROPS, 0)
         self._problems: dict[tuple[str, object], tuple[str, int]] = {}

@@ -1,7 +1,6 @@
 """A node's coming and going: when it knows enough to publish, and how it leaves without losing anything."""
 
-from collections.abc import Callable
-from typing import Final
+from typing import Final, Protocol
 
 from overlayd.node.context import Context
 from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
@@ -21,12 +20,20 @@ HAND_OVER_US: Final = 600_000  # at most, for the others to learn that it has go
 FLUSH_US: Final = 1_500_000
 
 
+class ArrivalListener(Protocol):
+    """Hears that the node may publish."""
+
+    def on_ready(self) -> None: ...
+
+
 class Arrival:
     """A node is ready once a ready neighbour has told it of everyone, and it has everyone's record."""
 
-    def __init__(self, context: Context, links: Links, members: Members, dialler: Dialler) -> None:
+    def __init__(
+        self, context: Context, links: Links, members: Members, dialler: Dialler, listener: ArrivalListener
+    ) -> None:
         self.ready = False
-        self.on_ready: Callable[[], None] = lambda: None
+        self._listener = listener
         self._context = context
         self._links = links
         self._members = members
@@ -69,7 +76,7 @@ class Arrival:
         self.ready = True
         for link in self._links.routed():
             self.greet(link)
-        self.on_ready()
+        self._listener.on_ready()
 
 
 class Departure:
@@ -110,9 +117,7 @@ class Departure:
             slowest_us = max((link.rtt.srtt_us for link in links), default=0)
             handed_over = waited_us >= min(HAND_OVER_US, 4 * slowest_us + 4 * LOOK_US)
             if not links or waited_us >= FLUSH_US or (handed_over and all(link.is_idle() for link in links)):
-                for link in links:
-                    link.routed = False
-                    self._links.close(link, "this node is leaving")
+                self._links.close_all()
                 self.over = True
                 return
         self._timer.by(now_us + LOOK_US)

@@ -1,9 +1,9 @@
 """The algorithms by name. A module is imported only when its algorithm is first used."""
 
 from collections.abc import Callable
-from importlib import import_module
 from typing import NamedTuple
 
+from overlayd.lazy import LazyModule
 from overlayd.trees.errors import needing_lab_extra
 from overlayd.trees.problem import Problem
 from overlayd.trees.tree import Steps, Tree
@@ -28,7 +28,7 @@ class Algorithm(NamedTuple):
     def load(self) -> Builder:
         module, name = self.function.split(":")
         with needing_lab_extra("this algorithm"):
-            builder: Builder = getattr(import_module(f"{__package__}.{module}"), name)
+            builder: Builder = getattr(LazyModule(f"{__package__}.{module}"), name)
         return builder
 
 

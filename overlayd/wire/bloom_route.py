@@ -9,12 +9,12 @@ the filter and lists the false positives there, so they waste copies but deliver
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import lru_cache
 from struct import Struct
 from typing import Final, NamedTuple
 
 from pybloom_live.pybloom import BloomFilter, make_hashfuncs
 
+from overlayd.cache import BoundedCache
 from overlayd.wire import varint
 from overlayd.wire.datagrams import ID_BYTES, NodeId
 from overlayd.wire.errors import WireError
@@ -29,6 +29,7 @@ MAX_FILL: Final = 0.7
 WASTE: Final = 0.01
 SALTS: Final = 4
 LISTED_ONLY: Final = 0x80  # no node is addressed by being in the filter
+MAX_CACHED: Final = 128  # routes that a relay has read, and sets of masks
 MAX_TESTED_LINKS: Final = 2000  # for each salt; the tests are made while an event waits
 
 
@@ -116,18 +117,19 @@ class Reader:
     def __init__(self, own: NodeId) -> None:
         self._own = own
         self._neighbours: tuple[NodeId, ...] = ()
-        self._masks = lru_cache(32)(self._compute_masks)
-        self._read = lru_cache(32)(self._compute_reading)
+        self._masks: BoundedCache[tuple[int, int, int], list[int]] = BoundedCache(MAX_CACHED)
+        self._readings: BoundedCache[bytes, Reading] = BoundedCache(MAX_CACHED)
 
     def set_neighbours(self, neighbours: Iterable[NodeId]) -> None:
         self._neighbours = tuple(neighbours)
-        self._masks.cache_clear()
-        self._read.cache_clear()
+        self._masks.clear()
+        self._readings.clear()
 
     def read(self, route: bytes) -> Reading:
         if len(route) < _HEAD.size:
             raise WireError("a Bloom route is cut short")
-        reading = self._read(route[1:])
+        rest = route[1:]
+        reading = self._readings.get(rest) or self._readings.put(rest, self._compute_reading(rest))
         return reading if route[0] else Reading(reading.seq_distance, [])
 
     def _compute_reading(self, rest: bytes) -> Reading:
@@ -139,7 +141,8 @@ class Reader:
         bits = int.from_bytes(route[_HEAD.size : place], "little")
         if bits.bit_count() > MAX_FILL * slices * slice_bits:
             raise WireError("a Bloom route is too full")
-        own_mask, *link_masks = self._masks(salt & ~LISTED_ONLY, slices, slice_bits)
+        shape = salt & ~LISTED_ONLY, slices, slice_bits
+        own_mask, *link_masks = self._masks.get(shape) or self._masks.put(shape, self._compute_masks(*shape))
         seq_distance = int(not salt & LISTED_ONLY and bits & own_mask == own_mask)
         while place < len(route):
             node = route[place : place + ID_BYTES]

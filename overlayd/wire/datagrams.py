@@ -16,7 +16,7 @@ PROBE: Final = 4
 ECHO: Final = 5
 
 PROLOGUE: Final = b"overlayd"
-VERSION: Final = 1
+VERSION: Final = 2  # of the protocol; docs/protocol.md says what each version adds
 
 NONCE_BYTES: Final = 8
 _PROBE_HEAD: Final = Struct("!B8sI")  # kind, nonce, how long the probe lay at the node that echoes it

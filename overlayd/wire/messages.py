@@ -1,7 +1,8 @@
 """The msgpack messages: on a link's control stream, in handshakes, and in notes from one node to another.
 
 A message is an array of its kind's number and then its fields. Unknown kinds and further fields are ignored, which is
-how later releases add to the protocol.
+how later releases add to the protocol. A field with a default was added in that way: it may be missing, and is left
+out when it and all after it have their defaults.
 """
 
 import math
@@ -18,7 +19,9 @@ from overlayd.wire.names import is_node_name
 from overlayd.wire.subjects import is_pattern
 
 MAX_MESSAGE_BYTES: Final = 16 << 20
-PRICELESS: Final = 1 << 48  # as the worth of a link: it is needed, or there is no room for it at any price
+MAX_UNKNOWN_BYTES: Final = 64 << 10
+ATTRIBUTES_PATTERN: Final = b"$OVERLAY.ATTRIBUTES"  # no client can publish or subscribe to the mesh under this
+INDISPENSABLE: Final = 1 << 48  # as the worth of a link: it is needed, or there is no room for it at any price
 
 Id = Annotated[bytes, lambda value: len(value) == ID_BYTES]
 Name = Annotated[str, is_node_name]
@@ -86,6 +89,7 @@ class Advertisement(NamedTuple):
     price: float
     added: tuple[tuple[Pattern, bytes, int], ...]  # pattern, queue group, about how many subscribers
     removed: tuple[tuple[bytes, bytes], ...]
+    unknown: tuple[object, ...] = ()  # the further fields of a later release, which a relay passes on
 
 
 class Retire(NamedTuple):
@@ -186,6 +190,16 @@ class State(NamedTuple):
     problems: tuple[str, ...]
 
 
+class Attributes(NamedTuple):
+    """What a node can do. The defaults describe a node that advertises none, as those of version 1 do.
+
+    Version 1 relays strip new fields from an advertisement but pass its interests on unread, so this travels as one:
+    `ATTRIBUTES_PATTERN`, with the encoded message in place of a queue group.
+    """
+
+    version: int = 1  # the newest version of the protocol that the node speaks
+
+
 # A kind's number is its place here, so new ones go at the end.
 _KINDS: Final[tuple[type[Any], ...]] = (
     Greeting,
@@ -208,6 +222,7 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     TraceReport,
     AskState,
     State,
+    Attributes,
 )
 _NUMBERS: Final = {kind: number for number, kind in enumerate(_KINDS)}
 
@@ -236,11 +251,22 @@ def _all_hold(checks: list[_Check], values: tuple[Any, ...]) -> bool:
     return all(check(value) for check, value in zip(checks, values, strict=True))
 
 
-_CHECKS: Final = [[_check_for(shape) for shape in kind.__annotations__.values()] for kind in _KINDS]
+_CHECKS: Final = [
+    [_check_for(shape) for name, shape in kind.__annotations__.items() if name != "unknown"] for kind in _KINDS
+]
+_DEFAULTS: Final = [tuple(kind._field_defaults.values()) for kind in _KINDS]
+_REQUIRED: Final = [len(kind._fields) - len(kind._field_defaults) for kind in _KINDS]
 
 
 def encode(message: tuple[Any, ...]) -> bytes:
-    encoded: bytes = msgpack.packb((_NUMBERS[type(message)], *message))
+    number = _NUMBERS[type(message)]
+    if isinstance(message, Advertisement):
+        fields = message[:-1] + message.unknown
+    else:
+        fields = message
+        while len(fields) > _REQUIRED[number] and fields[-1] == _DEFAULTS[number][len(fields) - _REQUIRED[number] - 1]:
+            fields = fields[:-1]
+    encoded: bytes = msgpack.packb((number, *fields))
     return encoded
 
 
@@ -253,6 +279,18 @@ def decode(data: bytes) -> object:
         return None
     kind, checks = _KINDS[array[0]], _CHECKS[array[0]]
     fields = array[1 : 1 + len(checks)]
-    if len(fields) < len(checks) or not _all_hold(checks, fields):
+    if len(fields) < _REQUIRED[array[0]] or not _all_hold(checks[: len(fields)], fields):
         raise WireError(f"a {kind.__name__} message has a wrong field")
-    return kind._make(fields)
+    if kind is Advertisement:
+        return Advertisement._make((*fields, _relayable(array[1 + len(checks) :])))
+    return kind(*fields)
+
+
+def _relayable(unknown: tuple[object, ...]) -> tuple[object, ...]:
+    """A relay keeps these fields and encodes them again, so they have to be small and within msgpack's depth."""
+    try:
+        if not unknown or len(msgpack.packb(unknown)) <= MAX_UNKNOWN_BYTES:
+            return unknown
+    except ValueError:
+        pass
+    raise WireError("an advertisement has further fields that are too large")

@@ -20,6 +20,13 @@ A, B, C, D = (letter * 8 for letter in (b"a", b"b", b"c", b"d"))
 KEY, ADDRESS = bytes(range(32)), ("192.0.2.1", 7464)
 BRANCHES, SEQ_DISTANCES = {B: [(3, C), (200, D)]}, {C: 1, D: 5}
 PATH = paths.extend(paths.origin(B), A, 3, 20_000, 4)
+FORMER_NAMES = {
+    "LinkDown": "Causes",
+    "EndOfRib": "TableEnd",
+    "Advertisement": "Record",
+    "LinkUtility": "Worth",
+    "TraceReport": "Passed",
+}
 MESSAGES = [
     messages.Greeting(1, A, "paris", b"idx", 2),
     messages.Hello(3, "192.0.2.1"),
@@ -49,7 +56,7 @@ def sealed_datagram():
     context = Context(Config("paris", (KEY,)), Random(0), 1000)
     uplink = Uplink(context)
     session = Session(Keys(KEY, KEY, b""), b"idx")
-    link = Link(context, uplink, Handshake(B, "tokyo", ADDRESS, b"own", session, KEY, True, 0), 1)
+    link = Link(context, uplink, Handshake(B, "tokyo", ADDRESS, b"own", session, KEY, True, 0, 1), 1)
     route = list_route.encode(BRANCHES, B, SEQ_DISTANCES)
     batch = batches.encode("paris", [(B, b"q")], [Event(b"a.b", b"data", b"inbox", b"NATS/1.0\r\n\r\n")])
     [payload] = cut(batch, A, 7, [(1, route)], Options(reliable=False, deadline_us=50_000))
@@ -60,8 +67,14 @@ def sealed_datagram():
     return datagram
 
 
+def name_of(message):
+    """As the samples have it."""
+    name = type(message).__name__
+    return FORMER_NAMES.get(name, name)
+
+
 def present():
-    return {type(message).__name__: messages.encode(message) for message in MESSAGES} | {
+    return {name_of(message): messages.encode(message) for message in MESSAGES} | {
         "initiation": Initiator(KEY, datagrams.PROLOGUE, KEY[::-1], b"payload").message,
         "echo": datagrams.probe(datagrams.ECHO, KEY, b"12345678", A, 300),
         "sealed datagram": sealed_datagram(),
@@ -77,14 +90,12 @@ def recorded():
 
 
 def test_we_write_what_earlier_nodes_read(recorded):
-    # A release may add fields to a message. Its first byte is the array's length.
-    for name, written in present().items():
-        assert written[1:].startswith(recorded[name][1:]), name
+    assert present() == recorded
 
 
 def test_we_read_what_earlier_nodes_write(recorded):
     for message in MESSAGES:
-        decoded = messages.decode(recorded[type(message).__name__])
+        decoded = messages.decode(recorded[name_of(message)])
         assert (type(decoded), decoded) == (type(message), message)
     reader = bloom_route.Reader(B)
     reader.set_neighbours([A, C, D])

@@ -32,7 +32,7 @@ async def trace(daemon: "Daemon", subject: bytes | None, size: int, options: Opt
             f"no {among} subscribes to {quoted(subject)}" if subject else f"there is no {among} to trace"
         )
     absent = sorted(member.name for member in made.flow.receivers if member.absent_us is not None)
-    running: trace_source.Trace = node.trace_source.start(made, now_us())
+    running: trace_source.Trace = node.inspector.trace_source.start(made, now_us())
     daemon.turn_soon()
     while running.hops is None:
         await asyncio.sleep(_POLL_S)

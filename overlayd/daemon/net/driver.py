@@ -76,9 +76,9 @@ class Driver:
         self._loop.remove_reader(self._socket.fileno())
 
     def _on_readable(self) -> None:
-        before_bytes = self._node.received_bytes
+        before_bytes = self._node.context.received_bytes
         self._read()
-        self._contention.note_wait(self._first_waited_us, self._node.received_bytes - before_bytes)
+        self._contention.note_wait(self._first_waited_us, self._node.context.received_bytes - before_bytes)
         if self._contention.pause_us:
             self._loop.remove_reader(self._socket.fileno())
             self._poll_us = now_us() + self._contention.pause_us

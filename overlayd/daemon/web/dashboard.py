@@ -46,7 +46,7 @@ class Dashboard:
                 *(m.advertisement.version for m in node.members.by_id.values()),
             )
             if not self._picture or (versions != self._drawn_for and now_us() - self._drawn_us > PICTURE_LASTS_US):
-                for _ in snapshot.draw(node, drawn := dict[str, Any]()):
+                for _ in snapshot.fill(node.table, node.members, now_us(), drawn := dict[str, Any]()):
                     await asyncio.sleep(0)
                 self._picture, self._drawn_for, self._drawn_us = drawn, versions, now_us()
         status = self._daemon.status()
@@ -59,15 +59,15 @@ class Dashboard:
         if wanted is None:
             raise OverlaydError("this mesh has no such node")
         until_us = now_us() + FIRST_ANSWER_US
-        while (answer := node.remote_state.latest(wanted, now_us())) is None and now_us() < until_us:
+        while (answer := node.inspector.remote_state.latest(wanted, now_us())) is None and now_us() < until_us:
             self._daemon.turn_soon()
             await asyncio.sleep(_POLL_S)
-        return answer and snapshot.of_answer(node, answer, now_us())
+        return answer and snapshot.of_state(node.members, answer, now_us())
 
     async def _tree(self, asked: Asked) -> object:
         node = self._daemon.node
         made = node.forecast(*self._event(asked), now_us())
-        return {"tree": vars(made.of_tree()), "direct": vars(made.of_direct_unicast(node))}
+        return {"tree": vars(made.of_tree()), "direct": vars(node.inspector.forecaster.direct_unicast(made))}
 
     async def _trace(self, asked: Asked) -> object:
         return await tracing.trace(self._daemon, *self._event(asked))

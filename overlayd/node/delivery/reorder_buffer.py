@@ -1,7 +1,6 @@
 """The receiving end of delivery: fragments in; each source's events out, once and in order, or word of a gap."""
 
-from collections.abc import Callable
-from typing import Any, Final
+from typing import Any, Final, Protocol
 
 from overlayd.cache import BoundedCache
 from overlayd.node.api import Delivery, Event, Gap
@@ -71,9 +70,17 @@ class _Stream:
         self.heard_us = 0
 
 
+class RequestListener(Protocol):
+    """Hears which node each request came from, so that the reply can be sent there."""
+
+    def note_request(self, reply: bytes, source: NodeId) -> None: ...
+
+
 class ReorderBuffer:
-    def __init__(self, context: Context, members: Members, forwarding: Forwarding) -> None:
-        self.on_request: Callable[[bytes, NodeId], None] = lambda reply, source: None
+    """Joins fragments into batches, delivers each source's batches in order, and reports progress to the source."""
+
+    def __init__(self, context: Context, members: Members, forwarding: Forwarding, listener: RequestListener) -> None:
+        self._listener = listener
         self.held_bytes = 0
         self._context = context
         self._members = members
@@ -198,7 +205,7 @@ class ReorderBuffer:
         for row in rows:
             events.append(_new_tuple(Event, row[:4]))
             if row[2]:
-                self.on_request(row[2], source)
+                self._listener.note_request(row[2], source)
         queues = tuple([row[1] for row in served if row[0] == context.id])
         delivery: Delivery = _new_tuple(Delivery, (name, events, queues))
         context.counters["events_delivered"] += len(events)

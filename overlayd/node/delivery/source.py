@@ -1,7 +1,6 @@
 """The publishing end: gathers events into batches, cuts those into fragments, and sends them down their tree."""
 
-from collections import deque
-from typing import Final, NamedTuple
+from typing import Final
 
 from overlayd.node.api import Event, Options, Published, PublishError, Receipt
 from overlayd.node.context import Context
@@ -15,6 +14,7 @@ from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import RecipientResolver, Recipients
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.transport.links import Links
+from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.wire import batches
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import (
@@ -31,13 +31,6 @@ MIN_GATHERED_BYTES: Final = 1000
 MAX_GATHERED_BYTES: Final = 32 << 10
 GATHERED_S: Final = 0.001
 COPIES_PER_SLICE: Final = 256
-
-
-class _Unqueued(NamedTuple):
-    flow: Flow
-    kind: int
-    routes: list[tuple[int, bytes]]
-    fragments: deque[bytes]
 
 
 class Source:
@@ -67,9 +60,8 @@ class Source:
         self._tickets = 0
         self._best_effort_number = 0
         self._last_receivers: list[NodeId] = []
-        self._unqueued: deque[_Unqueued] = deque()
         self._unqueued_bytes = 0
-        self._queue_timer = context.timer("queue fragments", self._queue_slice)
+        self._queueing = WorkQueue(context, "queue fragments")
 
     def publish(self, event: Event, options: Options) -> Published:
         size = len(event.data) + len(event.headers)
@@ -80,7 +72,7 @@ class Source:
         self._context.counters["events_published"] += 1
         self._retransmit_buffer.events += options.reliable
         if size > self._room_bytes or options.receipt or not self._joins(recipients):
-            self.seal()
+            self.flush()
             self._recipients = recipients
             gathered = int(GATHERED_S * self._members.own.advertisement.uplink_bps / 8)
             self._room_bytes = min(MAX_GATHERED_BYTES, max(MIN_GATHERED_BYTES, gathered))
@@ -92,14 +84,14 @@ class Source:
         self._tickets += 1
         if not self.events:
             self._context.notices.append(Receipt(self._tickets, (), ()))
-        self.seal(self._tickets)
+        self.flush(self._tickets)
         return recipients.published._replace(ticket=self._tickets)
 
     def _joins(self, recipients: Recipients) -> bool:
         gathering = self._recipients
         return gathering is recipients or (gathering is not None and gathering[:3] == recipients[:3])
 
-    def seal(self, ticket: int = 0) -> None:
+    def flush(self, ticket: int = 0) -> None:
         """Send the open batch. Nothing waits for company: the node calls this whenever it has run out of input."""
         recipients, events = self._recipients, self.events
         if recipients is None or not events:
@@ -154,11 +146,10 @@ class Source:
     ) -> list[bytes]:
         kind, routes = self._routes(recipients, plan, seq_distances, number) if plan else (LIST_FRAGMENT, [])
         fragments = cut(data, self._context.id, number, routes, recipients.flow.options, flags)
-        if self._unqueued or len(fragments) * len(routes) > COPIES_PER_SLICE:
-            self._unqueued.append(_Unqueued(recipients.flow, kind, routes, deque(fragments)))
+        if self._queueing.is_busy or len(fragments) * len(routes) > COPIES_PER_SLICE:
+            self._queueing.add(self._queue_in_slices(recipients.flow, kind, routes, fragments))
             self._unqueued_bytes += sum([len(payload) for payload in fragments]) * len(routes)
             recipients.flow.unqueued += 1
-            self._queue_timer.by(self._context.now_us)
         else:
             for payload in fragments:
                 self._forwarding.send(kind, routes, payload)
@@ -166,19 +157,16 @@ class Source:
         recipients.flow.first_hops = [by_number[first] for first, _ in routes if first in by_number]
         return fragments
 
-    def _queue_slice(self) -> None:
+    def _queue_in_slices(self, flow: Flow, kind: int, routes: list[tuple[int, bytes]], fragments: list[bytes]) -> Job:
         copies = 0
-        while self._unqueued and copies < COPIES_PER_SLICE:
-            flow, kind, routes, fragments = self._unqueued[0]
-            payload = fragments.popleft()
+        for payload in fragments:
+            if copies >= COPIES_PER_SLICE:
+                copies = 0
+                yield
             self._forwarding.send(kind, routes, payload)
             self._unqueued_bytes -= len(payload) * len(routes)
             copies += len(routes)
-            if not fragments:
-                self._unqueued.popleft()
-                flow.unqueued -= 1
-        if self._unqueued:
-            self._queue_timer.by(self._context.now_us)
+        flow.unqueued -= 1
 
     def _routes(
         self, recipients: Recipients, plan: Plan, seq_distances: dict[NodeId, int] | None, number: int

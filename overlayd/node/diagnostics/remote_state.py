@@ -1,15 +1,17 @@
 """Asks other nodes for their links, paths, queues and drops, and answers their questions. Nothing is sent unasked."""
 
 import heapq
-from typing import TYPE_CHECKING, Final, NamedTuple
+from typing import Final, NamedTuple
 
 from overlayd.cache import BoundedCache
+from overlayd.node.context import Context
+from overlayd.node.diagnostics.status import StatusReader
+from overlayd.node.routing.forwarding import Forwarding
+from overlayd.node.routing.table import Table
+from overlayd.node.transport.links import Links
 from overlayd.wire import messages, paths
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import AskState, State
-
-if TYPE_CHECKING:
-    from overlayd.node.core import Node
 
 ASK_EVERY_US: Final = 900_000
 MAX_ASKED: Final = 16
@@ -23,45 +25,54 @@ MAX_PROBLEMS: Final = 8
 MAX_PROBLEM_LETTERS: Final = 300
 
 
-class Answer(NamedTuple):
+class ReceivedState(NamedTuple):
+    """What another node said of itself, and when that came."""
+
     state: State
     came_us: int
 
 
 class RemoteState:
-    def __init__(self, node: "Node") -> None:
-        self._node = node
-        self._context = node.context
-        self._asked: BoundedCache[NodeId, tuple[int, Answer | None]] = BoundedCache(MAX_ASKED)
+    """Both ends of the dashboard's questions to other nodes, each with a rate limit."""
+
+    def __init__(
+        self, context: Context, links: Links, table: Table, forwarding: Forwarding, status: StatusReader
+    ) -> None:
+        self._context = context
+        self._links = links
+        self._table = table
+        self._forwarding = forwarding
+        self._status = status
+        self._asked: BoundedCache[NodeId, tuple[int, ReceivedState | None]] = BoundedCache(MAX_ASKED)
         self._rests_until_us = 0
 
-    def latest(self, node: NodeId, now_us: int) -> Answer | None:
+    def latest(self, node: NodeId, now_us: int) -> ReceivedState | None:
         """What that node said last, if anything. Calling this also asks it again, unless that was just done."""
         self._context.now_us = now_us
         if node == self._context.id:
-            return Answer(self._own_state(), now_us)
+            return ReceivedState(self._own_state(), now_us)
         asked_us, answer = self._asked.get(node) or (now_us - ASK_EVERY_US, None)
         if now_us - asked_us >= ASK_EVERY_US:
             self._asked.put(node, (now_us, answer))
-            self._node.forwarding.send_message(node, AskState(self._context.id))
+            self._forwarding.send_message(node, AskState(self._context.id))
         return answer
 
-    def on_note(self, note: AskState | State) -> None:
+    def on_message(self, message: AskState | State) -> None:
         now_us = self._context.now_us
-        if isinstance(note, State):
-            if (asked := self._asked.get(note.node)) is not None:
-                self._asked.put(note.node, (asked[0], Answer(note, now_us)))
+        if isinstance(message, State):
+            if (asked := self._asked.get(message.node)) is not None:
+                self._asked.put(message.node, (asked[0], ReceivedState(message, now_us)))
         elif now_us >= self._rests_until_us:
             state = self._own_state()
-            self._node.forwarding.send_message(note.node, state)
-            earned_us = 8e6 * len(messages.encode(state)) / (ANSWERS_SHARE * self._node.uplink.bps)
+            self._forwarding.send_message(message.node, state)
+            earned_us = 8e6 * len(messages.encode(state)) / (ANSWERS_SHARE * self._links.uplink.bps)
             self._rests_until_us = now_us + max(ANSWER_EVERY_US, int(earned_us))
 
     def _own_state(self) -> State:
-        node, now_us = self._node, self._context.now_us
-        status = node.status(now_us)
-        links = heapq.nsmallest(MAX_LINKS, node.links.routed(), key=lambda link: link.rtt.delay_us)
-        reached = [column for column in node.table.columns.values() if column.best]
+        now_us = self._context.now_us
+        status = self._status.read(ready=True)  # readiness is not reported
+        links = heapq.nsmallest(MAX_LINKS, self._links.routed(), key=lambda link: link.rtt.delay_us)
+        reached = [column for column in self._table.columns.values() if column.best]
         # A path begins with its delay, so the nearest sort first.
         columns = heapq.nsmallest(MAX_PATHS, reached, key=lambda column: column.best)
         return State(

@@ -1,29 +1,27 @@
 """The whole mesh as one node knows it from its table and the members' records. It costs no datagram."""
 
 from collections import Counter
-from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
-from overlayd.node.diagnostics.remote_state import Answer
+from overlayd.node.diagnostics.remote_state import ReceivedState
+from overlayd.node.membership.members import Members
+from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import RELAY_MS, TopologyGraph
+from overlayd.node.work_queue import Job
 from overlayd.wire import paths
 from overlayd.wire.subjects import is_subject
 
-if TYPE_CHECKING:
-    from overlayd.node.core import Node
-
-MAX_SURVEYED_NODES: Final = 500  # a larger mesh is drawn with the links of the best paths alone
+MAX_NODES_WITH_ALL_LINKS: Final = 500  # a larger mesh is drawn with the links of the best paths alone
 MAX_SUBJECTS: Final = 50
 INTERESTS_PER_NODE: Final = 16
 NODES_PER_STEP: Final = 128
 
 
-def draw(node: "Node", picture: dict[str, Any]) -> Iterator[None]:
-    """Fills `picture`, yielding after each millisecond or two. Links name their ends by their places in `nodes`."""
-    table, members = node.table, node.members
-    topology = TopologyGraph(table, node.context.now_us)
-    if len(table.columns) <= MAX_SURVEYED_NODES:
+def fill(table: Table, members: Members, now_us: int, snapshot: dict[str, Any]) -> Job:
+    """Fills `snapshot`, yielding after each millisecond or two. Links name their ends by their places in `nodes`."""
+    topology = TopologyGraph(table, now_us)
+    if len(table.columns) <= MAX_NODES_WITH_ALL_LINKS:
         yield from topology.load_table()
     else:
         topology.load_best_paths(list(table.columns))
@@ -50,7 +48,7 @@ def draw(node: "Node", picture: dict[str, Any]) -> Iterator[None]:
                 links.append((number, place[topology.nodes[far]], round(delay_ms - RELAY_MS, 2)))
         wanted.update(pattern for pattern, _ in islice(member.interests, INTERESTS_PER_NODE))
     subjects = [subject for subject, _ in wanted.most_common() if is_subject(subject) and subject[:1] not in b"_$"]
-    picture |= {
+    snapshot |= {
         "self": members.own.id.hex(),
         "nodes": nodes,
         "links": links,
@@ -58,8 +56,8 @@ def draw(node: "Node", picture: dict[str, Any]) -> Iterator[None]:
     }
 
 
-def of_answer(node: "Node", answer: Answer, now_us: int) -> dict[str, Any]:
-    state, name_of = answer.state, node.members.name_of
+def of_state(members: Members, answer: ReceivedState, now_us: int) -> dict[str, Any]:
+    state, name_of = answer.state, members.name_of
     return {
         "age_s": (now_us - answer.came_us) / 1e6,
         "uptime_s": state.uptime_us / 1e6,

@@ -1,43 +1,50 @@
 """A node's state, in the terms that people see."""
 
-from typing import TYPE_CHECKING
-
 from overlayd.node.api import LinkStatus, PathStatus, Status
+from overlayd.node.context import Context
+from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
 from overlayd.node.membership.members import Members
 from overlayd.node.routing.table import Table
 from overlayd.node.transport.link import Link
+from overlayd.node.transport.links import Links
 from overlayd.wire import paths
 
-if TYPE_CHECKING:
-    from overlayd.node.core import Node
 
+class StatusReader:
+    """Gathers the figures of `overlayd status` from the parts that keep them."""
 
-def of_node(node: "Node") -> Status:
-    context, members, links = node.context, node.members, node.links.routed()
-    traffic = {
-        "datagrams_sent": node.uplink.sent_datagrams,
-        "bytes_sent": node.uplink.sent_bytes,
-        "datagrams_received": node.received_datagrams,
-        "bytes_received": node.received_bytes,
-    }
-    return Status(
-        name=context.config.name,
-        id=context.id.hex(),
-        ready=node.ready,
-        uptime_s=(context.now_us - context.started_us) / 1e6,
-        nodes=len(members.first_hops) + 1,
-        absent=sorted(member.name for member in members.by_id.values() if member.absent_us is not None),
-        links=len(links),
-        uplink_bps=node.uplink.bps,
-        uplink_source=node.uplink.source,
-        load_bps=node.uplink.load_bps,
-        interests=len(members.own_interests.counts),
-        queued_bytes=sum(link.send_queue.size() for link in links),
-        retained_bytes=node.retransmit_buffer.kept_bytes,
-        counters=context.counters | traffic,
-        drops=dict(context.drops),
-        problems=context.problems(),
-    )
+    def __init__(self, context: Context, links: Links, members: Members, retransmit_buffer: RetransmitBuffer) -> None:
+        self._context = context
+        self._links = links
+        self._members = members
+        self._retransmit_buffer = retransmit_buffer
+
+    def read(self, ready: bool) -> Status:
+        context, members, uplink, links = self._context, self._members, self._links.uplink, self._links.routed()
+        traffic = {
+            "datagrams_sent": uplink.sent_datagrams,
+            "bytes_sent": uplink.sent_bytes,
+            "datagrams_received": context.received_datagrams,
+            "bytes_received": context.received_bytes,
+        }
+        return Status(
+            name=context.config.name,
+            id=context.id.hex(),
+            ready=ready,
+            uptime_s=(context.now_us - context.started_us) / 1e6,
+            nodes=len(members.first_hops) + 1,
+            absent=sorted(member.name for member in members.by_id.values() if member.absent_us is not None),
+            links=len(links),
+            uplink_bps=uplink.bps,
+            uplink_source=uplink.source,
+            load_bps=uplink.load_bps,
+            interests=len(members.own_interests.counts),
+            queued_bytes=sum(link.send_queue.size() for link in links),
+            retained_bytes=self._retransmit_buffer.kept_bytes,
+            counters=context.counters | traffic,
+            drops=dict(context.drops),
+            problems=context.problems(),
+        )
 
 
 def of_link(link: Link, now_us: int) -> LinkStatus:

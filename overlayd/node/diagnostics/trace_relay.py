@@ -1,24 +1,23 @@
 """A node's part in a trace: it passes the probe on, times it, tries its own uplink, and reports to the source.
 
-A herald, one small frame, runs down the tree some time before the probe. It lets each node get ready and sample the
+A small setup frame runs down the tree some time before the probe. It lets each node get ready and sample the
 clock lag on its links while they are still quiet.
 """
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Final
+from collections.abc import Iterator
+from typing import Final, Protocol
 
 from overlayd.cache import BoundedCache
+from overlayd.node.context import Context
+from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.transport.link import Link
-from overlayd.node.transport.links import TRAIN_PACKETS
+from overlayd.node.transport.links import TRAIN_PACKETS, Links
 from overlayd.wire import list_route, packets
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import TraceReport
 from overlayd.wire.packets import ACK_NOW, FRAGMENT, TRACE, WRAP
 
-if TYPE_CHECKING:
-    from overlayd.node.core import Node
-
-MAX_PASSAGES: Final = 16
+MAX_TRANSITS: Final = 16
 STEP_US: Final = 20_000
 CALLS: Final = 4  # to the parent, a step apart: each gives both ends a sample of the lag
 STALL_US: Final = 2_500_000  # with no fragment for this long, the rest is taken for lost
@@ -52,7 +51,7 @@ class _Watched:
             self.lag_us, self._stale_us = self.link.lag_us, None
 
 
-class _Passage:
+class _Transit:
     def __init__(self, parent: Link | None, children: list[Link], now_us: int) -> None:
         self.parent = _Watched(parent) if parent is not None else None
         self.children = [_Watched(link) for link in children]
@@ -66,14 +65,23 @@ class _Passage:
         return self.children if self.parent is None else [self.parent, *self.children]
 
 
+class TraceRelayListener(Protocol):
+    """Takes the report of a trace that this node started itself."""
+
+    def on_trace_report(self, report: TraceReport) -> None: ...
+
+
 class TraceRelay:
-    def __init__(self, node: "Node") -> None:
-        self.on_own_report: Callable[[TraceReport], None] = lambda passed: None
-        self._node = node
-        self._context = node.context
-        self._open: dict[tuple[NodeId, int], _Passage] = {}
-        self._closed: BoundedCache[tuple[NodeId, int], bool] = BoundedCache(4 * MAX_PASSAGES)
-        self._timer = node.context.timer("follow traces", self._step)
+    """Follows the traces that pass through this node, from their setup frame to the report."""
+
+    def __init__(self, context: Context, links: Links, forwarding: Forwarding, listener: TraceRelayListener) -> None:
+        self._context = context
+        self._links = links
+        self._forwarding = forwarding
+        self._listener = listener
+        self._open: dict[tuple[NodeId, int], _Transit] = {}
+        self._closed: BoundedCache[tuple[NodeId, int], bool] = BoundedCache(4 * MAX_TRANSITS)
+        self._timer = context.timer("follow traces", self._step)
 
     def on_frame(self, link: Link, body: bytes) -> None:
         route, payload = packets.route_and_payload(body)
@@ -85,49 +93,49 @@ class TraceRelay:
         self.take(link, children, payload)
 
     def take(self, parent: Link | None, children: list[tuple[int, bytes]], payload: bytes) -> None:
-        """A herald, whose count of fragments is 0, or a fragment. The source has no parent."""
+        """A setup frame, whose count of fragments is 0, or a fragment. The source has no parent."""
         _, source, number, _, count = FRAGMENT.unpack_from(payload)
         key, now_us = (source, number), self._context.now_us
-        passage = self._open.get(key)
-        if passage is None and not self._closed.get(key) and (len(self._open) < MAX_PASSAGES or parent is None):
-            by_number = self._node.links.by_number
+        transit = self._open.get(key)
+        if transit is None and not self._closed.get(key) and (len(self._open) < MAX_TRANSITS or parent is None):
+            by_number = self._links.by_number
             links = [by_number[child] for child, _ in children if child in by_number]
-            passage = self._open[key] = _Passage(parent, links, now_us)
-            passage.steps = self._follow(passage)
+            transit = self._open[key] = _Transit(parent, links, now_us)
+            transit.steps = self._follow(transit)
             self._timer.by(now_us)
-        if passage is not None and count and not passage.is_whole:
-            if not passage.fragments:
-                for child in passage.children:
+        if transit is not None and count and not transit.is_whole:
+            if not transit.fragments:
+                for child in transit.children:
                     child.ahead_bytes, child.window_bytes = (
                         child.link.send_queue.size(),
                         child.link.recovery.window.bytes,
                     )
-            passage.fragments += 1
-            passage.latest_us, passage.is_whole = now_us, passage.fragments >= count
-        self._node.forwarding.send(TRACE, children, payload)
+            transit.fragments += 1
+            transit.latest_us, transit.is_whole = now_us, transit.fragments >= count
+        self._forwarding.send(TRACE, children, payload)
 
     def _step(self) -> None:
         now_us = self._context.now_us
-        for key, passage in list(self._open.items()):
-            for watched in passage.watched():
+        for key, transit in list(self._open.items()):
+            for watched in transit.watched():
                 watched.sample()
-            if next(passage.steps, True) or now_us - passage.began_us > LASTS_US:
+            if next(transit.steps, True) or now_us - transit.began_us > LASTS_US:
                 del self._open[key]
                 self._closed.put(key, True)
-                self._report(*key, passage)
+                self._report(*key, transit)
         if self._open:
             self._timer.by(now_us + STEP_US)
 
-    def _follow(self, passage: _Passage) -> Iterator[None]:
+    def _follow(self, transit: _Transit) -> Iterator[None]:
         """Yields wherever it has to wait a step."""
         for _ in range(CALLS):
-            if passage.parent is not None and self._is_up(passage.parent.link):
-                passage.parent.link.send_ack(ACK_NOW)
+            if transit.parent is not None and self._is_up(transit.parent.link):
+                transit.parent.link.send_ack(ACK_NOW)
             yield
-        while not passage.is_whole and self._context.now_us - passage.latest_us < STALL_US:
+        while not transit.is_whole and self._context.now_us - transit.latest_us < STALL_US:
             yield
-        yield from self._drain([child.link for child in passage.children])
-        yield from self._try_uplink(passage)
+        yield from self._drain([child.link for child in transit.children])
+        yield from self._try_uplink(transit)
 
     def _drain(self, links: list[Link]) -> Iterator[None]:
         """Wait until the children have all that is queued for them now, so that no train gets in the probe's way."""
@@ -139,10 +147,10 @@ class TraceRelay:
             while self._is_up(link) and any(sent.number < beyond for sent in (*recovery.packets, *recovery.lost)):
                 yield
 
-    def _try_uplink(self, passage: _Passage) -> Iterator[None]:
+    def _try_uplink(self, transit: _Transit) -> Iterator[None]:
         """A slow train goes again to other neighbours, and the best counts: one link or neighbour may be to blame."""
-        uplink = self._node.uplink
-        nearest = sorted(self._node.links.routed(), key=lambda link: link.rtt.delay_us)
+        uplink = self._links.uplink
+        nearest = sorted(self._links.routed(), key=lambda link: link.rtt.delay_us)
         for link in (nearest * MAX_TRAINS)[:MAX_TRAINS]:
             if not self._is_up(link):
                 continue
@@ -151,15 +159,15 @@ class TraceRelay:
             until_us = self._context.now_us + link.rtt.srtt_us + TRAIN_PATIENCE_US
             while (train := uplink.latest_train) is None and self._context.now_us < until_us:
                 yield
-            if train is not None and train[0] * passage.train[1] >= passage.train[0] * train[1]:
-                passage.train = train
+            if train is not None and train[0] * transit.train[1] >= transit.train[0] * train[1]:
+                transit.train = train
                 if not is_slow(*train, uplink.bps):
                     return
 
     def _is_up(self, link: Link) -> bool:
-        return self._node.links.by_peer.get(link.peer) is link
+        return self._links.by_peer.get(link.peer) is link
 
-    def _report(self, source: NodeId, number: int, passage: _Passage) -> None:
+    def _report(self, source: NodeId, number: int, transit: _Transit) -> None:
         links = tuple(
             (
                 each.link.peer,
@@ -169,11 +177,11 @@ class TraceRelay:
                 each.window_bytes,
                 each.link.resent_packets - each.resent_before,
             )
-            for each in passage.watched()
+            for each in transit.watched()
         )
-        own, load_bps = self._context.id, int(self._node.uplink.load_bps)
-        passed = TraceReport(own, number, passage.fragments, passage.latest_us & WRAP, *passage.train, load_bps, links)
+        own, load_bps = self._context.id, int(self._links.uplink.load_bps)
+        report = TraceReport(own, number, transit.fragments, transit.latest_us & WRAP, *transit.train, load_bps, links)
         if source == own:
-            self.on_own_report(passed)
+            self._listener.on_trace_report(report)
         else:
-            self._node.forwarding.send_message(source, passed)
+            self._forwarding.send_message(source, report)

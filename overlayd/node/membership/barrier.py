@@ -28,7 +28,7 @@ class Barrier:
         self._asked: tuple[int, int] = 0, 0  # which version, and when
         self._askers: BoundedCache[NodeId, int] = BoundedCache(MAX_DESTINATIONS)
         self._timer = context.timer("sync interests", self._step)
-        self.open = False  # before the node is ready it does not know whom to ask
+        self._is_open = False  # before the node is ready it does not know whom to ask
 
     def request(self) -> int:
         if len(self._unnumbered) + len(self._waiting) >= MAX_WAITING:
@@ -38,13 +38,17 @@ class Barrier:
         self.recheck()
         return self._tickets
 
+    def open(self) -> None:
+        self._is_open = True
+        self.recheck()
+
     def recheck(self) -> None:
         if self._unnumbered or self._waiting:
             self._timer.by(self._context.now_us)
 
     def _step(self) -> None:
         context, members = self._context, self._members
-        if not self.open:
+        if not self._is_open:
             return
         if self._unnumbered:
             members.issue()

@@ -4,6 +4,7 @@ from typing import Final
 
 from overlayd.errors import OverlaydError
 from overlayd.text import quoted
+from overlayd.wire.messages import ATTRIBUTES_PATTERN
 from overlayd.wire.subjects import is_pattern
 
 MAX_INTERESTS: Final = 100_000
@@ -21,7 +22,7 @@ class OwnInterests:
     def add(self, interest: Interest) -> None:
         count = self.counts.get(interest, 0)
         if not count:
-            if not is_pattern(interest[0]):
+            if not is_pattern(interest[0]) or interest[0] == ATTRIBUTES_PATTERN:
                 raise OverlaydError(f"{quoted(interest[0])} is not a subject or a pattern")
             size = sum(map(len, interest))
             if len(self.counts) >= MAX_INTERESTS or self._bytes + size > MAX_INTEREST_BYTES:

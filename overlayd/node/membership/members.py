@@ -4,9 +4,8 @@ A node's record runs backwards along the best paths to it: each node follows it 
 costs one message for each node, not one for each link, and comes by the quickest way.
 """
 
-from collections.abc import Callable
 from itertools import islice
-from typing import Final
+from typing import Final, Protocol
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
@@ -15,10 +14,11 @@ from overlayd.node.pattern_index import PatternIndex
 from overlayd.node.routing.table import MAX_DESTINATIONS
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.uplink import Uplink
+from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.wire import messages
-from overlayd.wire.datagrams import NodeId
+from overlayd.wire.datagrams import VERSION, NodeId
 from overlayd.wire.errors import WireError
-from overlayd.wire.messages import Advertisement, Follow
+from overlayd.wire.messages import ATTRIBUTES_PATTERN, Advertisement, Attributes, Follow
 
 UNBOUNDED: Final = 0xFFFF  # as a fan-out
 RECORD_BATCH_US: Final = 20_000
@@ -34,19 +34,35 @@ WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 
 
 class Member:
-    __slots__ = ("absent_us", "advertisement", "id", "interests", "known_us", "name")
+    """A node of the mesh, as its latest advertisement describes it."""
+
+    __slots__ = ("absent_us", "advertisement", "attributes", "id", "interests", "known_us", "name")
 
     def __init__(self, advertisement: Advertisement, now_us: int) -> None:
         self.id = advertisement.node
         self.name = advertisement.name
         self.advertisement = advertisement  # its `added` and `removed` are empty: `interests` has them all
+        self.attributes = Attributes()
         self.interests: dict[Interest, int] = {}
         self.known_us = now_us
         self.absent_us: int | None = None  # since when there has been no path
 
 
+class MembersListener(Protocol):
+    """Hears of changes to members."""
+
+    def on_advertisement(self, member: Member) -> None: ...
+    def on_presence(self, member: Member) -> None:
+        """The member has lost its last path, or has one again."""
+
+    def on_forget(self, member: Member) -> None:
+        """The member has left or restarted, or has been absent for longer than the retention."""
+
+
 class Members:
-    def __init__(self, context: Context, uplink: Uplink) -> None:
+    """Every node's advertisement, this one's among them, and their spread along the best paths."""
+
+    def __init__(self, context: Context, uplink: Uplink, listener: MembersListener) -> None:
         config = context.config
         self.by_id: dict[NodeId, Member] = {}
         self.by_name: dict[str, list[Member]] = {}
@@ -55,9 +71,7 @@ class Members:
         self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with a record or not
         self.version = 0  # rises when some event's receivers may have changed
         self.traits_version = 0  # rises when a tree has to be planned on other figures
-        self.on_advertisement: Callable[[Member], None] = lambda member: None
-        self.on_presence: Callable[[Member], None] = lambda member: None
-        self.on_forget: Callable[[Member], None] = lambda member: None
+        self._listener = listener
         self._context = context
         self._uplink = uplink
         self._seen_hosts: list[str] = []
@@ -70,11 +84,19 @@ class Members:
         self._issued_us = 0
         self._follow_timer = context.timer("follow records", self.follow)
         self._issue_timer = context.timer("issue record", self.issue)
+        self._follows = WorkQueue(context, "follow advertisements")
         self.own = self._enrol(self._own_advertisement(1))
+        self.own.attributes = self._own_attributes()
+        self.own.interests[_as_interest(self.own.attributes)] = 1
 
     def name_of(self, node: NodeId) -> str:
         member = self.by_id.get(node)
         return member.name if member is not None else node.hex()
+
+    def speaks(self, node: NodeId, version: int) -> bool:
+        """Whether a node, however far away, is known to speak this version of the protocol."""
+        member = self.by_id.get(node)
+        return member is not None and member.attributes.version >= version
 
     def knows_everyone(self) -> bool:
         return self.first_hops.keys() <= self.by_id.keys()
@@ -103,6 +125,8 @@ class Members:
     def issue(self) -> None:
         """Make a new version of this node's record, if there is anything new to say."""
         advertisement, changes = self._own_advertisement(self.own.advertisement.version), self.own_interests.changes
+        if (attributes := self._own_attributes()) != self.own.attributes:
+            changes |= {_as_interest(self.own.attributes): 0, _as_interest(attributes): 1}
         if advertisement == self.own.advertisement and not changes:
             return
         self._issued_us = self._context.now_us
@@ -114,6 +138,9 @@ class Members:
                 version=advertisement.version + 1, base=advertisement.version, added=added, removed=removed
             )
         )
+
+    def _own_attributes(self) -> Attributes:
+        return Attributes(VERSION)
 
     def _own_advertisement(self, version: int) -> Advertisement:
         config, uplink = self._context.config, self._uplink
@@ -131,7 +158,7 @@ class Members:
             self._context.id, version, 0, config.name, where, speed, load, self._max_fanout, price, (), ()
         )
 
-    def on_path(self, node: NodeId, link: Link | None) -> None:
+    def on_first_hop(self, node: NodeId, link: Link | None) -> None:
         if link is None:
             self.first_hops.pop(node, None)
         else:
@@ -155,11 +182,20 @@ class Members:
             member.absent_us = self._context.now_us
             self._absent[member.id] = member
         self.version += 1
-        self.on_presence(member)
+        self._listener.on_presence(member)
 
     def follow(self) -> None:
-        if not self._to_follow:
-            return
+        if self._to_follow and not self._follows.is_busy:
+            self._follows.add(self._follow_all())
+            self._follows.run_slice()
+
+    def _follow_all(self) -> Job:
+        self._follow_some()
+        while self._to_follow:
+            yield
+            self._follow_some()
+
+    def _follow_some(self) -> None:
         self._followed_us = self._context.now_us
         orders: dict[Link, tuple[list[tuple[NodeId, int]], list[NodeId]]] = {}
         for node in list(islice(self._to_follow, FOLLOWS_PER_STEP)):
@@ -171,8 +207,6 @@ class Members:
                 self._following[node] = new
                 member = self.by_id.get(node)
                 orders.setdefault(new, ([], []))[0].append((node, member.advertisement.version if member else 0))
-        if self._to_follow:
-            self._follow_timer.by(self._context.now_us)
         for link, (versions, dropped) in orders.items():
             for start in range(0, max(len(versions), len(dropped)), 128):
                 part = slice(start, start + 128)
@@ -222,16 +256,15 @@ class Members:
         if not advertisement.base:
             kept = {(pattern, queue) for pattern, queue, _ in advertisement.added}
             removed = [interest for interest in member.interests if interest not in kept]
+        attributes = member.attributes
         for interest in removed:
-            if member.interests.pop(interest, None) is not None:
-                self.wanted.discard(interest[0], (member, interest))
+            self._remove_interest(member, interest)
         for pattern, queue, weight in advertisement.added:
-            interest = pattern, queue
-            if interest in member.interests or len(member.interests) < MAX_INTERESTS:
-                member.interests[interest] = weight
-                self.wanted.add(pattern, (member, interest))
-        self.version += bool(removed or advertisement.added)
-        self.traits_version += _traits(advertisement) != _traits(member.advertisement)
+            self._add_interest(member, (pattern, queue), weight)
+        self.traits_version += (_traits(advertisement), attributes) != (
+            _traits(member.advertisement),
+            member.attributes,
+        )
         only_load = bool(advertisement.base) and advertisement._replace(
             version=0, base=0, load_bps=0
         ) == member.advertisement._replace(version=0, load_bps=0)
@@ -247,7 +280,22 @@ class Members:
             else:
                 link.send_control(whole := whole or _whole(member))
             followers[link] = advertisement.version
-        self.on_advertisement(member)
+        self._listener.on_advertisement(member)
+
+    def _add_interest(self, member: Member, interest: Interest, weight: int) -> None:
+        if interest not in member.interests and len(member.interests) > MAX_INTERESTS:  # one more holds the attributes
+            return
+        member.interests[interest] = weight
+        if interest[0] == ATTRIBUTES_PATTERN:
+            member.attributes = _as_attributes(interest)
+        else:
+            self.wanted.add(interest[0], (member, interest))
+            self.version += 1
+
+    def _remove_interest(self, member: Member, interest: Interest) -> None:
+        if member.interests.pop(interest, None) is not None and interest[0] != ATTRIBUTES_PATTERN:
+            self.wanted.discard(interest[0], (member, interest))
+            self.version += 1
 
     def _enrol(self, advertisement: Advertisement) -> Member:
         member = self.by_id[advertisement.node] = Member(advertisement, self._context.now_us)
@@ -267,7 +315,7 @@ class Members:
         for interest in member.interests:
             self.wanted.discard(interest[0], (member, interest))
         self.version += 1
-        self.on_forget(member)
+        self._listener.on_forget(member)
 
     def review(self) -> None:
         """Forget those who are gone, and speak up about two nodes of one name."""
@@ -294,6 +342,19 @@ class Members:
         # A dead former self can be heard of late and seem the newer, but it does not stay.
         stayed = other.absent_us is None and self._context.now_us - max(went_us, other.known_us) > GHOST_LASTS_US
         return stayed and newer and other.known_us > went_us - NAMESAKE_GRACE_US
+
+
+def _as_interest(attributes: Attributes) -> Interest:
+    return ATTRIBUTES_PATTERN, messages.encode(attributes)
+
+
+def _as_attributes(interest: Interest) -> Attributes:
+    """Relays of version 1 do not check these, so bad ones are no fault of the link that brought them."""
+    try:
+        attributes = messages.decode(interest[1])
+    except WireError:
+        return Attributes()
+    return attributes if isinstance(attributes, Attributes) else Attributes()
 
 
 def _traits(advertisement: Advertisement) -> tuple[int, int, float]:

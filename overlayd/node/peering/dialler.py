@@ -8,7 +8,7 @@ from overlayd.node.api import Address, show_address
 from overlayd.node.context import Context
 from overlayd.node.membership.members import NAMESAKE_GRACE_US, Member, Members
 from overlayd.node.timers import NEVER
-from overlayd.node.transport.handshakes import Answer
+from overlayd.node.transport.handshakes import DialResult
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import Links
 from overlayd.wire.datagrams import NodeId
@@ -47,8 +47,8 @@ class _Lost:
 
 class Dialler:
     def __init__(self, context: Context, links: Links, members: Members) -> None:
-        self.active = True
-        self.unresolved = False
+        self._is_active = True
+        self._has_unresolved = False
         self._context = context
         self._links = links
         self._members = members
@@ -58,16 +58,21 @@ class Dialler:
         self._lost_strangers: BoundedCache[Address, _Lost] = BoundedCache(MAX_LOST_STRANGERS)
         self._timer = context.timer("dial", self._dial)
 
-    def set_targets(self, joins: Sequence[Address], peers: Sequence[Address]) -> None:
+    def set_targets(self, joins: Sequence[Address], peers: Sequence[Address], has_unresolved: bool) -> None:
+        """`has_unresolved` says that further names were given, whose addresses are not known yet."""
+        self._has_unresolved = has_unresolved
         former, self._targets = self._targets, {}
         for address in [*joins, *peers]:
             target = self._targets[address] = former.get(address) or _Target(False)
             target.pinned = address in peers
         self._timer.by(self._context.now_us)
 
+    def stop(self) -> None:
+        self._is_active = False
+
     def expects_company(self) -> bool:
         """Whether the node was told of a mesh other than itself."""
-        return self.unresolved or any(target.peer != self._context.id for target in self._targets.values())
+        return self._has_unresolved or any(target.peer != self._context.id for target in self._targets.values())
 
     def on_link_down(self, link: Link) -> None:
         self._unlinked_us.put(link.peer, self._context.now_us)
@@ -89,11 +94,11 @@ class Dialler:
                     address, _Lost(member, now_us, STRANGER_PAUSE_US, context.about(STRANGER_PAUSE_US))
                 )
 
-    def on_answer(self, answer: Answer) -> None:
+    def on_answer(self, answer: DialResult) -> None:
         handshake = answer.handshake
         target = self._targets.get(handshake.address)
         lost = self._lost_neighbours.pop(handshake.address) or self._lost_strangers.pop(handshake.address)
-        wanted = answer.bid_us >= answer.price_us or handshake.peer not in self._members.first_hops
+        wanted = answer.offered_us >= answer.required_us or handshake.peer not in self._members.first_hops
         # The heir to a dead node's address may hold the same key, as all keyless nodes do, and be of another mesh.
         heir = lost is not None and lost.name != handshake.name and handshake.peer not in self._members.by_id
         if (wanted and not heir) if target is None else (wanted or target.pinned):
@@ -109,7 +114,7 @@ class Dialler:
         self._dial()  # a way in that has left in good order is no lost member, and nothing else tells of it
 
     def _dial(self) -> None:
-        if not self.active:
+        if not self._is_active:
             return
         for address, target in self._targets.items():
             if not self._is_met(target):

@@ -43,7 +43,6 @@ class PeerLatencies:
         self._round: list[NodeId] = []  # who is left of the present round through all members
         self._owed = 0  # probes of that round that should go out soon
         self._idle_due_us = 0
-        probes.on_delay = self._on_delay
 
     def on_advertisement(self, member: Member) -> None:
         if member is not self._members.own and self._addresses.get(member.id) != member.advertisement.addresses:
@@ -109,7 +108,7 @@ class PeerLatencies:
             self._repeats[stage].append((self._context.now_us + FIRST_PAUSES_US[stage], node))
         return True
 
-    def _on_delay(self, node: NodeId, address: Address, delay_us: int) -> None:
+    def on_probe_delay(self, node: NodeId, address: Address, delay_us: int) -> None:
         if node not in self._addresses:
             return
         former, now_us = self.known.get(node), self._context.now_us

@@ -5,7 +5,6 @@ to both ends together, and retires that link for a bid that meets it.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Final, NamedTuple
 
 from overlayd.cache import BoundedCache
@@ -15,12 +14,13 @@ from overlayd.node.peering.link_utility import UtilityEstimate
 from overlayd.node.peering.peer_latency import PeerLatencies
 from overlayd.node.routing.table import Table
 from overlayd.node.timers import NEVER
-from overlayd.node.transport.handshakes import Answer
+from overlayd.node.transport.handshakes import DialResult
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import KEEPALIVE_US, Links
+from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.wire import messages, paths
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import PRICELESS, LinkUtility
+from overlayd.wire.messages import INDISPENSABLE, LinkUtility
 
 FULL_MESH_LINKS: Final = 8
 LINKS_PER_DOUBLING: Final = 8 / 3  # of the mesh; docs/mesh.md has what more or fewer would bring
@@ -42,7 +42,7 @@ YOUNG_US: Final = 1_500_000  # before a link has drawn its paths
 RESTING_US: Final = 4_000_000
 CROWDED_US: Final = 8_000_000
 RETIRED_REST_US: Final = 30_000_000
-PRICE_LASTS_US: Final = 300_000_000
+THRESHOLD_LASTS_US: Final = 300_000_000
 NEWS_SHARE: Final = 0.3
 
 
@@ -51,7 +51,7 @@ def link_budget(nodes: int) -> int:
     return max(FULL_MESH_LINKS, round(LINKS_PER_DOUBLING * math.log2(nodes)))
 
 
-class _Price(NamedTuple):
+class _Threshold(NamedTuple):
     gain_us: int  # below which a node is not worth calling
     until_us: int
 
@@ -60,7 +60,7 @@ class PeerSelection:
     def __init__(
         self, context: Context, links: Links, table: Table, members: Members, distances: PeerLatencies
     ) -> None:
-        self.active = context.config.choose_links
+        self._is_active = context.config.choose_links
         self._context = context
         self._links = links
         self._table = table
@@ -68,7 +68,6 @@ class PeerSelection:
         self._distances = distances
         self._appraisal = UtilityEstimate(table, members)
         self._appraised = -1, -1, -1  # the versions of what it was made from
-        self._reviewing: Iterator[None] | None = None
         self._reviewed_us = 0
         self._stirred_us = 0  # when a link of this node last came or went
         self._look_again_us = 0  # even if nothing changes
@@ -76,19 +75,21 @@ class PeerSelection:
         self._dials_spent_us = -NEVER  # the ration: each call moves this on, and time catches up with it
         self._told: dict[Link, LinkUtility] = {}
         self._heard: dict[Link, LinkUtility] = {}
-        self._prices: dict[NodeId, _Price] = {}
+        self._thresholds: dict[NodeId, _Threshold] = {}
         self._promised: BoundedCache[NodeId, int] = BoundedCache(1024)
-        self._timer = context.timer("choose links", self._review_further)
-        links.handshakes.name_price = self._name_price
+        self._reviews = WorkQueue(context, "choose links")
 
     @property
     def budget(self) -> int:
         return link_budget(len(self._members.first_hops) + 1)
 
+    def stop(self) -> None:
+        self._is_active = False
+
     def on_link_up(self, link: Link) -> None:
         self._stirred_us = self._context.now_us
         self._promised.pop(link.peer)
-        self._prices.pop(link.peer, None)
+        self._thresholds.pop(link.peer, None)
         self._shed()
 
     def on_link_down(self, link: Link, failed: bool) -> None:
@@ -96,37 +97,37 @@ class PeerSelection:
         self._told.pop(link, None)
         self._heard.pop(link, None)
         if not failed and link.peer in self._members.by_id:
-            self._prices[link.peer] = _Price(PRICELESS, self._context.now_us + RETIRED_REST_US)
+            self._thresholds[link.peer] = _Threshold(INDISPENSABLE, self._context.now_us + RETIRED_REST_US)
 
     def on_utility(self, link: Link, worth: LinkUtility) -> None:
         self._heard[link] = worth
 
-    def on_answer(self, answer: Answer) -> None:
+    def on_answer(self, answer: DialResult) -> None:
         peer = answer.handshake.peer
-        if answer.price_us > answer.bid_us and peer in self._members.by_id:
+        if answer.required_us > answer.offered_us and peer in self._members.by_id:
             self._promised.pop(peer)
             # A node with no link to spare may well have one soon.
-            lasts_us = PRICE_LASTS_US if answer.price_us < PRICELESS else 2 * YOUNG_US
-            self._prices[peer] = _Price(answer.price_us, self._context.now_us + lasts_us)
+            lasts_us = THRESHOLD_LASTS_US if answer.required_us < INDISPENSABLE else 2 * YOUNG_US
+            self._thresholds[peer] = _Threshold(answer.required_us, self._context.now_us + lasts_us)
 
     def on_forget(self, member: Member) -> None:
-        self._prices.pop(member.id, None)
+        self._thresholds.pop(member.id, None)
 
     def tick(self) -> None:
         now_us = self._context.now_us
-        if self.active:
+        if self._is_active:
             self._distances.probe_some()
         elif all(link.pinned for link in self._links.by_peer.values()):
             return
         spreads_us = sorted([link.rtt.spread_us for link in self._links.by_peer.values()]) or [0.0]
         self._noise_us = int(max(NOISE_SPREADS * spreads_us[len(spreads_us) // 2], NOISE_KEPT * self._noise_us))
-        if self._reviewing is not None or self._is_resting():
+        if self._reviews.is_busy or self._is_resting():
             return
         versions = self._table.version, self._members.traits_version, self._distances.version
         if versions != self._appraised or self._appraised_noise_us > 4 * self._noise_us + MIN_NOISE_US:
             self._appraised, self._appraised_noise_us = versions, self._noise_us
-            self._reviewing = self._review()
-            self._review_further()
+            self._reviews.add(self._review())
+            self._reviews.run_slice()
         elif now_us >= self._look_again_us or len(self._table.rows) > self.budget:
             self._act()
 
@@ -138,14 +139,7 @@ class PeerSelection:
         least_us = len(self._table.columns) // NODES_PER_TICK * KEEPALIVE_US
         return self._context.now_us < self._reviewed_us + max(least_us, RESTING_US if settled else 0)
 
-    def _review_further(self) -> None:
-        if self._reviewing is not None:
-            if next(self._reviewing, True):
-                self._reviewing = None
-            else:
-                self._timer.by(self._context.now_us)
-
-    def _review(self) -> Iterator[None]:
+    def _review(self) -> Job:
         appraisal = UtilityEstimate(self._table, self._members)
         yield from appraisal.work_out(self._distances.known, MIN_NOISE_US + self._noise_us)
         self._appraisal, self._reviewed_us = appraisal, self._context.now_us
@@ -155,7 +149,7 @@ class PeerSelection:
     def _act(self) -> None:
         self._look_again_us = self._context.now_us + DIAL_EARNED_US
         self._shed()
-        if self.active:
+        if self._is_active:
             self._dial()
 
     # Keeping
@@ -179,7 +173,7 @@ class PeerSelection:
         for link in self._links.routed():
             if link.pinned or link.number not in self._appraisal.losses_us:
                 continue
-            loss_us = PRICELESS if scarce and self._relays(link.peer) else self._appraisal.losses_us[link.number]
+            loss_us = INDISPENSABLE if scarce and self._relays(link.peer) else self._appraisal.losses_us[link.number]
             detour = self._detour(link)
             worth, told = LinkUtility(loss_us, paths.nodes(detour)[-2] if detour else b""), self._told.get(link)
             if (
@@ -201,7 +195,7 @@ class PeerSelection:
 
     def _is_dispensable(self, link: Link) -> bool:
         worth = self._heard[link]
-        if link.pinned or worth.loss_us >= PRICELESS:
+        if link.pinned or worth.loss_us >= INDISPENSABLE:
             return False
         if worth.via and link.number not in self._appraisal.sole and self._detour(link):
             return True
@@ -213,7 +207,7 @@ class PeerSelection:
 
     def _shed(self) -> None:
         rows, budget = self._table.rows, self.budget
-        if not self.active or len(rows) <= budget:
+        if not self._is_active or len(rows) <= budget:
             return
         # Worths hold for one link going, not for many: a crowded node goes by halves.
         keep = budget + (len(rows) - budget) // 2
@@ -232,39 +226,39 @@ class PeerSelection:
         self._promised.forget_while(lambda until_us: until_us <= now_us)
         return len(self._table.rows) + len(self._promised.entries)
 
-    def _price_us(self) -> int:
+    def _threshold_us(self) -> int:
         """What one more link has to bring."""
         over = self._taken() - self.budget
-        if over < 0 or not self.active:
+        if over < 0 or not self._is_active:
             return 0
         spare = self._spare() if over < self.budget else []
         least_us = max(MIN_GAIN_US, int(SWAP_SHARE * self._appraisal.mean_path_us))
-        return least_us + SWAP_FACTOR * spare[over][0] if over < len(spare) else PRICELESS
+        return least_us + SWAP_FACTOR * spare[over][0] if over < len(spare) else INDISPENSABLE
 
-    def _name_price(self, caller: NodeId, bid_us: int) -> int:
+    def required_utility_us(self, caller: NodeId, offered_us: int) -> int:
         if self._promised.get(caller) is not None or caller in self._links.by_peer:
             return 0
-        price_us = min(PRICELESS, self._price_us()) if bid_us < PRICELESS else 0
-        if bid_us >= price_us and caller != self._context.id:
+        required_us = min(INDISPENSABLE, self._threshold_us()) if offered_us < INDISPENSABLE else 0
+        if offered_us >= required_us and caller != self._context.id:
             self._promised.put(caller, self._context.now_us + PROMISE_US)
-        return price_us
+        return required_us
 
     def _dial(self) -> None:
         now_us, budget = self._context.now_us, self.budget
         wanting = MIN_RELAYS - self._count_relays()
-        price_us, dials = self._own_price_us(), 0
+        required_us, dials = self._own_threshold_us(), 0
         for gain_us, node in self._appraisal.gains_us:
             needed = wanting > 0 and self._relays(node)
-            bid_us = PRICELESS - 1 if needed else max(0, gain_us)
-            if bid_us < price_us and not needed:
+            offered_us = INDISPENSABLE - 1 if needed else max(0, gain_us)
+            if offered_us < required_us and not needed:
                 if wanting > 0:
                     continue
                 return
-            asked = self._prices.get(node)
+            asked = self._thresholds.get(node)
             distance = self._distances.known.get(node)
             if distance is None or node in self._links.by_peer or self._promised.get(node) is not None:
                 continue
-            if asked is not None and asked.until_us > now_us and bid_us < asked.gain_us:
+            if asked is not None and asked.until_us > now_us and offered_us < asked.gain_us:
                 continue
             self._look_again_us = now_us
             if not needed and self._dials_spent_us > now_us:
@@ -273,23 +267,23 @@ class PeerSelection:
             if self._distances.is_fresh(distance):
                 earliest_us = now_us - DIALS_PER_LINK * budget * DIAL_EARNED_US
                 self._dials_spent_us = max(min(self._dials_spent_us, now_us), earliest_us) + DIAL_EARNED_US
-                self._call(node, PRICELESS if needed else bid_us)
+                self._call(node, INDISPENSABLE if needed else offered_us)
             else:
                 self._distances.measure_again(node)
             wanting -= needed
             dials += 1
-            if dials >= DIALS_PER_REVIEW or price_us > MIN_GAIN_US:
+            if dials >= DIALS_PER_REVIEW or required_us > MIN_GAIN_US:
                 return
-            price_us = self._own_price_us()
+            required_us = self._own_threshold_us()
 
-    def _own_price_us(self) -> int:
+    def _own_threshold_us(self) -> int:
         """A node takes any links up to two thirds of its budget, and leaves the rest for those that save delay."""
         if self._taken() < max(FULL_MESH_LINKS, 2 * self.budget // 3):
             return 0
-        return max(MIN_GAIN_US, self._price_us())
+        return max(MIN_GAIN_US, self._threshold_us())
 
-    def _call(self, node: NodeId, bid_us: int) -> None:
+    def _call(self, node: NodeId, offered_us: int) -> None:
         now_us = self._context.now_us
         self._promised.put(node, now_us + PROMISE_US)
-        self._prices[node] = _Price(PRICELESS, now_us + 2 * PROMISE_US)  # in case that no answer comes
-        self._links.handshakes.dial(self._distances.known[node].address, bid_us)
+        self._thresholds[node] = _Threshold(INDISPENSABLE, now_us + 2 * PROMISE_US)  # in case that no answer comes
+        self._links.handshakes.dial(self._distances.known[node].address, offered_us)

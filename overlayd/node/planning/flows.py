@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Container
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 from overlayd.node.api import Options
 from overlayd.node.membership.members import Member
+from overlayd.node.planning.plan import Plan
 from overlayd.node.transport.link import Link
 from overlayd.wire.datagrams import NodeId
-
-if TYPE_CHECKING:
-    from overlayd.node.planning.plan import Plan
 
 RATE_MEMORY_US: Final = 500_000
 RATE_HEADROOM: Final = 1.25

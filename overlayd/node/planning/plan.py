@@ -1,14 +1,20 @@
 """One tree, from the problem that it answers to the routes that carry it."""
 
 from collections.abc import Collection, Mapping
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 from overlayd import trees
 from overlayd.cache import BoundedCache
+from overlayd.lazy import LazyModule
 from overlayd.node.routing.topology import TopologyGraph
 from overlayd.wire import list_route
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES
+
+if TYPE_CHECKING:
+    from overlayd.wire import bloom_route
+else:
+    bloom_route = LazyModule("overlayd.wire.bloom_route")
 
 MAX_ROUTE_SETS: Final = 4  # flows that take turns repeat a few patterns of `seq_distance`
 
@@ -82,8 +88,6 @@ class Plan:
                 for number, top in tops
                 if (route := list_route.encode(self.branches, top, seq_distances))
             ]
-        from overlayd.wire import bloom_route  # most nodes never need it, and would start later for it
-
         topology = self.topology
         degree = max(map(len, topology.numbers))
 

@@ -4,8 +4,7 @@ Searches and surveys of a large table run in slices between datagrams, so neithe
 """
 
 from array import array
-from collections import deque
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Sequence
 from typing import Final
 
 from overlayd import trees
@@ -19,6 +18,7 @@ from overlayd.node.planning.fragments import Shape, shape_of
 from overlayd.node.planning.plan import Plan, size_class
 from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import TopologyGraph
+from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.trees.buffers import COMPILED
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_ROOM
@@ -26,7 +26,7 @@ from overlayd.wire.packets import FRAGMENT_ROOM
 WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
 MAX_SEARCHES: Final = 8
 MAX_SIZE_CLASSES: Final = 16
-SURVEY_STEPS_AT_ONCE: Final = 4
+LOAD_SLICES_AT_ONCE: Final = 4
 # A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
 STALE_US: Final = 2_500_000
 VIEW_LASTS_US: Final = 1_500_000  # likewise
@@ -43,10 +43,10 @@ class Planner:
         self._table = table
         self._members = members
         self._topology: TopologyGraph | None = None
-        self._survey: tuple[TopologyGraph, Iterator[None]] | None = None
         self._latest: BoundedCache[tuple[str, str, int], Plan] = BoundedCache(64)
-        self._searches: deque[Plan] = deque(maxlen=MAX_SEARCHES)
-        self._timer = context.timer("improve trees", self._work)
+        self._searching: BoundedCache[Plan, bool] = BoundedCache(MAX_SEARCHES)  # a search that falls out of this pauses
+        self._searches = WorkQueue(context, "improve trees", take_turns=True)
+        self._loading = WorkQueue(context, "load topology")
 
     def plan(self, flow: Flow, size: int) -> Plan:
         """A tree to those of the flow's receivers that can be reached."""
@@ -65,9 +65,9 @@ class Planner:
         return plan
 
     def improve(self, plan: Plan) -> None:
-        if not plan.search.done and plan not in self._searches:
-            self._searches.append(plan)
-            self._timer.by(self._context.now_us)
+        if not plan.search.done and not self._searching.get(plan):
+            self._searching.put(plan, True)
+            self._searches.add(self._improve(plan))
 
     def plan_repair(self, receivers: Sequence[Member], size: int, alive: Container[NodeId]) -> Plan:
         """A quick tree that relays through `alive` alone, where it can."""
@@ -143,8 +143,7 @@ class Planner:
         plan.review_us = context.about(REVIEW_US)
         if former is not None:
             plan.copies, plan.review_us, plan.loads_us = former.copies, former.review_us, former.loads_us
-            if former in self._searches:
-                self._searches.remove(former)
+            self._searching.pop(former)
         if remember:
             self._latest.put(key, plan)
         self._check_bound(plan)
@@ -224,13 +223,10 @@ class Planner:
     def _current_topology(self) -> TopologyGraph | None:
         """The newest full view in which no link is known to have failed, unless it is old."""
         table = self._table
-        if self._survey is None and (self._topology is None or self._topology.version != table.version):
-            topology = TopologyGraph(table, self._context.now_us)
-            self._survey = topology, topology.load_table()
-            for _ in range(SURVEY_STEPS_AT_ONCE):
-                self._survey_further()
-            if self._survey is not None:
-                self._timer.by(self._context.now_us)
+        if not self._loading.is_busy and (self._topology is None or self._topology.version != table.version):
+            self._loading.add(self._load_topology())
+            for _ in range(LOAD_SLICES_AT_ONCE):
+                self._loading.run_slice()
         newest = self._topology
         if newest is None or newest.failures != table.failures:
             return None
@@ -238,24 +234,20 @@ class Planner:
             newest if newest.version == table.version or self._context.now_us - newest.made_us < VIEW_LASTS_US else None
         )
 
-    def _survey_further(self) -> None:
-        if self._survey is not None and next(self._survey[1], True):
-            self._topology, self._survey = self._survey[0], None
+    def _load_topology(self) -> Job:
+        topology = TopologyGraph(self._table, self._context.now_us)
+        yield from topology.load_table()
+        self._topology = topology
 
-    def _work(self) -> None:
-        if self._survey is not None:
-            self._survey_further()
-        elif self._searches:
-            plan = self._searches.popleft()
+    def _improve(self, plan: Plan) -> Job:
+        while self._searching.get(plan):
             try:
                 plan.search.advance(WORK_PER_SLICE)
             except trees.TreeError as error:
                 plan.search.done = True
                 self._context.raise_problem("algorithm", None, f"an algorithm failed, so another tree is used: {error}")
             if plan.search.done:
+                self._searching.pop(plan)
                 plan.adopt()
                 self._check_bound(plan)
-            else:
-                self._searches.append(plan)
-        if self._survey is not None or self._searches:
-            self._timer.by(self._context.now_us)
+            yield

@@ -1,9 +1,10 @@
-"""Passes fragments and notes on along the routes that they carry. Nothing is kept for any group or subject."""
+"""Passes fragments and routed messages on along the routes that they carry. Nothing is kept for any group."""
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Final
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Final, Protocol
 
 from overlayd.cache import BoundedCache
+from overlayd.lazy import LazyModule
 from overlayd.node.context import Context
 from overlayd.node.routing.table import Table
 from overlayd.node.timers import NEVER
@@ -24,28 +25,38 @@ from overlayd.wire.packets import (
 )
 
 if TYPE_CHECKING:
-    from overlayd.wire.bloom_route import Reader
+    from overlayd.wire import bloom_route
+else:
+    bloom_route = LazyModule("overlayd.wire.bloom_route")
 
 MAX_SEEN_FRAGMENTS: Final = 16_384
 
 
+class ForwardingListener(Protocol):
+    """Takes what is addressed to this node."""
+
+    def on_fragment(self, payload: bytes, seq_distance: int) -> None: ...
+    def on_routed_message(self, message: object) -> None: ...
+    def on_trace_frame(self, link: Link, body: bytes) -> None: ...
+
+
 class Forwarding:
-    def __init__(self, context: Context, links: Links, table: Table) -> None:
-        self.on_fragment: Callable[[bytes, int], None] = lambda payload, seq_distance: None
-        self.on_note: Callable[[object], None] = lambda note: None
-        self.on_trace: Callable[[Link, bytes], None] = lambda link, body: None
+    """Source routing: copies each frame to the links that its route names."""
+
+    def __init__(self, context: Context, links: Links, table: Table, listener: ForwardingListener) -> None:
+        self._listener = listener
         self._context = context
         self._links = links
         self._table = table
         self._relays = context.config.max_fanout != 0
-        self._reader: Reader | None = None
+        self._reader: bloom_route.Reader | None = None
         self._read_for: list[NodeId] = []
         self._seen: BoundedCache[tuple[bytes, int], bool] = BoundedCache(MAX_SEEN_FRAGMENTS)
 
     def on_frame(self, link: Link, kind: int, body: bytes) -> None:
         if kind not in (LIST_FRAGMENT, BLOOM_FRAGMENT, ROUTED_MESSAGE):
             if kind == TRACE:
-                self.on_trace(link, body)
+                self._listener.on_trace_frame(link, body)
             return
         route, payload = packets.route_and_payload(body)
         if kind != ROUTED_MESSAGE:
@@ -61,9 +72,9 @@ class Forwarding:
             if kind != ROUTED_MESSAGE:
                 self._context.counters["fragments_forwarded"] += len(children)
         if seq_distance and kind == ROUTED_MESSAGE:
-            self.on_note(messages.decode(payload))
+            self._listener.on_routed_message(messages.decode(payload))
         elif seq_distance:
-            self.on_fragment(payload, seq_distance)
+            self._listener.on_fragment(payload, seq_distance)
 
     def send(self, kind: int, children: list[tuple[int, bytes]], payload: bytes) -> None:
         """Queue a copy for each child, in order."""
@@ -80,19 +91,17 @@ class Forwarding:
             else:
                 link.send_best_effort(packets.routed_frame(kind, route, payload), expires_us)
 
-    def send_message(self, node: NodeId, note: tuple[object, ...]) -> bool:
+    def send_message(self, node: NodeId, message: tuple[object, ...]) -> bool:
         """Send a message along the best path to a node, if there is one."""
         path = self._table.path_to(node)
         if path:
-            self.send_message_along(paths.link_numbers(path), note)
+            self.send_message_along(paths.link_numbers(path), message)
         return bool(path)
 
-    def send_message_along(self, numbers: Sequence[int], note: tuple[object, ...]) -> None:
-        self.send(ROUTED_MESSAGE, [(numbers[0], list_route.encode_path(numbers[1:]))], messages.encode(note))
+    def send_message_along(self, numbers: Sequence[int], message: tuple[object, ...]) -> None:
+        self.send(ROUTED_MESSAGE, [(numbers[0], list_route.encode_path(numbers[1:]))], messages.encode(message))
 
     def _read_bloom(self, link: Link, route: bytes, payload: bytes) -> tuple[int, list[tuple[int, bytes]]]:
-        from overlayd.wire import bloom_route  # most nodes never need it, and would start later for it
-
         by_peer = self._links.by_peer
         if self._reader is None:
             self._reader = bloom_route.Reader(self._context.id)

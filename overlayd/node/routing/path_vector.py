@@ -4,15 +4,14 @@ A withdrawal comes with its cause, the link or node that is gone. Every path thr
 plain path vector would try the doomed alternatives one after another.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Final
+from typing import Final, Protocol
 
 from overlayd.node.context import Context
 from overlayd.node.routing.table import MAX_DESTINATIONS, Column, Row, Table
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import Links
+from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.wire import messages, paths
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import LinkDown, Paths
@@ -36,14 +35,29 @@ MIN_PATHS_PER_SLICE: Final = 12  # about a datagram
 Cause = tuple[NodeId, int, bool]  # a node, its number for a link, and whether that failed
 
 
+class RoutingListener(Protocol):
+    """Hears how the table has changed."""
+
+    def on_first_hop(self, node: NodeId, link: Link | None) -> None:
+        """The best path to a node starts with another link, or there is none."""
+
+    def on_link_failure(self) -> None:
+        """Some link of the mesh has failed, and the table no longer uses it."""
+
+    def on_departure(self, node: NodeId) -> None:
+        """A node has left in good order."""
+
+    def on_announced(self) -> None:
+        """A round of announcements is queued, which other control messages can share packets with."""
+
+
 class PathVector:
-    def __init__(self, context: Context, links: Links) -> None:
+    """The routing protocol: takes the neighbours' paths into the table, and announces the best ones."""
+
+    def __init__(self, context: Context, links: Links, listener: RoutingListener) -> None:
         self.table = Table(context.id)
         self.relays = context.config.max_fanout != 0
-        self.on_path: Callable[[NodeId, Link | None], None] = lambda node, link: None  # a new first hop, or none
-        self.on_failure: Callable[[], None] = lambda: None
-        self.on_departure: Callable[[NodeId], None] = lambda node: None
-        self.on_announce: Callable[[], None] = lambda: None
+        self._listener = listener
         self._context = context
         self._links = links
         self._told: dict[NodeId, bytes] = {}  # the path to each node that the neighbours hold; empty if it has failed
@@ -53,10 +67,9 @@ class PathVector:
         self._warned_us = 0
         self._announced_us = 0
         self._slice_ends_us = 0
-        self._chores: deque[Iterator[None]] = deque()
+        self._revisions = WorkQueue(context, "revise table")
         self._announce_timer = context.timer("announce paths", self.announce)
         self._warn_timer = context.timer("announce failures", self._warn)
-        self._chore_timer = context.timer("revise table", self._do_chores)
 
     def add_link(self, link: Link) -> None:
         table = self.table
@@ -72,12 +85,12 @@ class PathVector:
         self.table.version += 1
         self.table.failures += failed
         self._spread((self.table.own, link.number, failed))
-        self._start(self._revisit(link.number, failed))
+        self._revisions.add(self._revisit(link.number, failed))
 
     def change_delay(self, link: Link) -> None:
         self.table.rows[link.number].delay_us = link.rtt.delay_us
         self.table.version += 1
-        self._start(self._revisit(link.number, failed=False))
+        self._revisions.add(self._revisit(link.number, failed=False))
 
     def depart(self) -> None:
         self._broadcast([messages.encode(LinkDown(((self.table.own, WHOLE_NODE, False),)))])
@@ -98,7 +111,7 @@ class PathVector:
             table.dead.update(dict.fromkeys(marks, self._context.now_us + CAUSE_LASTS_US))
             table.version += 1
             table.failures += failed or number == WHOLE_NODE
-            self._start(self._apply_cause((node, number, failed), marks))
+            self._revisions.add(self._apply_cause((node, number, failed), marks))
 
     def forget_old_causes(self) -> None:
         dead, old = self.table.dead, []
@@ -109,7 +122,7 @@ class PathVector:
         for mark in old:
             del dead[mark]
 
-    def _apply_cause(self, cause: Cause, marks: tuple[bytes, ...]) -> Iterator[None]:
+    def _apply_cause(self, cause: Cause, marks: tuple[bytes, ...]) -> Job:
         node, number, failed = cause
         if number == WHOLE_NODE or paths.crossing(self._told.values(), node, marks):
             self._spread(cause)
@@ -118,7 +131,7 @@ class PathVector:
             # hunted there for a long time.
             self._failures.append(cause)
         if number == WHOLE_NODE:
-            self.on_departure(node)
+            self._listener.on_departure(node)
         large = len(self.table.columns) > 8 * COLUMNS_PER_STEP
         if large:
             yield
@@ -129,11 +142,11 @@ class PathVector:
             if not turn % COLUMNS_PER_STEP:
                 yield
         if failed:
-            self.on_failure()
+            self._listener.on_link_failure()
         if large:
             yield
 
-    def _revisit(self, number: int, failed: bool) -> Iterator[None]:
+    def _revisit(self, number: int, failed: bool) -> Job:
         columns = list(self.table.columns.values())
         for start in range(0, len(columns), COLUMNS_PER_STEP):
             if start:
@@ -141,20 +154,7 @@ class PathVector:
             for column in self.table.revisit(columns[start : start + COLUMNS_PER_STEP], number):
                 self._choose(column)
         if failed:
-            self.on_failure()
-
-    def _start(self, chore: Iterator[None]) -> None:
-        self._chores.append(chore)
-        self._chore_timer.by(self._context.now_us)
-
-    def _do_chores(self) -> None:
-        for _ in range(16):
-            if not self._chores:
-                return
-            if next(self._chores[0], True) is None:
-                break
-            self._chores.popleft()
-        self._chore_timer.by(self._context.now_us)
+            self._listener.on_link_failure()
 
     def _choose(self, column: Column) -> None:
         row = column.row
@@ -162,7 +162,7 @@ class PathVector:
             return
         self._context.counters["path_changes"] += 1
         if column.row != row:
-            self.on_path(column.node, self._links.by_number.get(column.row))
+            self._listener.on_first_hop(column.node, self._links.by_number.get(column.row))
         if self.relays:
             self._changed[column.node] = None
             if not column.best:
@@ -193,8 +193,8 @@ class PathVector:
     def announce(self) -> None:
         if not (self._changed or self._failures or self._retirements):
             return
-        # Chores come first: a cause has to be held against what was told before that changes.
-        if self._chores or self._context.now_us < self._slice_ends_us:
+        # Revisions come first: they check dead links against the paths last announced, which this changes.
+        if self._revisions.is_busy or self._context.now_us < self._slice_ends_us:
             self._announce_timer.by(max(self._context.now_us, self._slice_ends_us))
             return
         self._announced_us = self._context.now_us
@@ -218,7 +218,7 @@ class PathVector:
         if not self._changed:
             self._broadcast(_causes_messages(self._retirements))
             self._retirements.clear()
-        self.on_announce()
+        self._listener.on_announced()
 
     def _broadcast(self, encoded: list[bytes]) -> None:
         for link in self._links.routed():

@@ -4,8 +4,8 @@ A session becomes a link at the dialler when the answer comes, and at the other 
 a link is never up before both directions have worked, and a replayed handshake opens nothing.
 """
 
-from collections.abc import Callable, Container
-from typing import Final, NamedTuple
+from collections.abc import Container
+from typing import Final, NamedTuple, Protocol
 
 from overlayd.cache import BoundedCache
 from overlayd.node.api import Address, show_address
@@ -31,15 +31,15 @@ class _Call(NamedTuple):
     key: bytes
     address: Address
     sent_us: int
-    bid_us: int
+    offered_us: int
 
 
-class Answer(NamedTuple):
+class DialResult(NamedTuple):
     """What came of a call. The handshake has the address that was dialled."""
 
     handshake: Handshake
-    bid_us: int
-    price_us: int
+    offered_us: int
+    required_us: int
 
 
 class Answered(NamedTuple):
@@ -47,10 +47,21 @@ class Answered(NamedTuple):
     sent_us: int
 
 
+class HandshakesListener(Protocol):
+    """Decides which callers are worth a link."""
+
+    def required_utility_us(self, caller: NodeId, offered_us: int) -> int:
+        """The least delay that a link to this caller has to save, for it to be kept."""
+
+
 class Handshakes:
-    def __init__(self, context: Context, uplink: Uplink, open_indexes: Container[bytes]) -> None:
+    """Both roles of the Noise handshake, with the attempts that are still open."""
+
+    def __init__(
+        self, context: Context, uplink: Uplink, open_indexes: Container[bytes], listener: HandshakesListener
+    ) -> None:
         self.answered: BoundedCache[bytes, Answered] = BoundedCache(MAX_PENDING)
-        self.name_price: Callable[[NodeId, int], int] = lambda caller, bid_us: 0
+        self._listener = listener
         self._context = context
         self._uplink = uplink
         self._open_indexes = open_indexes
@@ -58,13 +69,13 @@ class Handshakes:
         self._ephemerals: BoundedCache[bytes, bool] = BoundedCache(MAX_REMEMBERED)
         self._unconfirmed: BoundedCache[Address | NodeId, int] = BoundedCache(MAX_PENDING)
 
-    def dial(self, address: Address, bid_us: int = 0) -> None:
+    def dial(self, address: Address, offered_us: int = 0) -> None:
         """Call once under each key, since the other end may hold either."""
         context = self._context
         for key in context.keys:
             index = self._new_index()
-            initiator = Initiator(key, PROLOGUE, context.rng.randbytes(KEY_BYTES), self._greeting(index, bid_us))
-            self._calls.put(index, _Call(initiator, key, address, context.now_us, bid_us))
+            initiator = Initiator(key, PROLOGUE, context.rng.randbytes(KEY_BYTES), self._greeting(index, offered_us))
+            self._calls.put(index, _Call(initiator, key, address, context.now_us, offered_us))
             self._uplink.send(bytes([INITIATION]) + initiator.message, address)
 
     def on_initiation(self, datagram: bytes, address: Address) -> None:
@@ -103,10 +114,12 @@ class Handshakes:
         self._unconfirmed.pop(address)
         context.clear_problem("wrong-key", address)
         greeting, index = _read_greeting(responder.payload), self._new_index()
-        price_us = self.name_price(greeting.node, greeting.worth_us)
-        message, keys = responder.answer(context.rng.randbytes(KEY_BYTES), self._greeting(index, price_us))
+        required_us = self._listener.required_utility_us(greeting.node, greeting.worth_us)
+        message, keys = responder.answer(context.rng.randbytes(KEY_BYTES), self._greeting(index, required_us))
         session = Session(keys, greeting.session)
-        handshake = Handshake(greeting.node, greeting.name, address, index, session, key, False, 0)
+        handshake = Handshake(
+            greeting.node, greeting.name, address, index, session, key, False, 0, min(VERSION, greeting.version)
+        )
         self.answered.put(index, Answered(handshake, context.now_us))
         self._uplink.send(bytes([RESPONSE]) + greeting.session + message, address)
         if self._count_call(greeting.node) > ONE_WAY_CALLS * len(context.keys):
@@ -116,7 +129,7 @@ class Handshakes:
             )
             context.raise_problem("one-way", greeting.node, text)
 
-    def on_response(self, datagram: bytes) -> Answer | None:
+    def on_response(self, datagram: bytes) -> DialResult | None:
         index = datagram[1:PREFIX_BYTES]
         call = self._calls.get(index)
         if call is None or call.key not in self._context.keys:
@@ -126,8 +139,18 @@ class Handshakes:
         self._calls.pop(index)
         greeting = _read_greeting(payload)
         session, round_trip_us = Session(keys, greeting.session), self._context.since_us(call.sent_us)
-        handshake = Handshake(greeting.node, greeting.name, call.address, index, session, call.key, True, round_trip_us)
-        return Answer(handshake, call.bid_us, greeting.worth_us)
+        handshake = Handshake(
+            greeting.node,
+            greeting.name,
+            call.address,
+            index,
+            session,
+            call.key,
+            True,
+            round_trip_us,
+            min(VERSION, greeting.version),
+        )
+        return DialResult(handshake, call.offered_us, greeting.worth_us)
 
     def heard(self, peer: bytes) -> None:
         """Both directions to this node work."""

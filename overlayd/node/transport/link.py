@@ -44,6 +44,7 @@ class Handshake(NamedTuple):
     key: bytes
     dialled: bool
     round_trip_us: int
+    version: int  # of the protocol: the lower of the two ends'
 
 
 class Link(Sender):
@@ -55,6 +56,7 @@ class Link(Sender):
         self.index = handshake.session_index
         self.session = handshake.session
         self.dialled = handshake.dialled
+        self.version = handshake.version
         self.number = number
         self.peer_number = 0  # known from its Hello on
         self.key = handshake.key

@@ -1,16 +1,16 @@
 """The node's links, from handshake to close: who is a neighbour, and who has stopped being one."""
 
 from collections import deque
-from collections.abc import Callable
 from typing import Final, Protocol
 
 from overlayd.node.api import Address, show_address
 from overlayd.node.context import Context
 from overlayd.node.timers import NEVER
-from overlayd.node.transport.handshakes import Handshakes
+from overlayd.node.transport.handshakes import Handshakes, HandshakesListener
 from overlayd.node.transport.link import Handshake, Link
 from overlayd.node.transport.send_queue import MAX_CONTROL_BYTES
 from overlayd.node.transport.uplink import MEASUREMENTS, Uplink
+from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.wire import messages
 from overlayd.wire.datagrams import NodeId, key_proof
 from overlayd.wire.errors import WireError
@@ -38,22 +38,29 @@ TRAIN_PACKETS: Final = 10
 REMEASURE_US: Final = 120_000_000
 
 
-class Listener(Protocol):
+class LinksListener(HandshakesListener, Protocol):
+    """What the layers above hear from the links, and are asked by them."""
+
     def on_link_up(self, link: Link, seen_host: str) -> None: ...
     def on_link_down(self, link: Link, failed: bool) -> None: ...
     def on_link_delay(self, link: Link) -> None: ...
     def on_message(self, link: Link, message: object) -> None: ...
     def on_frame(self, link: Link, kind: int, body: bytes) -> None: ...
+    def on_tick(self) -> None:
+        """Comes with each round of keepalives, so that periodic work needs no wake-up of its own."""
+
+    def queueing_us(self, peer: NodeId) -> int:
+        """How much of a link's delay the load on its two ends could explain."""
 
 
 class Links:
-    def __init__(self, context: Context, uplink: Uplink, listener: Listener) -> None:
+    """Opens, watches and closes the node's links, and passes what they carry to the listener."""
+
+    def __init__(self, context: Context, uplink: Uplink, listener: LinksListener) -> None:
         self.by_peer: dict[NodeId, Link] = {}
         self.by_number: dict[int, Link] = {}
         self._by_index: dict[bytes, Link] = {}
-        self.handshakes = Handshakes(context, uplink, self._by_index)
-        self.on_tick: list[Callable[[], None]] = []  # slow chores ride on the keepalive, to save wake-ups
-        self.queueing_us: Callable[[NodeId], int] = lambda peer: 0
+        self.handshakes = Handshakes(context, uplink, self._by_index, listener)
         self._context = context
         self.uplink = uplink
         self.listener = listener
@@ -62,7 +69,7 @@ class Links:
         self._measured_us = 0
         self._unread: deque[tuple[Link, bytes]] = deque()
         self._unread_bytes = 0
-        self._read_timer = context.timer("read messages", self._read_more)
+        self._reading = WorkQueue(context, "read messages")
         self._watch_timer = context.timer("watch links", self._watch)
         self._tick_timer = context.timer("keepalive", self._tick)
         self._tick_timer.by(context.about(KEEPALIVE_US))
@@ -113,17 +120,23 @@ class Links:
         except WireError as error:
             self.close(link, f"it sent {error}")
             raise
-        behind = bool(self._unread)
         self._unread += [(link, encoded) for encoded in whole]
         self._unread_bytes += sum(map(len, whole))
-        if not behind or self._unread_bytes > MAX_UNREAD_BYTES:
-            self._read_more()
+        if not self._reading.is_busy:
+            self._reading.add(self._read_messages())
+            self._reading.run_slice()
+        while self._unread_bytes > MAX_UNREAD_BYTES and self._reading.is_busy:
+            self._reading.run_slice()
 
-    def _read_more(self) -> None:
-        until_bytes = min(MAX_UNREAD_BYTES, self._unread_bytes - READ_BYTES)
-        while self._unread and self._unread_bytes > until_bytes:
+    def _read_messages(self) -> Job:
+        read_bytes = 0
+        while self._unread:
+            if read_bytes >= READ_BYTES:
+                read_bytes = 0
+                yield
             link, encoded = self._unread.popleft()
             self._unread_bytes -= len(encoded)
+            read_bytes += len(encoded)
             try:
                 if self._by_index.get(link.index) is link:
                     self._take_message(link, messages.decode(encoded))
@@ -131,8 +144,6 @@ class Links:
                 # The stream cannot go on with a message missing.
                 self._context.drops["malformed"] += 1
                 self.close(link, f"it sent {error}")
-        if self._unread:
-            self._read_timer.by(self._context.now_us)
 
     def _take_message(self, link: Link, message: object) -> None:
         if isinstance(message, Hello):
@@ -236,6 +247,12 @@ class Links:
             context.report("info", "link", f"lost the link to {link.name} at {show_address(link.address)}: {why}")
             self.listener.on_link_down(link, failed=True)
 
+    def close_all(self) -> None:
+        """For a node that has said goodbye: no link counts as failed."""
+        for link in list(self.by_peer.values()):
+            link.routed = False
+            self.close(link, "this node is leaving")
+
     def on_new_keys(self) -> None:
         for link in list(self.by_peer.values()):
             self._prove_keys(link)
@@ -265,13 +282,12 @@ class Links:
                 self.close(link, "it does not take control messages fast enough")
             elif not link.peer_number and context.now_us - link.opened_us > HELLO_PATIENCE_US:
                 self.close(link, "it never said hello")
-            elif link.rtt.revise_delay(self.queueing_us(link.peer) + self.uplink.pause_us) and link.routed:
+            elif link.rtt.revise_delay(self.listener.queueing_us(link.peer) + self.uplink.pause_us) and link.routed:
                 self.listener.on_link_delay(link)
         self.handshakes.expire()
         self.uplink.measure_load()
         self._measure_uplink()
-        for chore in self.on_tick:
-            chore()
+        self.listener.on_tick()
         for link in self.by_peer.values():
             if context.now_us - link.spoke_us > CALL_US or link.send_queue.control_bytes:
                 link.keep_alive()

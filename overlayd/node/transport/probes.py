@@ -1,7 +1,6 @@
 """Measures the direct delay to nodes that are not neighbours, with a datagram each way and no session."""
 
-from collections.abc import Callable
-from typing import Final, NamedTuple
+from typing import Final, NamedTuple, Protocol
 
 from overlayd.cache import BoundedCache
 from overlayd.node.api import Address
@@ -23,9 +22,17 @@ class _Pending(NamedTuple):
     sent_us: int
 
 
+class ProbesListener(Protocol):
+    """Hears the one-way delays that probes have measured."""
+
+    def on_probe_delay(self, node: NodeId, address: Address, delay_us: int) -> None: ...
+
+
 class Probes:
-    def __init__(self, context: Context, uplink: Uplink) -> None:
-        self.on_delay: Callable[[NodeId, Address, int], None] = lambda node, address, delay_us: None
+    """Sends probes and times their echoes, and echoes the probes of others."""
+
+    def __init__(self, context: Context, uplink: Uplink, listener: ProbesListener) -> None:
+        self._listener = listener
         self._context = context
         self._uplink = uplink
         self._pending: BoundedCache[bytes, _Pending] = BoundedCache(MAX_PENDING)
@@ -50,7 +57,9 @@ class Probes:
                 context.drops["wrong_key"] += 1
                 return
             self._pending.pop(nonce)
-            self.on_delay(pending.node, pending.address, max(0, context.since_us(pending.sent_us) - held_us) // 2)
+            self._listener.on_probe_delay(
+                pending.node, pending.address, max(0, context.since_us(pending.sent_us) - held_us) // 2
+            )
         elif (key := datagrams.probe_key(datagram, context.keys, context.id)) is None:
             context.drops["wrong_key"] += 1
         elif self._answered.get(nonce):

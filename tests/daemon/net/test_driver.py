@@ -65,7 +65,7 @@ async def test_a_busy_client_does_not_starve_the_socket(driven):
 async def test_a_fault_with_one_datagram_does_not_stop_the_reading(driven, caplog):
     driver, sock = driven
     sock.datagram = lambda number: bytes([PROBE]) if number == 900 else b"noise"
-    await until(lambda: driver._node.received_datagrams == 1000)
+    await until(lambda: driver._node.context.received_datagrams == 1000)
     assert [record.levelname for record in caplog.records] == ["ERROR"]
     caplog.clear()
 
@@ -74,8 +74,8 @@ async def test_a_starved_node_takes_its_turns_however_much_waits(driven):
     """Keepalives leave in a turn, and a whole batch may take longer than the neighbours wait."""
     driver, sock = driven
     node, read_at_turns = driver._node, [0]
-    driver._on_turn = lambda notices: read_at_turns.append(node.received_datagrams)
+    driver._on_turn = lambda notices: read_at_turns.append(node.context.received_datagrams)
     node.probes.on_datagram = lambda datagram, address: time.sleep(1.1 * TURN_US / 1e6)
     sock.datagram = lambda number: bytes([PROBE])
-    await until(lambda: node.received_datagrams > 40)
+    await until(lambda: node.context.received_datagrams > 40)
     assert max(after - before for before, after in pairwise(read_at_turns)) <= 2

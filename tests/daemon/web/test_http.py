@@ -210,6 +210,7 @@ def test_a_node_that_nobody_looks_at_loads_none_of_this():
         print(*sys.modules)
     """
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
-    lazy = {"h11", "prometheus_client", "web", "dashboard", "tracing", "passages", "inspection", "forecast", "picture"}
+    lazy = {"h11", "prometheus_client", "dashboard", "tracing", "trace_relay", "remote_state", "forecast", "snapshot"}
     assert "overlayd.daemon.web.http" in loaded
+    assert "overlayd.daemon.web.site" not in loaded
     assert not lazy & {name.rpartition(".")[2] for name in loaded}

@@ -135,7 +135,7 @@ def test_receivers_that_lack_different_events_share_one_repair_tree(monkeypatch)
     payloads, counters = numbered(len(others)), source.node.context.counters
     # As if a relay had taken them: each event misses one receiver more than the one before.
     for data, host in zip(payloads, others, strict=True):
-        monkeypatch.setattr(host.node.forwarding, "on_fragment", lambda payload, back: None)
+        monkeypatch.setattr(host.node.reorder_buffer, "on_fragment", lambda payload, seq_distance: None)
         stream(simulator, source, [data], gap_s=0.02)
     monkeypatch.undo()
     plans, duplicates = counters["plans"], [host.node.context.drops["duplicate"] for host in others]
@@ -295,7 +295,7 @@ def test_a_fault_while_planning_loses_no_event(monkeypatch):
 
 
 def test_an_old_view_is_not_planned_on(monkeypatch):
-    monkeypatch.setattr("overlayd.node.planning.planner.SURVEY_STEPS_AT_ONCE", 0)
+    monkeypatch.setattr("overlayd.node.planning.planner.LOAD_SLICES_AT_ONCE", 0)
     simulator = pinned(DIAMOND)
     source, relay, _, far = simulator.hosts
     subscribe(simulator, [far])

@@ -9,9 +9,9 @@ from tests.meshes import chain, pinned, subscribe
 
 
 def ask(simulator, asker, asked):
-    answer = asker.node.remote_state.latest(asked.node.context.id, simulator.clock_us(asker))
+    answer = asker.node.inspector.remote_state.latest(asked.node.context.id, simulator.clock_us(asker))
     simulator.touch(asker)
-    return answer and snapshot.of_answer(asker.node, answer, simulator.clock_us(asker))
+    return answer and snapshot.of_state(asker.node.members, answer, simulator.clock_us(asker))
 
 
 def test_a_far_node_tells_its_links_paths_and_drops():
@@ -47,7 +47,7 @@ def test_questions_and_answers_are_rationed():
     assert asker.sent_bytes - before < 1500
 
     answers = []
-    asker.node.remote_state.on_note = answers.append
+    asker.node.inspector.remote_state.on_message = answers.append
     for _ in range(100):
         asker.node.forwarding.send_message(asked.node.context.id, AskState(asker.node.context.id))
         simulator.touch(asker)
@@ -57,13 +57,20 @@ def test_questions_and_answers_are_rationed():
 
 @pytest.mark.parametrize(("most_surveyed", "links"), [(500, 3), (1, 2)])
 def test_the_picture_has_nodes_links_and_subjects(monkeypatch, most_surveyed, links):
-    monkeypatch.setattr(snapshot, "MAX_SURVEYED_NODES", most_surveyed)
+    monkeypatch.setattr(snapshot, "MAX_NODES_WITH_ALL_LINKS", most_surveyed)
     delays_ms = {(0, 1): 10, (0, 2): 15, (1, 2): 20}
     simulator = pinned(delays_ms)
     for pattern in (b"news", b"news.*", b"_INBOX.1"):
         subscribe(simulator, simulator.hosts[1:], pattern)
     drawn = {}
-    list(snapshot.draw(simulator.hosts[0].node, drawn))
+    list(
+        snapshot.fill(
+            simulator.hosts[0].node.table,
+            simulator.hosts[0].node.members,
+            simulator.hosts[0].node.context.now_us,
+            drawn,
+        )
+    )
     sites = [int(node["name"][1]) for node in drawn["nodes"]]
     found = {tuple(sorted((sites[a], sites[b]))): round(delay_ms) for a, b, delay_ms in drawn["links"]}
     assert found == dict(list(delays_ms.items())[:links])
@@ -74,6 +81,6 @@ def test_direct_unicast_sends_whole_copies_in_turn():
     simulator = chain(3, uplink_bps=8e6)
     source = simulator.hosts[0]
     made = source.node.forecast(None, 100_000, Options(), simulator.clock_us(source))
-    first, second = sorted(made.of_direct_unicast(source.node).arrival_ms.values())
+    first, second = sorted(source.node.inspector.forecaster.direct_unicast(made).arrival_ms.values())
     copy_ms = 110  # with the headers of its fragments
     assert (first + second, second > 2 * copy_ms) == (pytest.approx(3 * copy_ms + 10 + 20, rel=0.02), True)

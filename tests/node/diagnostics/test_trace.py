@@ -16,7 +16,9 @@ FORK = {(0, 1): 10, (0, 2): 15, (1, 3): 20, (1, 4): 30, (2, 3): 60, (2, 4): 70}
 def start(simulator, subject=None, size=16_000, **options):
     source = simulator.hosts[0]
     now_us = simulator.clock_us(source)
-    running = source.node.trace_source.start(source.node.forecast(subject, size, Options(**options), now_us), now_us)
+    running = source.node.inspector.trace_source.start(
+        source.node.forecast(subject, size, Options(**options), now_us), now_us
+    )
     simulator.touch(source)
     return running
 
@@ -40,11 +42,11 @@ def watch_probe(simulator):
     came_us = {}
     for host in simulator.hosts:
 
-        def take(*arguments, name=host.name, passed_on=host.node.trace_relay.take):
+        def take(*arguments, name=host.name, passed_on=host.node.inspector.trace_relay.take):
             came_us[name] = simulator.now_us
             passed_on(*arguments)
 
-        host.node.trace_relay.take = take
+        host.node.inspector.trace_relay.take = take
     return lambda name: (came_us[name] - came_us["n0"]) / 1000
 
 

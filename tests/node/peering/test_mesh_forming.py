@@ -62,7 +62,7 @@ def test_a_node_that_dies_while_links_are_made_is_not_hunted_for():
 def test_the_time_that_a_busy_node_lets_a_probe_lie_is_no_distance():
     near, far = chain(2).hosts
     measured, address = [], ("192.0.2.1", 1)
-    near.node.probes.on_delay = lambda node, address, delay_us: measured.append(delay_us)
+    near.node.on_probe_delay = lambda node, address, delay_us: measured.append(delay_us)
     near.node.probes.send(far.node.context.id, address)
     sent_us = near.node.context.now_us
     far.node.receive(near.node.outbox.pop()[0], address, far.node.context.now_us + 70_000, 60_000)

@@ -1,0 +1,213 @@
+"""The parts of a node, and all that they tell each other.
+
+A part calls the layers below it directly. To the layers above it speaks only through the listener protocol that it
+declares, and `Parts` is the listener of them all. So this file shows every message that goes upward.
+"""
+
+from functools import cached_property
+from random import Random
+from typing import TYPE_CHECKING
+
+from overlayd.lazy import LazyModule
+from overlayd.node.api import (
+    Address,
+    Config,
+)
+from overlayd.node.context import Context
+from overlayd.node.delivery.reorder_buffer import ReorderBuffer
+from overlayd.node.delivery.repair import Repair
+from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
+from overlayd.node.delivery.source import Source
+from overlayd.node.diagnostics.status import StatusReader
+from overlayd.node.lifecycle import Arrival, Departure
+from overlayd.node.membership.barrier import Barrier
+from overlayd.node.membership.members import Member, Members
+from overlayd.node.peering.dialler import Dialler
+from overlayd.node.peering.peer_latency import PeerLatencies
+from overlayd.node.peering.peer_selection import PeerSelection
+from overlayd.node.planning.planner import Planner
+from overlayd.node.planning.recipients import RecipientResolver
+from overlayd.node.routing.forwarding import Forwarding
+from overlayd.node.routing.path_vector import PathVector
+from overlayd.node.transport.link import Link
+from overlayd.node.transport.links import Links
+from overlayd.node.transport.probes import Probes
+from overlayd.node.transport.uplink import Uplink
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.messages import (
+    Advertisement,
+    AskKnown,
+    AskState,
+    EndOfRib,
+    Follow,
+    Known,
+    LinkDown,
+    LinkUtility,
+    Paths,
+    Poll,
+    Progress,
+    Skip,
+    State,
+    TraceReport,
+)
+
+if TYPE_CHECKING:
+    from overlayd.node.diagnostics import inspector as diagnostics
+else:
+    diagnostics = LazyModule("overlayd.node.diagnostics.inspector")
+
+
+class Parts:
+    """Makes the parts, lowest layer first, and passes the news of each to those that need it."""
+
+    def __init__(self, config: Config, rng: Random, now_us: int) -> None:
+        self.context = context = Context(config, rng, now_us)
+        self.uplink = Uplink(context)
+        self.links = links = Links(context, self.uplink, self)
+        self.probes = Probes(context, self.uplink, self)
+        self.routing = PathVector(context, links, self)
+        self.table = table = self.routing.table
+        self.members = members = Members(context, self.uplink, self)
+        self.dialler = Dialler(context, links, members)
+        self.latencies = PeerLatencies(context, links, members, self.probes)
+        self.peer_selection = PeerSelection(context, links, table, members, self.latencies)
+        self.forwarding = forwarding = Forwarding(context, links, table, self)
+        self.barrier = Barrier(context, members, forwarding)
+        self.resolver = RecipientResolver(context, table, members)
+        self.planner = Planner(context, table, members)
+        self.retransmit_buffer = RetransmitBuffer(context)
+        self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
+        self.source = Source(
+            context, links, members, self.resolver, self.planner, forwarding, self.retransmit_buffer, self.repair
+        )
+        self.reorder_buffer = ReorderBuffer(context, members, forwarding, self.resolver)
+        self.arrival = Arrival(context, links, members, self.dialler, self)
+        self.departure = Departure(context, links, self.routing, members, self.retransmit_buffer)
+        self.status_reader = StatusReader(context, links, members, self.retransmit_buffer)
+
+    @cached_property
+    def inspector(self) -> "diagnostics.Inspector":
+        return diagnostics.Inspector(
+            self.context,
+            self.links,
+            self.table,
+            self.forwarding,
+            self.members,
+            self.resolver,
+            self.planner,
+            self.status_reader,
+        )
+
+    # From the transport
+
+    def on_link_up(self, link: Link, seen_host: str) -> None:
+        self.routing.add_link(link)
+        self.members.seen_at(seen_host)
+        self.arrival.greet(link)
+        self.peer_selection.on_link_up(link)
+
+    def on_link_down(self, link: Link, failed: bool) -> None:
+        self.routing.remove_link(link, failed)
+        self.members.remove_link(link)
+        self.latencies.on_link_down(link, failed)
+        self.peer_selection.on_link_down(link, failed)
+        self.dialler.on_link_down(link)
+
+    def on_link_delay(self, link: Link) -> None:
+        self.routing.change_delay(link)
+        self.latencies.on_link_delay()
+
+    def on_frame(self, link: Link, kind: int, body: bytes) -> None:
+        self.forwarding.on_frame(link, kind, body)
+
+    def on_message(self, link: Link, message: object) -> None:
+        if isinstance(message, Paths):
+            self.routing.on_paths(link, message)
+        elif isinstance(message, LinkDown):
+            self.routing.on_links_down(message)
+        elif isinstance(message, Follow):
+            self.members.on_follow(link, message)
+        elif isinstance(message, Advertisement):
+            self.members.take_advertisement(message)
+        elif isinstance(message, EndOfRib):
+            self.arrival.on_end_of_rib(message)
+        elif isinstance(message, LinkUtility):
+            self.peer_selection.on_utility(link, message)
+
+    def on_tick(self) -> None:
+        self.routing.forget_old_causes()
+        self.routing.announce()
+        self.members.review()
+        self.dialler.tick()
+        self.peer_selection.tick()
+        self.repair.trim()
+        self.reorder_buffer.expire()
+
+    def queueing_us(self, peer: NodeId) -> int:
+        return self.members.queueing_us(peer)
+
+    def required_utility_us(self, caller: NodeId, offered_us: int) -> int:
+        return self.peer_selection.required_utility_us(caller, offered_us)
+
+    def on_probe_delay(self, node: NodeId, address: Address, delay_us: int) -> None:
+        self.latencies.on_probe_delay(node, address, delay_us)
+
+    # From routing
+
+    def on_first_hop(self, node: NodeId, link: Link | None) -> None:
+        self.members.on_first_hop(node, link)
+
+    def on_link_failure(self) -> None:
+        self.repair.on_failure()
+
+    def on_departure(self, node: NodeId) -> None:
+        self.members.forget(node)
+        if (link := self.links.by_peer.get(node)) is not None:
+            self.links.retire(link)
+
+    def on_announced(self) -> None:
+        self.members.follow()
+
+    def on_fragment(self, payload: bytes, seq_distance: int) -> None:
+        self.reorder_buffer.on_fragment(payload, seq_distance)
+
+    def on_trace_frame(self, link: Link, body: bytes) -> None:
+        self.inspector.trace_relay.on_frame(link, body)
+
+    def on_routed_message(self, message: object) -> None:
+        if isinstance(message, Progress):
+            self.repair.on_progress(message)
+        elif isinstance(message, Poll):
+            self.reorder_buffer.on_poll(message)
+        elif isinstance(message, Skip):
+            self.reorder_buffer.on_skip(message)
+        elif isinstance(message, AskKnown):
+            self.barrier.on_ask(message)
+        elif isinstance(message, Known):
+            self.barrier.on_known(message)
+        elif isinstance(message, TraceReport):
+            self.inspector.on_trace_report(message)
+        elif isinstance(message, AskState | State):
+            self.inspector.remote_state.on_message(message)
+
+    # From membership and the life cycle
+
+    def on_advertisement(self, member: Member) -> None:
+        self.repair.on_advertisement(member)
+        self.barrier.on_advertisement(member)
+        self.latencies.on_advertisement(member)
+        self.arrival.recheck()
+
+    def on_presence(self, member: Member) -> None:
+        self.repair.on_presence(member)
+        self.dialler.on_presence(member)
+        self.barrier.recheck()
+
+    def on_forget(self, member: Member) -> None:
+        self.retransmit_buffer.lapse(member)
+        self.latencies.on_forget(member)
+        self.peer_selection.on_forget(member)
+        self.barrier.recheck()
+
+    def on_ready(self) -> None:
+        self.barrier.open()
