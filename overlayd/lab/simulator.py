@@ -1,4 +1,4 @@
-"""Drives real nodes over a make-believe network, in virtual time. A seed fixes everything that happens."""
+"""Drives real nodes over a modelled network, in virtual time. A seed fixes everything that happens."""
 
 import heapq
 import math
@@ -8,6 +8,7 @@ from random import Random
 from typing import Any
 
 from overlayd.errors import OverlaydError
+from overlayd.lab.bottlenecks import Bottleneck, Policer
 from overlayd.node.api import Address, Config, Event, Notice, Options, Published
 from overlayd.node.core import Node
 from overlayd.node.timers import NEVER
@@ -25,7 +26,10 @@ class SimulationError(OverlaydError):
 
 @dataclass(eq=False)
 class Host:
-    """A machine. It keeps its site and uplink while nodes start and die on it."""
+    """A machine. It keeps its site and its lines while nodes start and die on it.
+
+    The uplink's rate and queue, the policer and the downlink may change at any time, and the node is not told.
+    """
 
     name: str
     site: int
@@ -33,6 +37,9 @@ class Host:
     uplink_bps: float
     node: Node
     clock_us: int  # how far its clock is off
+    uplink_queue_us: int = UPLINK_QUEUE_US  # a datagram that would wait longer is dropped
+    policer: Policer | None = None  # on what leaves the uplink
+    downlink: Bottleneck | None = None
     running: bool = True
     behind_nat: bool = False
     second_address: Address | None = None
@@ -42,6 +49,14 @@ class Host:
     socket_buffer: list[tuple[bytes, Address]] | None = None  # fills while the host is paused
     busy_until_us: float = 0
     wake_us: int = NEVER
+
+    def transmit(self, size: int, now_us: int) -> float | None:
+        """When a packet that is sent now has left the uplink, or None if its queue or the policer drops it."""
+        if self.busy_until_us > now_us + self.uplink_queue_us:
+            return None
+        self.sent_bytes += size
+        self.busy_until_us = max(self.busy_until_us, now_us) + 8e6 * size / self.uplink_bps
+        return self.policer.admit(size, self.busy_until_us) if self.policer else self.busy_until_us
 
 
 class Simulator:
@@ -56,10 +71,11 @@ class Simulator:
         self.jitter = 0.0  # each datagram's delay varies by up to this share either way, which also reorders them
         self.duplication = 0.0
         self.cuts: set[tuple[int, int]] = set()  # directed pairs of sites
+        self.bottlenecks: dict[tuple[int, int], Bottleneck] = {}  # on the way between directed pairs of sites
         self.tap: Callable[[Host, bytes, Address], None] | None = None  # sees every datagram that is sent
         self.on_notice: Callable[[Host, Notice], None] | None = None  # if set, notices are not kept
         self._by_address: dict[Address, Host] = {}
-        self._agenda: list[tuple[int, int, Host, bytes | None, Address]] = []
+        self._agenda: list[tuple[int, int, Host, bytes | None, Address, bool]] = []
         self._entries = 0
         self._addresses = 0
 
@@ -125,7 +141,7 @@ class Simulator:
         self.kill(host)
         config = {name: value for name, value in vars(host.node.context.config).items() if name != "addresses"}
         address = None if moved else host.address
-        return self.add(
+        successor = self.add(
             host.name,
             site=host.site,
             uplink_bps=host.uplink_bps,
@@ -134,6 +150,9 @@ class Simulator:
             address=address,
             config=config,
         )
+        successor.uplink_queue_us = host.uplink_queue_us
+        successor.policer, successor.downlink = host.policer, host.downlink
+        return successor
 
     def pause(self, host: Host) -> None:
         if host.socket_buffer is None:
@@ -164,11 +183,14 @@ class Simulator:
         end_us = self.now_us + round(seconds * 1e6)
         agenda = self._agenda
         while agenda and agenda[0][0] <= end_us:
-            self.now_us, _, host, datagram, address = heapq.heappop(agenda)
+            self.now_us, _, host, datagram, address, before_downlink = heapq.heappop(agenda)
             if datagram is None:
                 if host.wake_us == self.now_us:
                     host.wake_us = NEVER
                     self.touch(host)
+            elif before_downlink and host.downlink:
+                if (passed_us := host.downlink.admit(len(datagram) + IP_UDP_BYTES, self.now_us)) is not None:
+                    self._schedule(math.ceil(passed_us), host, datagram, address)
             elif host.socket_buffer is not None:
                 if len(host.socket_buffer) < 2000:
                     host.socket_buffer.append((datagram, address))
@@ -217,11 +239,9 @@ class Simulator:
     def _transmit(self, host: Host, datagram: bytes, address: Address) -> None:
         if self.tap is not None:
             self.tap(host, datagram, address)
-        if host.busy_until_us > self.now_us + UPLINK_QUEUE_US:
-            return
         size = len(datagram) + IP_UDP_BYTES
-        host.sent_bytes += size
-        host.busy_until_us = max(host.busy_until_us, self.now_us) + 8e6 * size / host.uplink_bps
+        if (left_us := host.transmit(size, self.now_us)) is None:
+            return
         if host.behind_nat:
             host.contacted.add(address)
         target = self._by_address.get(address)
@@ -234,12 +254,16 @@ class Simulator:
         if (host.site, target.site) in self.cuts or (self.loss and self.rng.random() < self.loss):
             return
         delay_us = 1000 * self.delay_ms(host.site, target.site) if host.site != target.site else 50.0
-        if delay_us == math.inf:
+        if bottleneck := self.bottlenecks.get((host.site, target.site)):
+            left_us = bottleneck.admit(size, left_us)
+        if delay_us == math.inf or left_us is None:
             return
         for _ in range(2 if self.duplication and self.rng.random() < self.duplication else 1):
             wobble = 1 + self.jitter * (2 * self.rng.random() - 1) if self.jitter else 1
-            self._schedule(math.ceil(host.busy_until_us + delay_us * wobble), target, datagram, source)
+            self._schedule(math.ceil(left_us + delay_us * wobble), target, datagram, source, before_downlink=True)
 
-    def _schedule(self, due_us: int, host: Host, datagram: bytes | None, address: Address) -> None:
+    def _schedule(
+        self, due_us: int, host: Host, datagram: bytes | None, address: Address, *, before_downlink: bool = False
+    ) -> None:
         self._entries += 1
-        heapq.heappush(self._agenda, (due_us, self._entries, host, datagram, address))
+        heapq.heappush(self._agenda, (due_us, self._entries, host, datagram, address, before_downlink))
