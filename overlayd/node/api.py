@@ -7,6 +7,7 @@ from overlayd.errors import OverlaydError
 
 # A numeric host and a port. IPv4 hosts are written plainly, never mapped into IPv6.
 Address = tuple[str, int]
+Objective = Literal["min-sum", "min-max"]
 
 
 def show_address(address: Address) -> str:
@@ -47,13 +48,14 @@ class Options:
     """How to send an event. Make one for many events: a node looks plans up by it."""
 
     to: frozenset[str] | None = None
-    objective: Literal["min-sum", "min-max"] = "min-sum"
+    objective: Objective = "min-sum"
     algorithm: str = "auto"
     encoding: Literal["list", "bloom"] = "list"
     reliable: bool = True
     deadline_us: int | None = None  # best effort only: drop the event once it has waited this long in queues
     delay_bound_us: int | None = None  # reach everyone this soon, with the fewest paid copies
     receipt: bool = False
+    paths: int = 1  # with 2, each receiver gets the event by two ways that share no relay
     not_here: frozenset[bytes] = frozenset()  # queue groups that this node cannot serve, as for a no-echo publisher
 
 

@@ -12,8 +12,9 @@ from overlayd.node.context import Context
 from overlayd.node.delivery.reorder_buffer import report_delay_us
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.membership.members import Member, Members
-from overlayd.node.planning.plan import Plan, size_class
+from overlayd.node.planning.plan import size_class
 from overlayd.node.planning.planner import Planner
+from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.routing.table import Table
 from overlayd.node.timers import NEVER
@@ -204,7 +205,7 @@ class Repair:
             self._choose(receiver, wants)
         # Each receiver may lack other batches. A tree for every such set would hold the source up for long.
         lacking = list(dict.fromkeys(receiver.member for wanted in wants.values() for receiver in wanted))
-        plans: dict[int, Plan] = {}
+        plans: dict[int, RoutedTree] = {}
         sent_bytes = latest_us = 0
         for batch in sorted(wants, key=lambda batch: batch.number):
             key = size_class(batch.size)
@@ -242,7 +243,7 @@ class Repair:
         # A batch that was filled leaves more to do, and a larger one wastes fewer round trips.
         receiver.full_batches = min(MAX_DOUBLINGS, receiver.full_batches + 1) if room <= 0 else 0
 
-    def _resend(self, batch: RetainedBatch, wanted: dict[ReceiverState, tuple[int, int]], plan: Plan) -> int:
+    def _resend(self, batch: RetainedBatch, wanted: dict[ReceiverState, tuple[int, int]], plan: RoutedTree) -> int:
         """Returns the bytes that this puts on the source's uplink."""
         seq_distances: dict[NodeId, int] = {
             receiver.member.id: seq_distance for receiver, (seq_distance, _) in wanted.items()

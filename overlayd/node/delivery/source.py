@@ -9,9 +9,9 @@ from overlayd.node.delivery.retransmit_buffer import RetainedBatch, RetransmitBu
 from overlayd.node.membership.members import Members
 from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import cut
-from overlayd.node.planning.plan import Plan
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import RecipientResolver, Recipients
+from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.transport.links import Links
 from overlayd.node.work_queue import Job, WorkQueue
@@ -101,7 +101,7 @@ class Source:
         data = batches.encode(context.config.name, recipients.queues, events)
         flow.count(len(data) + (len(data) // 1000 + 1) * FRAGMENT_OVERHEAD_BYTES, context.now_us)
         try:
-            plan = self._planner.plan(flow, len(data))
+            plan = self._planner.tree_for(flow, len(data))
         except Exception:
             if flow.options.reliable:
                 self._send_reliably(recipients, None, data, len(events), ticket)  # whatever went wrong, repair has it
@@ -112,7 +112,9 @@ class Source:
         self._best_effort_number += 1
         self._send(recipients, plan, None, 0, self._best_effort_number, data)
 
-    def _send_reliably(self, recipients: Recipients, plan: Plan | None, data: bytes, events: int, ticket: int) -> None:
+    def _send_reliably(
+        self, recipients: Recipients, plan: RoutedTree | None, data: bytes, events: int, ticket: int
+    ) -> None:
         retransmit_buffer, flow = self._retransmit_buffer, recipients.flow
         retransmit_buffer.number += 1
         number = retransmit_buffer.number
@@ -138,7 +140,7 @@ class Source:
     def _send(
         self,
         recipients: Recipients,
-        plan: Plan | None,
+        plan: RoutedTree | None,
         seq_distances: dict[NodeId, int] | None,
         flags: int,
         number: int,
@@ -169,7 +171,7 @@ class Source:
         flow.unqueued -= 1
 
     def _routes(
-        self, recipients: Recipients, plan: Plan, seq_distances: dict[NodeId, int] | None, number: int
+        self, recipients: Recipients, plan: RoutedTree, seq_distances: dict[NodeId, int] | None, number: int
     ) -> tuple[int, list[tuple[int, bytes]]]:
         if recipients.flow.options.encoding == "bloom":
             # A stranger that passes the filter does no harm if it wants the subject anyway, or else lacks the batch

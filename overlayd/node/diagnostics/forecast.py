@@ -28,7 +28,7 @@ class Forecast(NamedTuple):
 
     @property
     def is_settled(self) -> bool:
-        """A plan made on a glance at the best paths gives way to one on the full view."""
+        """A plan made on the best paths alone gives way to one on the full topology."""
         return self.plan.search.done and self.plan.topology.version >= 0
 
     def of_tree(self) -> PlanStatus:
@@ -58,8 +58,7 @@ class Forecaster:
         )
         size = len(batches.encode(config.name, queues, [Event(subject or b"", bytes(size))]))
         plan = self._planner.plan(flow, size)
-        self._planner.improve(plan)
-        longest = max((len(route) for _, route in plan.routes("list", None, None)), default=0)
+        longest = max((len(route) for _, route in plan.routed.routes("list", None, None)), default=0)
         problem = self._planner.problem(plan.topology, flow, shape_of(size, longest), plan.others_bps)
         return Forecast(flow, plan, problem, [self._members.name_of(known) for known in plan.topology.nodes], size)
 

@@ -30,7 +30,7 @@ class Trace:
     def __init__(self, forecast: Forecast) -> None:
         self.forecast = forecast
         # The plan's search may go on, and this is the tree that was traced.
-        self.branches = forecast.plan.branches
+        self.branches = forecast.plan.routed.branches
         self.tree = trees.Tree(forecast.plan.tree.children)  # a probe keeps to the order, even where events need not
         self.nodes = list_route.downward(self.branches, forecast.plan.topology.nodes[0])
         self.reports: dict[NodeId, TraceReport] = {}
@@ -54,7 +54,7 @@ class TraceSource:
         context.now_us = now_us
         self._number += 1
         trace, number = Trace(forecast), self._number
-        routes = forecast.plan.routes("list", None, None)
+        routes = forecast.plan.routed.routes("list", None, None)
         self._relay.take(None, routes, FRAGMENT.pack(REPAIR, context.id, number, 0, 0))
         send = partial(self._send_probe, number, routes, forecast.batch_bytes, forecast.flow.options)
         context.timer("send probe", send).by(now_us + SETUP_LEAD_US)

@@ -42,7 +42,7 @@ def keeps_up(members: Members, plan: Plan, rate_bps: float) -> bool:
     """Whether the plan's tree, and any that its search may still find, bears this rate."""
     return (plan.search.done or not is_stream(members, rate_bps)) and all(
         len(children) <= max_fanout(members, node, rate_bps, plan.others_bps.get(node, 0.0), False)
-        for node, children in plan.branches.items()
+        for node, children in plan.routed.branches.items()
     )
 
 
@@ -70,12 +70,12 @@ def is_still_loaded(members: Members, others_bps: dict[NodeId, float]) -> bool:
 
 def note_copies(plan: Plan, now_us: int) -> None:
     copies = {node: noted for node, noted in plan.copies.items() if now_us - noted[1] < LOAD_LAG_US}
-    for node, children in plan.branches.items():
+    for node, children in plan.routed.branches.items():
         if len(children) >= copies.get(node, (0, 0))[0]:
             copies[node] = len(children), now_us
     plan.copies = copies
 
 
 def is_overloaded(members: Members, plan: Plan) -> bool:
-    senders = [members.by_id[node].advertisement for node in plan.branches if node in members.by_id]
+    senders = [members.by_id[node].advertisement for node in plan.routed.branches if node in members.by_id]
     return any(advertisement.load_bps > OVERLOADED_SHARE * advertisement.uplink_bps for advertisement in senders)

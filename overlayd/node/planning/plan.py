@@ -1,22 +1,10 @@
-"""One tree, from the problem that it answers to the routes that carry it."""
-
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Final
+"""A flow's tree for one size of batch, with the problem that it answers and what it was planned on."""
 
 from overlayd import trees
-from overlayd.cache import BoundedCache
-from overlayd.lazy import LazyModule
+from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.routing.topology import TopologyGraph
-from overlayd.wire import list_route
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES
-
-if TYPE_CHECKING:
-    from overlayd.wire import bloom_route
-else:
-    bloom_route = LazyModule("overlayd.wire.bloom_route")
-
-MAX_ROUTE_SETS: Final = 4  # flows that take turns repeat a few patterns of `seq_distance`
 
 
 def size_class(size: int) -> int:
@@ -26,10 +14,9 @@ def size_class(size: int) -> int:
     return size >> shift << shift
 
 
-Route = tuple[int, bytes]  # the number of the link to a first hop, and what that hop is sent
-
-
 class Plan:
+    """A search for a tree, its best result so far, and the figures that tell when it is out of date."""
+
     def __init__(self, topology: TopologyGraph, problem: trees.Problem, search: trees.Search, now_us: int) -> None:
         self.topology = topology
         self.problem = problem
@@ -48,70 +35,17 @@ class Plan:
 
     def adopt(self) -> None:
         """Take the best tree that the search has so far."""
-        nodes, numbers = self.topology.nodes, self.topology.numbers
         self.tree = self.search.tree
-        self.branches = {
-            nodes[parent]: [(numbers[parent][child], nodes[child]) for child in children]
-            for parent, children in self.tree.children.items()
-        }
-        arrivals = trees.arrivals(self.problem, self.tree)
-        self.latest_us = int(1000 * max((arrivals[node] for node in self.problem.receivers), default=0))
-        self._routes: BoundedCache[object, list[Route]] = BoundedCache(MAX_ROUTE_SETS)
-
-    def routes(
-        self,
-        encoding: str,
-        seq_distances: Mapping[NodeId, int] | None,
-        known: Collection[NodeId] | None,
-        version: int = 0,
-    ) -> list[Route]:
-        """A route for each first hop, in send order. No `backs` means 1 for each receiver, as in any steady flow.
-
-        `known` is for Bloom routes, and `version` changes when it does.
-        """
-        key = version if encoding == "bloom" else None, None if seq_distances is None else tuple(seq_distances.items())
-        routes = self._routes.get(key)
-        if routes is None:
-            routes = self._encode(
-                encoding, dict.fromkeys(self.receivers, 1) if seq_distances is None else seq_distances, known
-            )
-            self._routes.put(key, routes)
-        return routes
-
-    def _encode(
-        self, encoding: str, seq_distances: Mapping[NodeId, int], known: Collection[NodeId] | None
-    ) -> list[Route]:
-        tops = self.branches.get(self.topology.nodes[0], [])
-        if encoding == "list":
-            return [
-                (number, route)
-                for number, top in tops
-                if (route := list_route.encode(self.branches, top, seq_distances))
-            ]
-        topology = self.topology
-        degree = max(map(len, topology.numbers))
-
-        def neighbours(node: NodeId) -> list[NodeId]:
-            return [topology.nodes[other] for other in topology.numbers[topology.index[node]]]
-
-        return [
-            (
-                number,
-                bloom_route.encode(
-                    self.branches, top, seq_distances, degree=degree, neighbours=neighbours, known=known
-                ),
-            )
-            for number, top in tops
-        ]
+        self.routed = RoutedTree.of(self.topology, self.problem, self.tree)
 
     def tree_in(self, topology: TopologyGraph) -> trees.Tree:
-        """The tree in another view's numbers, without what that view lacks."""
+        """The tree in another topology's numbers, without what that one lacks."""
         if topology is self.topology:
             return self.tree
         index = topology.index
         children = {
             index[parent]: kept
-            for parent, below in self.branches.items()
+            for parent, below in self.routed.branches.items()
             if parent in index and (kept := [index[child] for _, child in below if child in index])
         }
         return trees.Tree(children, self.tree.ordered)

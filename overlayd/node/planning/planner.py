@@ -1,6 +1,6 @@
 """Finds each batch a tree at once, and a better one for the next.
 
-Searches and surveys of a large table run in slices between datagrams, so neither a publish nor the loop waits on them.
+Searches, and reading the topology from a large table, run in slices between datagrams, so no publish waits on them.
 """
 
 from array import array
@@ -9,15 +9,17 @@ from typing import Final
 
 from overlayd import trees
 from overlayd.cache import BoundedCache
-from overlayd.node.api import Options
+from overlayd.node.api import Objective, Options
 from overlayd.node.context import Context
 from overlayd.node.membership.members import UNBOUNDED, Member, Members
 from overlayd.node.planning import capacity
 from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import Shape, shape_of
 from overlayd.node.planning.plan import Plan, size_class
+from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import TopologyGraph
+from overlayd.node.timers import NEVER
 from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.trees.buffers import COMPILED
 from overlayd.wire.datagrams import NodeId
@@ -29,15 +31,21 @@ MAX_SIZE_CLASSES: Final = 16
 LOAD_SLICES_AT_ONCE: Final = 4
 # A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
 STALE_US: Final = 2_500_000
-VIEW_LASTS_US: Final = 1_500_000  # likewise
-GLANCE_LASTS_US: Final = 300_000
+TOPOLOGY_LASTS_US: Final = 1_500_000  # likewise
+BEST_PATHS_LAST_US: Final = 300_000  # a tree that was planned on the best paths alone
 # A stream looks at its senders' loads this often, at a random moment so that two streams do not dodge together...
 REVIEW_US: Final = 10_000_000
 # ...but moves only for an overload, or after this long.
 LOADS_LAST_US: Final = 60_000_000
+# Plans for light flows of small batches are rationed by a token bucket, which keeps them to a few percent of a core.
+RATION_US_PER_NODE: Final = 5_000  # the time in which one plan is earned, for each node of the mesh
+RATION_BURST: Final = 16
+SMALL_BATCH_BYTES: Final = 16 << 10  # a larger one takes longer to send than to plan
 
 
 class Planner:
+    """Makes each flow's plans, keeps them while they hold, and improves them in the background."""
+
     def __init__(self, context: Context, table: Table, members: Members) -> None:
         self._context = context
         self._table = table
@@ -45,34 +53,80 @@ class Planner:
         self._topology: TopologyGraph | None = None
         self._latest: BoundedCache[tuple[str, str, int], Plan] = BoundedCache(64)
         self._searching: BoundedCache[Plan, bool] = BoundedCache(MAX_SEARCHES)  # a search that falls out of this pauses
+        self._everyone: dict[str, tuple[int, Flow]] = {}  # by objective, with the members' version
+        self._ration_spent_us = -NEVER
         self._searches = WorkQueue(context, "improve trees", take_turns=True)
         self._loading = WorkQueue(context, "load topology")
 
-    def plan(self, flow: Flow, size: int) -> Plan:
-        """A tree to those of the flow's receivers that can be reached."""
+    def tree_for(self, flow: Flow, size: int) -> RoutedTree:
+        """A tree to those of the flow's receivers that can be reached.
+
+        Receivers may be chosen anew for each event. When their sets come faster than plans are earned, they take their
+        branches of one tree to all nodes, which for small batches is nearly as good.
+        """
         kind = size_class(size)
         plan = flow.plans.get(kind)
+        if plan is not None and self._holds(plan, flow):
+            self.improve(plan)
+            return plan.routed
+        if not self._may_share(flow, size) or self._take_ration():
+            return self._replan(flow, size).routed
+        flow.plans.pop(kind, None)
+        everyone = self._flow_to_everyone(flow.options.objective)
+        everyone.count(size * len(flow.receivers) // max(1, len(everyone.receivers)), self._context.now_us)
+        shared = self.plan(everyone, size).routed
+        return shared.pruned([member.id for member in flow.receivers if member.absent_us is None])
+
+    def plan(self, flow: Flow, size: int) -> Plan:
+        """The flow's own plan, whatever it costs."""
+        plan = flow.plans.get(size_class(size))
         if plan is None or not self._holds(plan, flow):
-            if plan is None and len(flow.plans) >= MAX_SIZE_CLASSES:
-                del flow.plans[next(iter(flow.plans))]
-            reused = plan is not None
-            plan = flow.plans[kind] = self._make(flow, size, plan)
-            # Receiver sets that change with every small event would only pile searches up.
-            if not reused and flow.options.algorithm == "auto" and size <= FRAGMENT_ROOM:
-                return plan
-        if not plan.search.done:
+            plan = self._replan(flow, size)
+        self.improve(plan)
+        return plan
+
+    def _replan(self, flow: Flow, size: int) -> Plan:
+        kind = size_class(size)
+        former = flow.plans.get(kind)
+        if former is None and len(flow.plans) >= MAX_SIZE_CLASSES:
+            del flow.plans[next(iter(flow.plans))]
+        plan = flow.plans[kind] = self._make(flow, size, former)
+        # A set of receivers that has had one small event may never have another, and is not yet worth a search.
+        if former is not None or flow.options.algorithm != "auto" or size > FRAGMENT_ROOM:
             self.improve(plan)
         return plan
+
+    def _may_share(self, flow: Flow, size: int) -> bool:
+        options = flow.options
+        is_light = capacity.LOOSE_FANOUT * flow.planned_bps < self._members.own.advertisement.uplink_bps
+        return is_light and size <= SMALL_BATCH_BYTES and options.algorithm == "auto" and options.delay_bound_us is None
+
+    def _take_ration(self) -> bool:
+        now_us, cost_us = self._context.now_us, RATION_US_PER_NODE * len(self._members.by_id)
+        if self._ration_spent_us + cost_us > now_us:
+            return False
+        self._ration_spent_us = max(self._ration_spent_us, now_us - RATION_BURST * cost_us) + cost_us
+        return True
+
+    def _flow_to_everyone(self, objective: Objective) -> Flow:
+        members = self._members
+        version, flow = self._everyone.get(objective, (-1, None))
+        if flow is None or version != members.version:
+            others = tuple([member for member in members.by_id.values() if member is not members.own])
+            if flow is None or flow.receivers != others:
+                flow = Flow(others, (1,) * len(others), Options(objective=objective))
+            self._everyone[objective] = members.version, flow
+        return flow
 
     def improve(self, plan: Plan) -> None:
         if not plan.search.done and not self._searching.get(plan):
             self._searching.put(plan, True)
             self._searches.add(self._improve(plan))
 
-    def plan_repair(self, receivers: Sequence[Member], size: int, alive: Container[NodeId]) -> Plan:
+    def plan_repair(self, receivers: Sequence[Member], size: int, alive: Container[NodeId]) -> RoutedTree:
         """A quick tree that relays through `alive` alone, where it can."""
         flow = Flow(tuple(receivers), (1,) * len(receivers), Options(), alive)
-        return self._make(flow, size, None, remember=False)
+        return self._make(flow, size, None, remember=False).routed
 
     def _holds(self, plan: Plan, flow: Flow) -> bool:
         table, members, now_us = self._table, self._members, self._context.now_us
@@ -90,7 +144,7 @@ class Planner:
                 return False
             plan.planned_bps = flow.planned_bps
         outdated = plan.topology.version != table.version or plan.traits_version != members.traits_version
-        if outdated and now_us - plan.made_us > (STALE_US if plan.topology.version >= 0 else GLANCE_LASTS_US):
+        if outdated and now_us - plan.made_us > (STALE_US if plan.topology.version >= 0 else BEST_PATHS_LAST_US):
             return False
         if plan.others_bps and not capacity.is_still_loaded(members, plan.others_bps):
             plan.others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)
@@ -114,7 +168,7 @@ class Planner:
         receivers = [member.id for member in flow.receivers if member.absent_us is None]
         topology = self._current_topology()
         if topology is None or not all(node in topology.index for node in receivers):
-            topology = self._glance(receivers)
+            topology = self._best_paths(receivers)
         key = options.algorithm, options.objective, size_class(size)
         like = former or (self._latest.get(key) if remember else None)
         if former is not None:
@@ -127,9 +181,9 @@ class Planner:
         try:
             plan = self._search(topology, flow, shape_of(size), others_bps, like)
         except trees.TreeError:
-            # The view can be in pieces while routes change; the table's own paths never are.
+            # The topology can be in pieces while routes change; the table's own paths never are.
             plain = Flow(flow.receivers, flow.weights, Options())
-            plan = self._search(self._glance(receivers), plain, shape_of(size), {}, None, bounded=False)
+            plan = self._search(self._best_paths(receivers), plain, shape_of(size), {}, None, bounded=False)
             if options.algorithm != "auto":
                 text = (
                     f"{options.algorithm} cannot reach every receiver over the present links, so another tree is used"
@@ -207,21 +261,21 @@ class Planner:
 
     def _check_bound(self, plan: Plan) -> None:
         bound_ms = plan.problem.delay_bound_ms
-        if bound_ms is not None and plan.search.done and plan.latest_us > 1000 * bound_ms:
+        if bound_ms is not None and plan.search.done and plan.routed.latest_us > 1000 * bound_ms:
             text = (
                 f"a delay bound of {bound_ms:g} ms is out of reach: the fastest tree found takes "
-                f"{plan.latest_us / 1000:.1f} ms, and is used"
+                f"{plan.routed.latest_us / 1000:.1f} ms, and is used"
             )
             self._context.raise_problem("delay-bound", bound_ms, text)
 
-    def _glance(self, receivers: list[NodeId]) -> TopologyGraph:
+    def _best_paths(self, receivers: list[NodeId]) -> TopologyGraph:
         topology = TopologyGraph(self._table, self._context.now_us)
         topology.load_best_paths(receivers)
-        topology.version = -1  # outdated from the start, so that its plans move to a full view
+        topology.version = -1  # outdated from the start, so that its plans move to the full topology
         return topology
 
     def _current_topology(self) -> TopologyGraph | None:
-        """The newest full view in which no link is known to have failed, unless it is old."""
+        """The newest full topology in which no link is known to have failed, unless it is old."""
         table = self._table
         if not self._loading.is_busy and (self._topology is None or self._topology.version != table.version):
             self._loading.add(self._load_topology())
@@ -231,7 +285,9 @@ class Planner:
         if newest is None or newest.failures != table.failures:
             return None
         return (
-            newest if newest.version == table.version or self._context.now_us - newest.made_us < VIEW_LASTS_US else None
+            newest
+            if newest.version == table.version or self._context.now_us - newest.made_us < TOPOLOGY_LASTS_US
+            else None
         )
 
     def _load_topology(self) -> Job:

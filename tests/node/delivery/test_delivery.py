@@ -286,7 +286,7 @@ def test_a_fault_while_planning_loses_no_event(monkeypatch):
     source, other = simulator.hosts
     subscribe(simulator, [other])
     with monkeypatch.context() as broken:
-        broken.setattr(source.node.planner, "plan", None)
+        broken.setattr(source.node.planner, "tree_for", None)
         with pytest.raises(TypeError):
             simulator.publish(source, Event(b"news", b"first"))
     simulator.publish(source, Event(b"news", b"second"))
