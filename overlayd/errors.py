@@ -5,3 +5,7 @@ INTERPRETED = "running interpreted, which is far slower: install again with a C 
 
 class OverlaydError(Exception):
     """Its message is one line that names the cause, fit to show to a user."""
+
+
+class UsageError(OverlaydError):
+    """The command line is wrong, whatever the files and the mesh hold. The command exits with 2."""

@@ -5,15 +5,17 @@ for is imported, which keeps a daemon's start short.
 """
 
 import argparse
+import errno
 import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from overlayd import __version__
-from overlayd.errors import OverlaydError
+from overlayd.errors import OverlaydError, UsageError
 from overlayd.lazy import LazyModule
+from overlayd.text import printable
 
 COMMANDS = {
     "demo": "race the trees against direct unicast on a small mesh of local daemons",
@@ -31,11 +33,16 @@ COMMANDS = {
     "simulate": "run a large mesh in virtual time",
     "testbed": "run a mesh on this machine, and inject faults into it",
 }
+EXIT_FAILURE, EXIT_USAGE, EXIT_INTERRUPTED, EXIT_BROKEN_PIPE = 1, 2, 130, 141
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message}\n")
+        self.exit(EXIT_USAGE, f"{self.prog}: {printable(message)}\n")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        print(message, end="", file=file)  # argparse's own hides a failure to write
 
 
 def _parse(words: Sequence[str]) -> argparse.Namespace:
@@ -55,16 +62,40 @@ def main(words: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may hold what the locale cannot show
     try:
-        arguments = _parse(sys.argv[1:] if words is None else words)
-        code: int = arguments.run(arguments)
-        sys.stdout.flush()
+        return _run(sys.argv[1:] if words is None else words)
     except OverlaydError as error:
-        print(f"overlayd: {error}", file=sys.stderr)
-        return 1
+        return _fail(str(error), EXIT_USAGE if isinstance(error, UsageError) else EXIT_FAILURE)
     except KeyboardInterrupt:
-        return 130
+        return EXIT_INTERRUPTED
+    except MemoryError:
+        return _fail("out of memory", EXIT_FAILURE)
     except BrokenPipeError:
-        # Python would otherwise complain again when it flushes at exit.
+        return EXIT_BROKEN_PIPE
+    except OSError as error:
+        place = error.filename or ("cannot write the output" if error.errno in _NO_ROOM else "system error")
+        return _fail(printable(f"{place}: {error.strerror or error}"), EXIT_FAILURE)
+
+
+def _run(words: Sequence[str]) -> int:
+    try:
+        arguments = _parse(words)
+        code: int = arguments.run(arguments)
+        return code
+    finally:
+        _flush_output()
+
+
+def _flush_output() -> None:
+    if sys.stdout is None:  # the caller closed it
+        return
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # What could not be written is discarded, or Python would fail on it again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        raise
+
+
+def _fail(cause: str, code: int) -> int:
+    print(f"overlayd: {cause}", file=sys.stderr)
     return code

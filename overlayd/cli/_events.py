@@ -4,36 +4,82 @@ import argparse
 import base64
 import json
 import sys
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any, cast
 
 from overlayd.cli._values import checked
-from overlayd.client.values import Event
-from overlayd.text import printable, quoted
+from overlayd.client.values import Event, Options
+from overlayd.daemon.units import parse_duration
+from overlayd.lazy import LazyModule
+from overlayd.text import printable, quoted, suggest
+from overlayd.wire.names import is_node_name
 
-_OPTIONS = {
-    "to": ("NODES", "only to these nodes' subscribers, separated by commas"),
-    "objective": ("min-sum|min-max", "shorten the mean delay (default) or the longest"),
-    "algorithm": ("NAME", "how to build the tree (default: auto)"),
-    "encoding": ("list|bloom", "how the tree travels (default: list)"),
-    "delivery": ("reliable|best-effort", "whether losses are repaired (default: reliable)"),
-    "deadline": ("TIME", "drop a best-effort event that has waited this long, such as 50ms"),
-    "delay-bound": ("TIME", "reach everyone this soon, with the fewest paid copies"),
+if TYPE_CHECKING:
+    from overlayd.trees import algorithms
+else:
+    algorithms = LazyModule("overlayd.trees.algorithms")
+
+
+def _node_names(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",") if name.strip()]
+    for name in names:
+        if not is_node_name(name):
+            raise ValueError(f"{quoted(name)} is not a node's name")
+    return names
+
+
+def _algorithm(text: str) -> str:
+    if (name := text.strip().lower()) not in algorithms.ALGORITHMS:
+        hint = suggest(name, algorithms.ALGORITHMS) or "; `overlayd tree --help` lists them"
+        raise ValueError(f"{quoted(text)} is not an algorithm{hint}")
+    return name
+
+
+def _milliseconds(text: str) -> float:
+    if not (duration_us := parse_duration(text)):
+        raise ValueError("must be more than zero")
+    return duration_us / 1000
+
+
+def _one_of(*choices: str) -> dict[str, Any]:
+    return {"type": str.lower, "choices": choices, "metavar": "|".join(choices)}
+
+
+_NODES = {"type": checked(_node_names), "action": "extend", "metavar": "NODES"}
+_TIME = {"type": checked(_milliseconds), "metavar": "TIME"}
+# By the name of the library's argument: the flag's help, and what else argparse needs.
+_OPTION_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "to": ("only to these nodes, separated by commas", _NODES),
+    "objective": ("shorten the mean delay (default) or the longest", _one_of("min-sum", "min-max")),
+    "algorithm": ("how to build the tree (default: auto)", {"type": checked(_algorithm), "metavar": "NAME"}),
+    "encoding": ("how the tree is written into a datagram (default: list)", _one_of("list", "bloom")),
+    "delivery": ("whether losses are repaired (default: reliable)", _one_of("reliable", "best-effort")),
+    "deadline_ms": ("drop a best-effort event that has waited this long, such as 50ms", _TIME),
+    "delay_bound_ms": ("reach everyone this soon, with the fewest paid copies", _TIME),
+    "priority": ("a higher one overtakes a lower one (default: normal)", _one_of("urgent", "normal", "bulk")),
+    "paths": (
+        "with 2, reach each node by two ways that share no relay (default: 1)",
+        {"type": int, "choices": (1, 2), "metavar": "1|2"},
+    ),
 }
+
+
+def add_option_flags(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
+    """A flag for each of the library's publish options. `options_of` reads them back."""
+    for name, (summary, traits) in _OPTION_FLAGS.items():
+        if name not in without:
+            parser.add_argument(f"--{name.removesuffix('_ms').replace('_', '-')}", dest=name, help=summary, **traits)
+
+
+def options_of(arguments: argparse.Namespace) -> Options:
+    return cast(Options, {name: getattr(arguments, name, None) for name in _OPTION_FLAGS})
 
 
 def add_sending_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-H", "--header", action="append", default=[], type=checked(_header), metavar="NAME:VALUE", help="repeatable"
     )
-    for name, (form, summary) in _OPTIONS.items():
-        parser.add_argument(f"--{name}", metavar=form, help=summary, action="append" if name == "to" else "store")
-
-
-def headers_of(arguments: argparse.Namespace) -> dict[str, str]:
-    headers = dict(arguments.header)
-    for name in _OPTIONS:
-        if (value := getattr(arguments, name.replace("-", "_"))) is not None:
-            headers[f"Overlay-{name.title()}"] = ",".join(value) if name == "to" else value
-    return headers
+    add_option_flags(parser)
 
 
 def add_printing_flags(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,8 @@
 import argparse
 
 from overlayd.cli._values import count, rate, seed
-from overlayd.lab.emulation.network import MAX_SITES, EmulationError, Network
+from overlayd.errors import UsageError
+from overlayd.lab.emulation.network import MAX_SITES, Network
 from overlayd.lab.geography import world
 from overlayd.lab.latency import Overrides, add_latency_flags, read_latencies
 
@@ -28,7 +29,7 @@ def network_from_flags(arguments: argparse.Namespace) -> Network:
     overrides = Overrides.from_flags(arguments)
     if arguments.matrix is None:
         if overrides != Overrides():
-            raise EmulationError("the --latency-* flags are about the file of --matrix, and there is none")
+            raise UsageError("the --latency-* flags are about the file of --matrix, and there is none")
         return Network.of(world(arguments.nodes or arguments.usual_nodes, arguments.seed), *arguments.uplink)
     table = read_latencies(arguments.matrix, overrides)
     nodes = arguments.nodes or min(arguments.usual_nodes, len(table.names))

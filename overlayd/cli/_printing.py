@@ -3,9 +3,15 @@
 import json
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from overlayd.lazy import LazyModule
 from overlayd.text import printable
+
+if TYPE_CHECKING:
+    from rich import cells
+else:
+    cells = LazyModule("rich.cells")
 
 
 def print_json(content: Any) -> None:
@@ -14,8 +20,7 @@ def print_json(content: Any) -> None:
 
 def print_table(heading: Sequence[str], rows: Sequence[Sequence[object]], right: Sequence[int] = ()) -> None:
     """Plain columns that never wrap, so that `grep` and `awk` work. Those numbered in `right` are aligned right."""
-    from rich.cells import cell_len
-
+    cell_len = cells.cell_len
     lines = [[printable(str(cell)) for cell in row] for row in ([heading, *rows] if heading else rows)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     for line in lines:

@@ -10,10 +10,11 @@ from overlayd.cli._network import add_network_flags, network_from_flags
 from overlayd.cli._printing import print_json, print_table
 from overlayd.cli._values import between, count
 from overlayd.daemon.units import parse_size, show_rate, show_size
+from overlayd.errors import UsageError
 from overlayd.lab.demo.fleet import Member, fleet
 from overlayd.lab.demo.race import SUBJECT, Result, race, settle
 from overlayd.lab.drawing import render_text
-from overlayd.lab.emulation.network import EmulationError, Network
+from overlayd.lab.emulation.network import Network
 
 MAX_NODES = 48  # each has a link to every other, and all share this machine's processors
 STAY_INTERVAL_S = 2.0
@@ -31,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     network = network_from_flags(arguments)
     if len(network.names) > MAX_NODES:
-        raise EmulationError(f"the demo runs at most {MAX_NODES} nodes; `overlayd testbed` runs more")
+        raise UsageError(f"the demo runs at most {MAX_NODES} nodes; `overlayd testbed` runs more")
     return asyncio.run(_until_signal(network, arguments))
 
 

@@ -5,20 +5,32 @@ import sys
 import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from overlayd.cli._printing import print_json, print_table, warn
 from overlayd.cli._values import between, count, rate, seed
 from overlayd.daemon.units import parse_number, parse_size
-from overlayd.errors import INTERPRETED
+from overlayd.errors import INTERPRETED, UsageError
 from overlayd.lab.evaluation import report
 from overlayd.lab.evaluation.study import EvaluationError, Results, Study
 from overlayd.lab.geography import world
 from overlayd.lab.latency import LatencyTable, Overrides, add_latency_flags, read_latencies
 from overlayd.lab.latency.text import tidy
+from overlayd.lazy import LazyModule
 from overlayd.text import printable, quoted, suggest
 from overlayd.trees.buffers import COMPILED
 from overlayd.trees.errors import needing_lab_extra
 from overlayd.trees.problem import OBJECTIVES
+
+# These need the lab extra.
+if TYPE_CHECKING:
+    from overlayd.lab.evaluation import claims, forecast, plots, sweeps
+else:
+    claims, forecast, plots, sweeps = (
+        LazyModule(f"overlayd.lab.evaluation.{name}") for name in ("claims", "forecast", "plots", "sweeps")
+    )
 
 SWEEPS = ("nodes", "degree", "receivers", "send", "fluctuation", "models")
 CLAIMS = ("omni", "alpha", "brosh", "optimum", "min-cost")
@@ -31,7 +43,9 @@ _WIDTH = 110
 
 def configure(parser: argparse.ArgumentParser) -> None:
     flag = parser.add_argument
-    flag("table", nargs="?", metavar="FILE", help="a latency file (default: cities, by a model)")
+    flag(
+        "table", nargs="?", metavar="FILE", help="a latency file, or - for standard input (default: cities, by a model)"
+    )
     flag("--matrix", metavar="FILE", help="the same, as the other commands take it")
     flag("--nodes", type=count(2, 5000), metavar="N", help="use only so many of its nodes")
     flag("--seed", type=seed, default=0, help="of all that is drawn at random (default: 0)")
@@ -41,9 +55,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flag = parser.add_argument_group("a forecast: what direct unicast and overlayd would deliver").add_argument
     flag("--size", type=between(parse_size, "0", "16MiB"), help="of an event (default: 1kB)")
     flag("--uplink", type=_uplink, action="append", metavar="[NAME=]RATE", help="of one node, or of all without one")
-    flag("--source", action="append", metavar="NAME", help=f"repeatable (default: up to {USUAL_SOURCES} nodes in turn)")
-    flag("--to", action="append", metavar="NAME", help="a receiver; repeatable (default: every node)")
-    flag("--relay", action="append", metavar="NAME", help="an extra node that only relays: show what it would gain")
+    flag(
+        "--source",
+        action="append",
+        metavar="NODES",
+        help=f"that publish (default: up to {USUAL_SOURCES} nodes in turn)",
+    )
+    flag("--to", action="append", metavar="NODES", help="that receive, separated by commas (default: every node)")
+    flag("--relay", action="append", metavar="NODES", help="extra nodes that only relay: show what they would gain")
     flag("--objective", choices=OBJECTIVES, help="the mean delay (default), or the last receiver's")
 
     flag = parser.add_argument_group(f"studies, on up to {USUAL_NODES} nodes unless --nodes says more").add_argument
@@ -72,11 +91,13 @@ def run(arguments: argparse.Namespace) -> int:
         for flags in (_FORECAST_FLAGS, _STUDY_FLAGS)
     )
     if for_forecast and for_studies:
-        raise EvaluationError(f"{for_forecast[0]} is for a forecast and {for_studies[0]} for studies: run each alone")
+        raise UsageError(f"{for_forecast[0]} is for a forecast and {for_studies[0]} for studies: run each alone")
     if arguments.table and arguments.matrix:
-        raise EvaluationError("give one latency file, with --matrix or without")
+        raise UsageError("give one latency file, with --matrix or without")
     if path := arguments.table or arguments.matrix:
         table = read_latencies(path, Overrides.from_flags(arguments))
+    elif Overrides.from_flags(arguments) != Overrides():
+        raise UsageError("the --latency-* flags are about a latency file, and there is none")
     else:
         table = world(arguments.nodes or (USUAL_FLEET if for_forecast else USUAL_NODES), arguments.seed)
     if (arguments.nodes or 2) > len(table.names):
@@ -107,38 +128,34 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _studies(arguments: argparse.Namespace, table: LatencyTable) -> list[Study]:
-    from overlayd.lab.evaluation.claims import Claims
-    from overlayd.lab.evaluation.sweeps import Setting, Sweeps, complete_delays
-
-    delays = complete_delays(table)
+    delays = sweeps.complete_delays(table)
     nodes, runs = arguments.nodes or min(USUAL_NODES, len(delays)), arguments.runs or USUAL_RUNS
     degree = min(arguments.degree or max(4, nodes // 10), nodes - 1)
     send_ms = 100 if arguments.send_ms is None else arguments.send_ms
-    base = Setting(nodes, degree, nodes - 1, send_ms, arguments.model or "small-world")
-    sweeps, claims = Sweeps(delays, base, runs, arguments.seed), Claims(delays, nodes, runs, arguments.seed)
-    return [(sweeps if name in SWEEPS else claims).study(name) for name in dict.fromkeys(arguments.study or SWEEPS)]
+    base = sweeps.Setting(nodes, degree, nodes - 1, send_ms, arguments.model or "small-world")
+    sweep = sweeps.Sweeps(delays, base, runs, arguments.seed)
+    claim = claims.Claims(delays, nodes, runs, arguments.seed)
+    return [(sweep if name in SWEEPS else claim).study(name) for name in dict.fromkeys(arguments.study or SWEEPS)]
 
 
 def _forecast(arguments: argparse.Namespace, table: LatencyTable) -> Study:
-    from overlayd.lab.evaluation.forecast import MAX_NODES, Fleet, Traffic, forecast
-    from overlayd.lab.evaluation.sweeps import complete_delays
-
     sources, receivers, relays = (_names(table, flag, getattr(arguments, flag)) for flag in ("source", "to", "relay"))
     for name in relays:
         if name in sources or name in receivers:
-            raise EvaluationError(f"{quoted(name)} is given as --relay, so it can neither publish nor receive")
+            raise UsageError(f"{quoted(name)} is given as --relay, so it can neither publish nor receive")
     rates = dict(arguments.uplink or ())
     usual_bps = rates.pop(None, None)
-    uplink_bps = table.uplink_bps | {_names(table, "uplink", [name])[0]: bps for name, bps in rates.items()}
+    uplink_bps = table.uplink_bps | {
+        name: bps for text, bps in rates.items() for name in _names(table, "uplink", [text])
+    }
 
     wanted = arguments.nodes or len(table.names)
-    if wanted > MAX_NODES:
-        raise EvaluationError(f"a forecast takes at most {MAX_NODES} nodes, not {wanted}: draw some with --nodes")
+    if wanted > (most := forecast.MAX_NODES):
+        raise EvaluationError(f"a forecast takes at most {most} nodes, not {wanted}: draw some with --nodes")
     named = dict.fromkeys([*sources, *receivers, *relays])
     drawn = [name for name in table.sample(wanted, arguments.seed).names if name not in named]
     kept = {*named, *drawn[: max(0, wanted - len(named))]}
-    nodes = [node for node, name in enumerate(table.names) if name in kept]
-    names = [table.names[node] for node in nodes]
+    names = [name for name in table.names if name in kept]
     for name in names:
         if uplink_bps.setdefault(name, usual_bps) is None:
             raise EvaluationError(f"the uplink of {quoted(name)} is unknown: give --uplink RATE, such as 100Mbit")
@@ -151,13 +168,17 @@ def _forecast(arguments: argparse.Namespace, table: LatencyTable) -> Study:
     if not sources:
         shown = min(USUAL_SOURCES, len(publishers))
         publishers = [publishers[at * len(publishers) // shown] for at in range(shown)]
-    fleet = Fleet(names, complete_delays(table)[nodes][:, nodes], {name: uplink_bps[name] for name in names})
+    delays = np.array(table.subset(names, complete=True).one_way_ms)
+    fleet = forecast.Fleet(names, delays, {name: uplink_bps[name] for name in names})
     size = 1000 if arguments.size is None else arguments.size
-    return forecast(fleet, Traffic(size, arguments.objective or OBJECTIVES[0], publishers, receivers, relays))
+    traffic = forecast.Traffic(size, arguments.objective or OBJECTIVES[0], publishers, receivers, relays)
+    return forecast.forecast(fleet, traffic)
 
 
 def _names(table: LatencyTable, flag: str, given: Sequence[str] | None) -> list[str]:
-    names = list(dict.fromkeys(map(tidy, given or ())))
+    """Commas separate names, unless the whole text is one node's name, such as "Washington, D.C."."""
+    words = (word for text in given or () for word in ([text] if tidy(text) in table.names else text.split(",")))
+    names = list(dict.fromkeys(map(tidy, words)))
     for name in names:
         if name not in table.names:
             hint = suggest(name, table.names, quoted)
@@ -167,7 +188,7 @@ def _names(table: LatencyTable, flag: str, given: Sequence[str] | None) -> list[
 
 def _saver(out: Path) -> Callable[[Results], None]:
     """Makes the folder at once, so that a wrong path costs no run."""
-    from overlayd.lab.evaluation.plots import write_plot
+    write_plot = plots.write_plot
 
     def attempt(write: Callable[[], None]) -> None:
         try:

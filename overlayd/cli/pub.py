@@ -8,11 +8,13 @@ from collections.abc import AsyncIterator
 from dataclasses import asdict
 from typing import NamedTuple
 
-from overlayd.cli._events import add_sending_flags, headers_of
+from overlayd.cli._events import add_sending_flags, options_of
 from overlayd.cli._stdin import read_all, read_lines
 from overlayd.cli._talk import add_connection_flags, talk
+from overlayd.cli._values import subject as checked_subject
 from overlayd.client.mesh import Mesh
-from overlayd.errors import OverlaydError
+from overlayd.client.values import as_headers
+from overlayd.errors import OverlaydError, UsageError
 from overlayd.text import printable
 
 _JSON_KEYS = {"subject", "data", "data_base64", "headers", "reply", "source"}
@@ -26,7 +28,13 @@ class _Outgoing(NamedTuple):
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("subject", metavar="SUBJECT", nargs="?", help="needed unless each line of --json has its own")
+    parser.add_argument(
+        "subject",
+        type=checked_subject,
+        metavar="SUBJECT",
+        nargs="?",
+        help="needed unless each line of --json has its own",
+    )
     parser.add_argument("data", metavar="DATA", nargs="?", help="without it, each line of standard input is an event")
     forms = parser.add_mutually_exclusive_group()
     forms.add_argument("--raw", action="store_true", help="all of standard input is one event")
@@ -40,15 +48,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.subject is None and not arguments.json:
-        raise OverlaydError("pub needs a SUBJECT")
+        raise UsageError("pub needs a SUBJECT")
     if arguments.data is not None and (arguments.raw or arguments.json):
-        raise OverlaydError("--raw and --json say how to read standard input, so give no DATA with them")
+        raise UsageError("--raw and --json say how to read standard input, so give no DATA with them")
     talk(arguments, lambda mesh: _publish(mesh, arguments))
     return 0
 
 
 async def _publish(mesh: Mesh, arguments: argparse.Namespace) -> None:
-    common, unreached = headers_of(arguments), set[str]()
+    common, unreached = dict(arguments.header) | as_headers(options_of(arguments)), set[str]()
     async for subject, data, headers, reply in _events(arguments):
         if arguments.receipt:
             receipt = await mesh.publish(subject, data, headers=headers | common, reply=reply, receipt=True)

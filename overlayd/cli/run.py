@@ -2,7 +2,7 @@
 
 import argparse
 
-from overlayd.daemon.config.flags import add_flags, load_settings
+from overlayd.daemon.config.flags import add_flags, check_flags, load_settings
 from overlayd.daemon.process import serve
 
 
@@ -16,5 +16,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    check_flags(arguments)
     serve(lambda: load_settings(arguments))
     return 0

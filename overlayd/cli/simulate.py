@@ -8,7 +8,7 @@ from dataclasses import asdict
 from overlayd.cli._printing import print_json, print_table
 from overlayd.cli._values import between, count, rate, seed
 from overlayd.daemon.units import parse_duration, parse_share, show_size
-from overlayd.errors import OverlaydError
+from overlayd.errors import UsageError
 from overlayd.lab.geography import world
 from overlayd.lab.latency import LatencyTable, Overrides, add_latency_flags, read_latencies
 from overlayd.lab.latency.table import LatencyError
@@ -57,7 +57,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     if not arguments.matrix and Overrides.from_flags(arguments) != Overrides():
-        raise OverlaydError("the --latency-* flags are about the files of --matrix, and there is none")
+        raise UsageError("the --latency-* flags are about the files of --matrix, and there is none")
     if arguments.campaign:
         return _campaign(arguments)
     tables = _tables(arguments)
@@ -130,7 +130,7 @@ def _row(phase: Phase) -> list[object]:
 def _campaign(arguments: argparse.Namespace) -> int:
     for name in "matrix", "uplink", "churn", "loss", "jitter", "idle":
         if getattr(arguments, name) is not None:
-            raise OverlaydError(f"a campaign draws its own conditions, and takes no --{name}")
+            raise UsageError(f"a campaign draws its own conditions, and takes no --{name}")
     failures, faults, deliveries = [], 0, 0
     for number in range(arguments.seed, arguments.seed + arguments.campaign):
         trial = Trial(number, arguments.nodes)

@@ -7,7 +7,7 @@ import sys
 from overlayd.cli._events import add_printing_flags, render, write_out
 from overlayd.cli._printing import warn
 from overlayd.cli._talk import add_connection_flags, talk
-from overlayd.cli._values import checked, count
+from overlayd.cli._values import checked, count, pattern
 from overlayd.client.errors import TimedOutError
 from overlayd.client.mesh import Mesh
 from overlayd.client.values import Gap
@@ -18,7 +18,9 @@ EXIT_MISSED = 3
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = f"Gaps are reported on standard error, and make the exit code {EXIT_MISSED}."
-    parser.add_argument("pattern", metavar="PATTERN", help="a subject, or a pattern such as 'prices.*' or 'prices.>'")
+    parser.add_argument(
+        "pattern", type=pattern, metavar="PATTERN", help="a subject, or a pattern such as 'prices.*' or 'prices.>'"
+    )
     parser.add_argument("--queue", metavar="GROUP", help="share the events with this group's other members")
     parser.add_argument("-n", "--count", type=count(1, 10**18), help="exit after this many events")
     parser.add_argument(

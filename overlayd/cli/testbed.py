@@ -13,9 +13,11 @@ from overlayd.cli._network import add_network_flags, network_from_flags
 from overlayd.cli._printing import print_json, print_table
 from overlayd.cli._values import between, rate
 from overlayd.daemon.units import parse_duration, parse_share, show_rate
-from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Fault, Folder
+from overlayd.errors import UsageError
+from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, Fault, Folder
 from overlayd.lab.emulation.node import add_node_flags, run_node
 from overlayd.lazy import LazyModule
+from overlayd.text import quoted
 
 # A node of the testbed has no use for the client library, which this imports.
 if TYPE_CHECKING:
@@ -128,6 +130,8 @@ def _logs(folder: Folder, arguments: argparse.Namespace) -> None:
 
 def _order(folder: Folder, arguments: argparse.Namespace) -> None:
     if arguments.one_way and arguments.a is None and arguments.action != "uplink":
-        raise EmulationError("--one-way needs the node that sends")
+        raise UsageError("--one-way needs the node that sends")
+    if arguments.a is not None and arguments.a == arguments.b:
+        raise UsageError(f"a link needs two different nodes, not {quoted(arguments.a)} twice")
     folder.order(Fault(arguments.action, arguments.a, arguments.b, arguments.one_way, arguments.value))
     time.sleep(ORDERS_WITHIN_NS / 1e9)  # from then on it holds for every datagram

@@ -3,11 +3,11 @@
 import argparse
 from typing import Any
 
+from overlayd.cli._events import add_option_flags, options_of
 from overlayd.cli._printing import print_json, print_table
 from overlayd.cli._talk import add_connection_flags, talk
-from overlayd.cli._values import checked
-from overlayd.client.values import Options
-from overlayd.daemon.units import parse_duration, parse_size, show_size
+from overlayd.cli._values import checked, subject
+from overlayd.daemon.units import parse_size, show_size
 from overlayd.lab.drawing import PLAIN_BRANCHES, outline
 from overlayd.text import printable
 
@@ -17,26 +17,17 @@ _NOTES = {"uplink": "slow uplink", "queue": "slow to pass it on"}
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "No subscriber sees the probe. The exit code is 1 if it did not reach every node."
-    parser.add_argument("subject", nargs="?", metavar="SUBJECT", help="trace to its subscribers (default: every node)")
-    parser.add_argument("--to", action="append", metavar="NODES", help="only to these nodes, separated by commas")
+    parser.add_argument(
+        "subject", nargs="?", type=subject, metavar="SUBJECT", help="trace to its subscribers (default: every node)"
+    )
     parser.add_argument("--size", type=checked(parse_size), default=1000, help="of the event (default: 1kB)")
-    parser.add_argument("--objective", metavar="min-sum|min-max", help="shorten the mean delay or the longest")
-    parser.add_argument("--algorithm", metavar="NAME", help="how to build the tree")
-    parser.add_argument("--delivery", metavar="reliable|best-effort", help="whether the links repair losses")
-    parser.add_argument("--delay-bound", type=checked(parse_duration), metavar="TIME", help="as for `overlayd pub`")
+    add_option_flags(parser, without=("encoding", "deadline_ms"))
     parser.add_argument("--json", action="store_true", help="print the trace as JSON")
     add_connection_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = Options(
-        to=arguments.to and [name.strip() for name in ",".join(arguments.to).split(",")],
-        objective=arguments.objective,
-        algorithm=arguments.algorithm,
-        delivery=arguments.delivery,
-        delay_bound_ms=arguments.delay_bound and arguments.delay_bound / 1000,
-    )
-    trace = talk(arguments, lambda mesh: mesh.trace(arguments.subject, arguments.size, **options))
+    trace = talk(arguments, lambda mesh: mesh.trace(arguments.subject, arguments.size, **options_of(arguments)))
     if arguments.json:
         print_json(trace)
     else:

@@ -5,13 +5,15 @@ import json
 import sys
 import time
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from overlayd.cli._printing import warn
-from overlayd.cli._values import checked
+from overlayd.cli._values import between, checked
 from overlayd.daemon.units import parse_number
-from overlayd.errors import INTERPRETED
+from overlayd.errors import INTERPRETED, UsageError
 from overlayd.lab.drawing import PLAIN_BRANCHES, render_dot, render_svg, render_text
 from overlayd.lab.problem_file import read_problem
+from overlayd.lazy import LazyModule
 from overlayd.text import printable
 from overlayd.trees import Problem, Tree, TreeError, arrivals, build, mean_and_max_ms
 from overlayd.trees.algorithms import ALGORITHMS
@@ -21,6 +23,11 @@ from overlayd.trees.mdom.routing_table import RoutingTable
 from overlayd.trees.problem import OBJECTIVES
 from overlayd.trees.related.shaping import ROUNDING, bound_ms, cost, overloads, paid_copies
 
+if TYPE_CHECKING:
+    from overlayd.trees.related import send_order
+else:
+    send_order = LazyModule("overlayd.trees.related.send_order")
+
 _MAX_NAMED = 5
 
 
@@ -28,12 +35,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "algorithms:\n" + "\n".join(f"  {name:13}{each.summary}" for name, each in ALGORITHMS.items())
     flag, amount = parser.add_argument, checked(parse_number)
-    flag("file", metavar="FILE", help="JSON with source, receivers, nodes and links")
+    flag("file", metavar="FILE", help="JSON with source, receivers, nodes and links; - is standard input")
     flag("--algorithm", choices=ALGORITHMS, metavar="A", help="default: auto, or min-cost under a delay bound")
     flag("--objective", choices=OBJECTIVES, help="the mean delay (default), or the last receiver's")
     flag("--delay-bound-ms", type=amount, metavar="MS", help="in place of the file's delay_bound_ms")
     flag("--budget", type=amount, metavar="COST", help="for find-tree and min-depth: the most to pay relays")
-    flag("--alpha", type=amount, help="for find-tree: 0 favours near nodes, 1 high fan-outs (default: 0.3)")
+    flag(
+        "--alpha",
+        type=between(parse_number, "0", "1"),
+        help="for find-tree: 0 favours near nodes, 1 high fan-outs (default: 0.3)",
+    )
     flag("--unordered", action="store_true", help="for exact and mlrs: plan for children in no set order")
     form = parser.add_mutually_exclusive_group().add_argument
     form("--format", choices=["text", "json", "dot", "svg"], default="text", help="default: text")
@@ -78,7 +89,7 @@ def _options(arguments: argparse.Namespace, name: str) -> dict[str, float]:
     options = {option: value for option, value in given.items() if value is not None}
     for option in options.keys() - set(ALGORITHMS[name].options):
         takers = " and ".join(other for other, algorithm in ALGORITHMS.items() if option in algorithm.options)
-        raise TreeError(f"--{option.replace('ordered', 'unordered')} is for {takers}, not {name}")
+        raise UsageError(f"--{option.replace('ordered', 'unordered')} is for {takers}, not {name}")
     return options
 
 
@@ -89,7 +100,7 @@ def _timed_build(problem: Problem, name: str, objective: str, options: dict[str,
         problem.paths = RoutingTable(problem).fill()
     if problem.switch_ms:
         with needing_lab_extra("switch_ms"):
-            from overlayd.trees.related.send_order import best_order
+            best_order = send_order.best_order
     started = time.perf_counter()
     tree = build(problem, name, objective, **options)
     if problem.switch_ms and tree.ordered:

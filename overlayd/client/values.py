@@ -72,6 +72,8 @@ class Options(TypedDict, total=False):
     delivery: Literal["reliable", "best-effort"] | None
     deadline_ms: float | None
     delay_bound_ms: float | None
+    priority: Literal["urgent", "normal", "bulk"] | None
+    paths: Literal[1, 2] | None
 
 
 def is_option(header: str) -> bool:

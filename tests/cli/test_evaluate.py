@@ -58,6 +58,15 @@ def test_a_table_with_uplinks_is_a_forecast_and_its_names_stay_text(evaluate, tm
     assert "=a$1$" in {element.text for element in ElementTree.parse(tmp_path / "made/here/forecast.svg").iter()}
 
 
+def test_commas_separate_names_unless_a_name_has_them(evaluate, tmp_path):
+    (tmp_path / "sites.csv").write_text(SITES.replace("hub", '"c,b"'))
+
+    def forecast(*flags):
+        return figures(evaluate("sites.csv", "--source", "=a$1$", "--json", *flags)[1])["forecast"][MEAN]
+
+    assert forecast("--to", "b, c") == forecast("--to", "b", "--to", "c") != forecast("--to", "c,b")
+
+
 def test_the_sweeps_share_their_base_setting_and_each_varies_its_own(evaluate, tmp_path, monkeypatch):
     monkeypatch.setattr(plots, "write_plot", lambda results, path: None)  # drawn once, below
     code, out, errors = evaluate("--nodes", "12", "--runs", "1", "--json")
@@ -104,10 +113,8 @@ def test_the_likely_links_keep_to_the_budget_and_near_a_full_meshs_paths():
     ("words", "cause"),
     [
         (["--size", "1kB"], 'the uplink of "frankfurt" is unknown'),
-        (["--size", "1kB", "--runs", "2"], "--size is for a forecast and --runs for studies"),
         (["sites.csv", "--source", "hubb"], 'no node "hubb"; did you mean "hub"?'),
         (["sites.csv", "--uplink", "x=1Mbit"], '--uplink: the latency table has no node "x"'),
-        (["sites.csv", "--to", "b", "--relay", "b"], "neither publish nor receive"),
         (["sites.csv", "--to", "b", "--source", "b"], "a receiver besides each source"),
         (["sites.csv", "--nodes", "5"], "cannot take 5 nodes"),
         (["sites.csv", "--out", "sites.csv"], "cannot write to sites.csv"),

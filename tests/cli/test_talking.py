@@ -112,9 +112,6 @@ def test_an_event_is_one_line_and_cannot_drive_a_terminal():
     [
         ("pub s x --to mars", "mars"),
         ("pub s x -H Overlay-Too:a", "unknown header"),
-        ("pub s x --deadline 5", "such as 50ms"),
-        ("pub s.* x", "not a subject"),
-        ("sub a..b", "not a subject or pattern"),
         ("sub s --count 1 --timeout 10ms", "only 0 of 1 events"),
         ("request s x", "nobody subscribes to s"),
         ("status --token-file /nonexistent", "No such file"),

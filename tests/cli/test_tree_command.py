@@ -72,9 +72,6 @@ def test_switching_vectors_decide_the_order(tree, algorithm):
         ({"switch_ms": []}, [], 'nodes["a"].switch_ms: expected a list'),
         ({"switch_ms": [0, "2"]}, [], 'nodes["a"].switch_ms[1]: expected a number'),
         ({"price": -1}, [], 'nodes["a"].price: expected a number'),
-        ({}, ["--alpha", "0.5"], "--alpha is for find-tree, not auto"),
-        ({}, ["--unordered"], "--unordered is for mlrs and exact, not auto"),
-        ({}, ["--algorithm", "find-tree", "--alpha", "2"], "alpha is from 0 to 1"),
     ],
 )
 def test_a_mistake_gets_one_line(tree, node, flags, cause):

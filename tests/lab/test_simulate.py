@@ -43,5 +43,5 @@ def test_a_file_that_lacks_a_node_is_named(tmp_path, capsys):
 def test_a_campaign_counts_its_trials_and_takes_no_conditions(capsys):
     assert main(["simulate", "--campaign", "1", "--nodes", "3", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["failures"] == []
-    assert main(["simulate", "--campaign", "1", "--loss", "1%"]) == 1
+    assert main(["simulate", "--campaign", "1", "--loss", "1%"]) == 2
     assert "takes no --loss" in capsys.readouterr().err

@@ -5,14 +5,24 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from overlayd.daemon.config.files import SettingsError, read_text
-from overlayd.daemon.config.settings import NAMES, SETTINGS, Layer, Settings, merge
+from overlayd.daemon.config.settings import NAMES, SETTINGS, Layer, Settings, merge, read_setting
+from overlayd.errors import UsageError
+from overlayd.lazy import LazyModule
 from overlayd.text import printable, quoted, suggest
+
+if TYPE_CHECKING:
+    import tomllib
+else:
+    tomllib = LazyModule("tomllib")
 
 PREFIX = "OVERLAYD_"
 # Besides CONFIG: those of the client commands, and those that Kubernetes makes for a service called overlayd.
 _OTHERS_VARIABLES = r"CONFIG|SERVER|SERVER_CA|CLIENT_CERT|(.*_)?(PORT(_.*)?|SERVICE_HOST)"
+# tomllib takes time in the square of a dotted key's length, and no setting is nested at all.
+_LONG_DOTTED_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){128}"""
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +39,17 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
             parser.add_argument(flag, action="append", metavar=setting.form, help=f"{setting.help}; repeatable")
         else:
             parser.add_argument(flag, metavar=setting.form, help=setting.help)
+
+
+def check_flags(arguments: argparse.Namespace) -> None:
+    """Raises `UsageError` for a flag whose value is wrong in itself."""
+    flags = Layer(vars(arguments), _flag)
+    try:
+        for setting in SETTINGS.values():
+            if flags.values.get(setting.name) is not None:
+                read_setting(setting, flags, setting.name)
+    except SettingsError as error:
+        raise UsageError(str(error)) from None
 
 
 def load_settings(arguments: argparse.Namespace, environment: Mapping[str, str] = os.environ) -> Settings:
@@ -63,11 +84,12 @@ def _variable(name: str) -> str:
 
 
 def _read_file(path: Path) -> Layer:
-    import tomllib
-
-    shown = printable(str(path))
+    shown, text = printable(str(path)), read_text(path, "--config")
+    if dotted := re.search(_LONG_DOTTED_KEY, text):
+        line = text.count("\n", 0, dotted.start()) + 1
+        raise SettingsError(f"{shown}: line {line} has a name of more than 128 parts between dots")
     try:
-        table = tomllib.loads(read_text(path, "--config"))
+        table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise SettingsError(f"{shown} is not valid TOML: {printable(str(error))}") from None
     values: dict[str, object] = {}

@@ -195,14 +195,14 @@ def merge(layers: Sequence[Layer]) -> Settings:
             if len(given) > 1:
                 raise SettingsError(f"{layer.describe(given[0])}: give either this or {given[1]}, not both")
             if given:
-                chosen[attribute] = _read(setting, layer, given[0])
+                chosen[attribute] = read_setting(setting, layer, given[0])
                 break
     settings = Settings(**chosen)
     _check(settings)
     return settings
 
 
-def _read(setting: Setting, layer: Layer, name: str) -> object:
+def read_setting(setting: Setting, layer: Layer, name: str) -> object:
     value, where = layer.values[name], layer.describe(name)
     try:
         text = _as_text(value, many=setting.many or name == "key")

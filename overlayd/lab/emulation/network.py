@@ -129,8 +129,6 @@ class Folder:
         for name in (fault.a, fault.b):
             if name is not None:
                 network.site(name)
-        if fault.a is not None and fault.a == fault.b:
-            raise EmulationError(f"a link needs two different nodes, not {fault.a!r} twice")
         with self.locked():
             faults = [*(other for other in self.faults() if not fault.replaces(other)), fault]
             # A heal stays on record only as an exception to a wider fault before it.
