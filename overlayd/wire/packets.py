@@ -43,6 +43,9 @@ RELIABLE: Final = 1
 CONFIRM: Final = 2  # the source waits to hear: report at once
 DEADLINE: Final = 4  # the payload ends with the microseconds that it may still spend in queues
 REPAIR: Final = 8  # sent again by the source: goes ahead of new data
+URGENT: Final = 16  # the priority; with neither this nor BULK it is normal
+BULK: Final = 32
+SECOND_PATH: Final = 64  # a copy on the second of two paths: goes after the first copies of its priority
 BUDGET: Final = Struct("!I")
 
 FRAGMENT_ROOM: Final = BODY_BYTES - ROUTED_BYTES - FRAGMENT_BYTES  # for the route and the data together
