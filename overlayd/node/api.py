@@ -1,13 +1,15 @@
 """What a driver hands to a `Node`, and what it gets back."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import Final, Literal, NamedTuple, Protocol
 
 from overlayd.errors import OverlaydError
 
 # A numeric host and a port. IPv4 hosts are written plainly, never mapped into IPv6.
 Address = tuple[str, int]
 Objective = Literal["min-sum", "min-max"]
+Priority = Literal["urgent", "normal", "bulk"]
+PRIORITIES: Final[tuple[Priority, ...]] = ("urgent", "normal", "bulk")  # highest first
 
 
 def show_address(address: Address) -> str:
@@ -34,6 +36,7 @@ class Config:
     max_held_bytes: int = 64 << 20  # of fragments that wait for the rest of their batch, or for earlier batches
     # How long a starting node waits to hear from a running mesh before it takes itself for a new one.
     alone_after_us: int = 1_500_000
+    drain_us: int = 25_000_000  # the longest that a leaving node goes on sending its own events
 
 
 class Event(NamedTuple):
@@ -55,6 +58,7 @@ class Options:
     deadline_us: int | None = None  # best effort only: drop the event once it has waited this long in queues
     delay_bound_us: int | None = None  # reach everyone this soon, with the fewest paid copies
     receipt: bool = False
+    priority: Priority = "normal"  # order holds within a priority, not between them
     paths: int = 1  # with 2, each receiver gets the event by two ways that share no relay
     not_here: frozenset[bytes] = frozenset()  # queue groups that this node cannot serve, as for a no-echo publisher
 
@@ -81,6 +85,7 @@ class Delivery(NamedTuple):
     source: str
     events: list[Event]
     queues: tuple[bytes, ...] = ()
+    priority: Priority = "normal"
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,6 +95,7 @@ class Gap:
     source: str
     missed: int
     exact: bool  # False after an absence beyond the retention, when `missed` is a lower bound
+    priority: Priority = "normal"
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,6 +16,7 @@ from overlayd.node.api import (
     Options,
     PathStatus,
     PlanStatus,
+    Priority,
     Published,
     Status,
 )
@@ -140,6 +141,9 @@ class Node(Parts):
     @property
     def can_publish(self) -> bool:
         return self.arrival.ready and 2 * self.retransmit_buffer.unanswered_bytes < self.context.config.retention_bytes
+
+    def can_publish_at(self, priority: Priority) -> bool:
+        return self.can_publish
 
     @property
     def has_left(self) -> bool:

@@ -87,6 +87,7 @@ class Departure:
     ) -> None:
         self.begun = False
         self.over = False
+        self.abandoned_events = 0  # given up for some receiver, counted once for each
         self._context = context
         self._links = links
         self._routing = routing

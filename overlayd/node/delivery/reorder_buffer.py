@@ -207,7 +207,7 @@ class ReorderBuffer:
             if row[2]:
                 self._listener.note_request(row[2], source)
         queues = tuple([row[1] for row in served if row[0] == context.id])
-        delivery: Delivery = _new_tuple(Delivery, (name, events, queues))
+        delivery: Delivery = _new_tuple(Delivery, (name, events, queues, "normal"))
         context.counters["events_delivered"] += len(events)
         context.notices.append(delivery)
         return delivery
