@@ -29,7 +29,6 @@ DATAGRAM_PATH = {
     "node/membership": "members",
     "node/planning": "flows fragments recipients",
     "node/delivery": "reorder_buffer retransmit_buffer source",
-    "daemon/broker": "broker client subscriptions write_buffer",
     "daemon/net": "contention driver udp",
 }
 

@@ -8,7 +8,7 @@ else:
 
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 
 class LazyModule:
@@ -22,3 +22,15 @@ class LazyModule:
         if self._module is None:
             self._module = import_module(self._name)
         return getattr(self._module, attribute)
+
+
+if TYPE_CHECKING:
+    import asyncio
+else:
+    asyncio = LazyModule("asyncio")
+
+
+async def preload(module: object) -> None:
+    """Imports a lazy module in another thread, so that its first use does not stall the event loop."""
+    if isinstance(module, LazyModule) and module._module is None:
+        module._module = await asyncio.to_thread(import_module, module._name)

@@ -7,12 +7,14 @@ import asyncio
 import contextlib
 import socket
 import sys
+from dataclasses import asdict
+from types import SimpleNamespace
 from unittest import mock
 
+from overlayd import __version__
+from overlayd.daemon.admin.admin import Admin
 from overlayd.daemon.broker.broker import Broker
-from overlayd.daemon.config.settings import make_settings
-from overlayd.daemon.nats.port import ClientPort
-from overlayd.daemon.server import Daemon
+from overlayd.daemon.net.driver import now_us
 from overlayd.daemon.web.http import HttpPort
 from overlayd.lab.geography import world
 from overlayd.lab.simulator import Simulator
@@ -38,18 +40,17 @@ def cities(count, links=4):
 async def served(simulator):
     """Gives the page's address. Meanwhile the simulation runs at no more than real speed."""
     host = simulator.hosts[0]
-    daemon = Daemon(make_settings())
-    daemon.name, daemon.node = host.name, host.node
-    daemon.broker = Broker(host.node, host.name, (), daemon.settings.max_event_bytes)
-    daemon.port = ClientPort(daemon)
-    daemon.turn_soon = lambda: simulator.touch(host)
+    node = host.node
+    turns = SimpleNamespace(turn_soon=lambda: simulator.touch(host))
+    health = SimpleNamespace(is_ready=True, status=lambda: asdict(node.status(now_us())) | {"version": __version__})
+    admin = Admin(node, Broker(node, turns, ()), health)
 
     async def keep_running():
         while True:
             simulator.run(STEP_S)
             await asyncio.sleep(STEP_S)
 
-    sock, port = socket.create_server(("127.0.0.1", 0)), HttpPort(daemon)
+    sock, port = socket.create_server(("127.0.0.1", 0)), HttpPort(admin, None)
     with mock.patch("overlayd.daemon.net.driver.monotonic_ns", lambda: 1000 * simulator.clock_us(host)):
         await port.listen(sock)
         running = asyncio.create_task(keep_running())

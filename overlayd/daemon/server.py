@@ -9,6 +9,8 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from overlayd import __version__
+from overlayd.daemon.admin.admin import Admin
+from overlayd.daemon.admin.services import Services
 from overlayd.daemon.broker.broker import Broker
 from overlayd.daemon.config.access import tls_context
 from overlayd.daemon.config.files import SettingsError
@@ -39,10 +41,13 @@ SocketWrapper = Callable[[DatagramSocket], DatagramSocket]
 
 
 class Daemon:
+    """Builds a node's parts, connects them, and starts, reloads and stops them. No part holds the whole."""
+
     # These exist from `start` on.
     name: str
     node: Node
     broker: Broker
+    admin: Admin
     port: ClientPort
 
     def __init__(self, settings: Settings, wrap_socket: SocketWrapper | None = None) -> None:
@@ -50,7 +55,6 @@ class Daemon:
         self.addresses: dict[str, str | None] = {"listen": None, "clients": None, "http": None}  # as bound
         self._wrap_socket = wrap_socket
         self._cleanup = contextlib.ExitStack()
-        self._awaiting_sync: dict[int, asyncio.Future[None]] = {}
         self._is_stopping = False
 
     @property
@@ -65,7 +69,7 @@ class Daemon:
             raise
 
     async def stop(self) -> None:
-        """Warns the clients, sends on what they have published, and takes leave of the mesh."""
+        """Warns the clients, sends on what they have published, and leaves the mesh."""
         if self._is_stopping:
             return
         self._is_stopping = True
@@ -74,10 +78,12 @@ class Daemon:
             port.announce_shutdown()
             await _wait_until(lambda: not port.connections, self.settings.lame_duck_us / 1e6)
             await _wait_until(lambda: not any(each.is_behind for each in port.connections), TAKE_INPUT_S)
-            port.takes_publishes = False
+            self.broker.takes_publishes = False
             self.node.leave(now_us())
-            self.turn()
+            self._driver.turn()
             await _wait_until(lambda: self.node.has_left, LEAVE_S)
+            if held := len(self.broker.held):
+                report("warning", "stop", f"stopping with publishes that the mesh never took; clients: {held}")
             port.close_connections()
             await _wait_until(lambda: not port.transports, WRITE_OUTPUT_S)
         finally:
@@ -100,30 +106,22 @@ class Daemon:
         self._check_rules(settings)
         if settings.keys != self.settings.keys:
             self.node.set_keys(settings.keys, now_us())
-        self.settings, self.port.tls, self.broker.policies = settings, tls, PublishPolicies(settings.rules)
-        self.turn()
+        self.settings = self.port.settings = settings
+        self.port.tls, self._http_port.token = tls, settings.token
+        self.broker.policies = PublishPolicies(settings.rules)
+        self._driver.turn()
         report("info", "reload", f"reloaded keys ({len(settings.keys)} valid), credentials and rules")
         if stale := [each.name for name, each in SETTINGS.items() if getattr(settings, name) != getattr(fresh, name)]:
             report("warning", "reload", f"a change of {', '.join(stale)} needs a restart")
 
-    def turn(self) -> None:
-        """Lets the node act on what it was given, and writes to the clients."""
-        self._driver.turn()
-
-    def turn_soon(self) -> None:
-        self._driver.turn_soon()
-
     async def sync(self) -> None:
         """Returns once every reachable node knows this one's subscriptions."""
-        ticket = self.node.sync(now_us())
-        synced = self._awaiting_sync.setdefault(ticket, asyncio.get_running_loop().create_future())
-        self.turn_soon()
-        await asyncio.shield(synced)
+        await self.admin.sync()
 
     def status(self) -> dict[str, Any]:
         clients = {
             "connected": len(self.port.connections),
-            "held": len(self.port.held),
+            "held": len(self.broker.held),
             "subscriptions": sum(len(each.client.subscriptions) for each in self.port.connections),
             "counters": asdict(self.broker.counters),
         }
@@ -144,11 +142,16 @@ class Daemon:
         self.name = settings.name or _default_name(self._bound.port)
         self.node = Node(self._config(), random.SystemRandom(), now_us())
         self._check_rules(settings)
-        self.broker = Broker(self.node, self.name, settings.rules, settings.max_event_bytes)
-        self.port = ClientPort(self)
         self._driver = Driver(self.node, udp, self._on_turn)
         cleanup.callback(self._driver.close)
+        self.broker = Broker(self.node, self._driver, settings.rules)
+        self.admin = Admin(self.node, self.broker, self)
+        services = Services(self.admin, self.broker)
+        cleanup.callback(services.close)
+        self.port = ClientPort(settings, self.broker, services)
         cleanup.callback(self.port.close)
+        self._http_port = HttpPort(self.admin, settings.token)
+        cleanup.callback(self._http_port.close)
 
         resolver = Resolver(settings.joins, settings.peers, self._can_reach, self._set_targets)
         cleanup.callback(resolver.stop)
@@ -156,9 +159,7 @@ class Daemon:
         if clients is not None:
             await self.port.listen(clients, self.node.status(now_us()).id)
         if http is not None:
-            http_port = HttpPort(self)
-            cleanup.callback(http_port.close)
-            await http_port.listen(http)
+            await self._http_port.listen(http)
 
     def _bind(self, name: str, endpoint: Endpoint | None) -> socket.socket | None:
         if endpoint is None:
@@ -199,22 +200,15 @@ class Daemon:
 
     def _set_targets(self, joins: list[Address], peers: list[Address], unresolved: bool) -> None:
         self.node.set_targets(joins, peers, now_us(), unresolved=unresolved)
-        self.turn()
+        self._driver.turn()
 
     def _on_turn(self, notices: list[Notice]) -> None:
-        broker = self.broker
         for notice in notices:
             try:
                 self._act_on(notice)
             except Exception as error:  # the notices behind it are other clients' events
                 report_fault(error)
-        if broker.unflushed:
-            broker.flush()
-        if broker.interests_changed:
-            broker.interests_changed = False
-            self.turn_soon()
-        if self.port.held:
-            self.port.release_soon()
+        self.broker.end_turn()
 
     def _act_on(self, notice: Notice) -> None:
         match notice:
@@ -224,8 +218,8 @@ class Daemon:
                 self.broker.tell_of_gap(notice)
             case Receipt():
                 self.broker.hand_over(notice)
-            case Synced(ticket) if ticket in self._awaiting_sync:
-                self._awaiting_sync.pop(ticket).set_result(None)
+            case Synced():
+                self.admin.on_synced(notice)
             case Report(level, kind, text):
                 report(level, kind, text)
 

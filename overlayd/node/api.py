@@ -61,6 +61,7 @@ class Options:
     priority: Priority = "normal"  # order holds within a priority, not between them
     paths: int = 1  # with 2, each receiver gets the event by two ways that share no relay
     not_here: frozenset[bytes] = frozenset()  # queue groups that this node cannot serve, as for a no-echo publisher
+    only_queues: frozenset[bytes] | None = None  # serve no other queue groups, since the publisher has seen to those
 
 
 class Backpressure(Protocol):

@@ -108,12 +108,12 @@ class Node(Parts):
         self.context.now_us, self.context.keys = now_us, keys
         self.links.on_new_keys()
 
-    def subscribe(self, pattern: bytes, queue: bytes = b"") -> None:
-        self.members.own_interests.add((pattern, queue))
+    def subscribe(self, pattern: bytes, queue: bytes = b"", subscribers: int = 1) -> None:
+        self.members.own_interests.add((pattern, queue), subscribers)
         self.members.interests_changed()
 
-    def unsubscribe(self, pattern: bytes, queue: bytes = b"") -> None:
-        self.members.own_interests.remove((pattern, queue))
+    def unsubscribe(self, pattern: bytes, queue: bytes = b"", subscribers: int = 1) -> None:
+        self.members.own_interests.remove((pattern, queue), subscribers)
         self.members.interests_changed()
 
     def sync(self, now_us: int) -> int:

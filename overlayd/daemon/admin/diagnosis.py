@@ -1,4 +1,4 @@
-"""Reads the hops of a trace for whoever is to blame, and says so in words."""
+"""Finds the nodes and links that made a trace late, and says so in words."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,6 +14,8 @@ MAX_NAMES = 5
 
 
 class Finding(NamedTuple):
+    """One cause of delay or loss, and the node that it lies with."""
+
     kind: str  # "uplink", "queue", "window", "loss", "link" or "silent"
     node: str
     late_ms: float  # what it added to the worst hop that it touched

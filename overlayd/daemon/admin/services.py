@@ -4,18 +4,15 @@ import asyncio
 import json
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from overlayd.daemon.broker.broker import RESERVED_PREFIX
+from overlayd.daemon.admin.admin import Admin
+from overlayd.daemon.broker.broker import RESERVED_PREFIX, Broker
 from overlayd.daemon.broker.client import Client
-from overlayd.daemon.loading import load
 from overlayd.daemon.net.driver import now_us
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Event, Options, show_address
 from overlayd.text import quoted
-
-if TYPE_CHECKING:
-    from overlayd.daemon.server import Daemon
 
 LOCAL_PREFIXES = (RESERVED_PREFIX, b"$JS.API.")
 MAX_WAITING_REQUESTS = 20_000
@@ -24,64 +21,53 @@ MAX_WAITING_REQUESTS = 20_000
 _NO_JETSTREAM = {"error": {"code": 503, "err_code": 10076, "description": "overlayd has no JetStream"}}
 
 
-async def ping(daemon: "Daemon", request: Event) -> object:
+async def ping(admin: Admin, request: Event) -> object:
     """The answer shows that the node has taken all that the client sent before."""
-    return {"node": daemon.name}
+    return {"node": admin.config.name}
 
 
-async def sync(daemon: "Daemon", request: Event) -> object:
-    await daemon.sync()
+async def sync(admin: Admin, request: Event) -> object:
+    await admin.sync()
     return {}
 
 
-async def status(daemon: "Daemon", request: Event) -> object:
-    return daemon.status()
+async def status(admin: Admin, request: Event) -> object:
+    return admin.status()
 
 
-async def peers(daemon: "Daemon", request: Event) -> object:
-    links = daemon.node.link_statuses(now_us())
+async def peers(admin: Admin, request: Event) -> object:
+    links = admin.node.link_statuses(now_us())
     return [asdict(link) | {"address": show_address(link.address)} for link in links]
 
 
-async def routes(daemon: "Daemon", request: Event) -> object:
-    return [vars(path) for path in daemon.node.path_statuses()]
+async def routes(admin: Admin, request: Event) -> object:
+    return [vars(path) for path in admin.node.path_statuses()]
 
 
-async def plan(daemon: "Daemon", request: Event) -> object:
-    planned = daemon.node.plan_status(*imagined_event(daemon, request), now_us())
-    daemon.turn_soon()
+async def plan(admin: Admin, request: Event) -> object:
+    planned = admin.node.plan_status(*imagined_event(admin, request), now_us())
+    admin.turn_soon()
     return asdict(planned)
 
 
-async def trace(daemon: "Daemon", request: Event) -> object:
-    await load("overlayd.daemon.admin.tracing")
-    from overlayd.daemon.admin import tracing
-
-    return await tracing.trace(daemon, *imagined_event(daemon, request))
+async def trace(admin: Admin, request: Event) -> object:
+    return await admin.trace(*imagined_event(admin, request))
 
 
-def imagined_event(daemon: "Daemon", request: Event) -> tuple[bytes | None, int, Options]:
+def imagined_event(admin: Admin, request: Event) -> tuple[bytes | None, int, Options]:
     """The subject and size in a request's JSON, and the options that its headers would give such an event."""
     try:
         asked: Any = json.loads(request.data)
         subject, size = None if asked["subject"] is None else asked["subject"].encode(), asked["size"]
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise OverlaydError('the request must be JSON such as {"subject": "prices.eur", "size": 1000}') from None
-    if type(size) is not int or not 0 <= size <= daemon.settings.max_event_bytes:
-        raise OverlaydError(f"the size must be a whole number from 0 to {daemon.settings.max_event_bytes}")
-    return subject, size, options_for(daemon, subject, request.headers)
-
-
-def options_for(daemon: "Daemon", subject: bytes | None, headers: bytes) -> Options:
-    """No subject stands for an event to every node, which only a rule for all subjects applies to."""
-    sending = daemon.broker.policies.look_up(RESERVED_PREFIX + b"ALL" if subject is None else subject, headers)
-    if sending.refusal:
-        raise OverlaydError(sending.refusal)
-    return sending.options
+    if type(size) is not int or not 0 <= size <= admin.config.max_event_bytes:
+        raise OverlaydError(f"the size must be a whole number from 0 to {admin.config.max_event_bytes}")
+    return subject, size, admin.options_for(subject, request.headers)
 
 
 # A handler's result is the answer. An OverlaydError becomes {"error": its message}.
-HANDLERS: dict[bytes, Callable[["Daemon", Event], Awaitable[object]]] = {
+HANDLERS: dict[bytes, Callable[[Admin, Event], Awaitable[object]]] = {
     b"$OVERLAY.PING": ping,
     b"$OVERLAY.SYNC": sync,
     b"$OVERLAY.STATUS": status,
@@ -93,14 +79,17 @@ HANDLERS: dict[bytes, Callable[["Daemon", Event], Awaitable[object]]] = {
 
 
 class Services:
-    def __init__(self, daemon: "Daemon") -> None:
-        self._daemon = daemon
+    """Answers each request in a task of its own."""
+
+    def __init__(self, admin: Admin, broker: Broker) -> None:
+        self._admin = admin
+        self._broker = broker
         self._tasks: set[asyncio.Task[None]] = set()
 
     def handle(self, client: Client, request: Event) -> None:
-        broker = self._daemon.broker
+        broker = self._broker
         if not request.reply:
-            client.send_error(f"Permissions Violation for Publish to {quoted(request.subject)}: it takes only requests")
+            client.refuse(request.subject, "it takes only requests")
         elif not request.subject.startswith(RESERVED_PREFIX):
             broker.answer(client, request.reply, _NO_JETSTREAM)
         elif request.subject not in HANDLERS:
@@ -118,8 +107,8 @@ class Services:
 
     async def _answer(self, client: Client, request: Event) -> None:
         try:
-            content = await HANDLERS[request.subject](self._daemon, request)
+            content = await HANDLERS[request.subject](self._admin, request)
         except OverlaydError as error:
             content = {"error": str(error)}
-        self._daemon.broker.answer(client, request.reply, content)
-        self._daemon.turn_soon()
+        self._broker.answer(client, request.reply, content)
+        self._admin.turn_soon()

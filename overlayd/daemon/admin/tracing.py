@@ -1,30 +1,28 @@
 """Runs a trace on the node, and puts its outcome in the form of `overlayd trace --json`."""
 
 import asyncio
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 from overlayd.daemon.admin.diagnosis import findings
 from overlayd.daemon.net.driver import now_us
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Options
+from overlayd.node.core import Node
 from overlayd.node.diagnostics import trace_source
 from overlayd.node.diagnostics.trace_analysis import Delays, Hop
 from overlayd.text import quoted
-
-if TYPE_CHECKING:
-    from overlayd.daemon.server import Daemon
 
 SETTLE_US = 2_000_000  # for the search to end, so that the tree traced is the one that a stream would get
 _POLL_S = 0.02
 
 
-async def trace(daemon: "Daemon", subject: bytes | None, size: int, options: Options) -> dict[str, Any]:
-    node = daemon.node
-    if not daemon.is_ready:
-        raise OverlaydError(f"{daemon.name} is not ready; `overlayd status` may say why")
+async def trace(
+    node: Node, turn_soon: Callable[[], None], subject: bytes | None, size: int, options: Options
+) -> dict[str, Any]:
     until_us = now_us() + SETTLE_US
     while not (made := node.forecast(subject, size, options, now_us())).is_settled and now_us() < until_us:
-        daemon.turn_soon()
+        turn_soon()
         await asyncio.sleep(_POLL_S)
     if not made.flow.receivers:
         among = "other node" if options.to is None else "other node of those named"
@@ -33,10 +31,10 @@ async def trace(daemon: "Daemon", subject: bytes | None, size: int, options: Opt
         )
     absent = sorted(member.name for member in made.flow.receivers if member.absent_us is not None)
     running: trace_source.Trace = node.inspector.trace_source.start(made, now_us())
-    daemon.turn_soon()
+    turn_soon()
     while running.hops is None:
         await asyncio.sleep(_POLL_S)
-    about = {"source": daemon.name, "subject": subject and subject.decode(), "size": size}
+    about = {"source": node.context.config.name, "subject": subject and subject.decode(), "size": size}
     return about | {"fragments": made.problem.fragments} | summary(running.hops, absent, size)
 
 

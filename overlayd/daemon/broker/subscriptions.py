@@ -1,36 +1,27 @@
 """The subscriptions of this node's clients, and which of them an event's subject matches."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from overlayd.cache import BoundedCache
+from overlayd.daemon.broker.client import Subscription
 from overlayd.node.pattern_index import PatternIndex
-
-if TYPE_CHECKING:
-    from overlayd.daemon.broker.client import Client
 
 MAX_CACHED_SUBJECTS = 4096
 
 
-class Subscription:
-    __slots__ = ("client", "count", "limit", "pattern", "queue", "sid")
-
-    def __init__(self, client: "Client", sid: bytes, pattern: bytes, queue: bytes) -> None:
-        self.client = client
-        self.sid = sid
-        self.pattern = pattern
-        self.queue = queue
-        self.count = 0  # events so far
-        self.limit = 0  # the count at which it ends, if any
-
-
 class Matches(NamedTuple):
+    """The subscriptions that match a subject: the plain ones, and the members of each queue group."""
+
     plain: list[Subscription]
     queues: dict[bytes, list[Subscription]]
 
 
 class Subscriptions:
+    """An index of all clients' subscriptions by pattern, with a cache of recent subjects."""
+
     def __init__(self) -> None:
         self._index: PatternIndex[Subscription] = PatternIndex()
-        self._cache: dict[bytes, Matches] = {}
+        self._cache: BoundedCache[bytes, Matches] = BoundedCache(MAX_CACHED_SUBJECTS)
 
     def add(self, subscription: Subscription) -> None:
         self._index.add(subscription.pattern, subscription)
@@ -50,13 +41,11 @@ class Subscriptions:
                     matches.queues.setdefault(subscription.queue, []).append(subscription)
                 else:
                     matches.plain.append(subscription)
-            if len(self._cache) >= MAX_CACHED_SUBJECTS:
-                self._cache.clear()
-            self._cache[subject] = matches
+            self._cache.put(subject, matches)
         return matches
 
     def _forget(self, pattern: bytes) -> None:
         if b"*" in pattern or b">" in pattern:
             self._cache.clear()
         else:
-            self._cache.pop(pattern, None)
+            self._cache.pop(pattern)

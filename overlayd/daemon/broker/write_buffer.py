@@ -2,26 +2,11 @@
 
 import asyncio
 from collections import deque
-from dataclasses import dataclass
+
+from overlayd.daemon.broker.counters import Counters
 
 CHUNK_BYTES = 64 << 10
 LINGER_S = 10.0  # for a client to read its last bytes
-
-
-@dataclass(slots=True)
-class Counters:
-    """These only rise. Each copy of an event for a subscription ends as either delivered or dropped."""
-
-    connections: int = 0
-    connections_refused: int = 0
-    slow_consumers: int = 0
-    published: int = 0
-    refused: int = 0
-    received: int = 0  # from other nodes
-    missed: int = 0  # of other nodes' events, by their gaps
-    unclaimed: int = 0  # received after the last subscriber had left
-    delivered: int = 0
-    dropped: int = 0
 
 
 class WriteBuffer:

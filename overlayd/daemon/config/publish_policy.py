@@ -3,9 +3,9 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
+from overlayd.cache import BoundedCache
 from overlayd.daemon.units import parse_duration
 from overlayd.node.api import Options, PublishError
 from overlayd.node.pattern_index import PatternIndex
@@ -20,13 +20,19 @@ _is_block = re.compile(rb"NATS/1\.0(?: [ -~]*)?\r\n(?:[^\r\n]++\r\n)*+\r\n").ful
 _EMPTY_BLOCK = b"NATS/1.0\r\n\r\n"
 _ANSWER_HEADERS = ("confirm", "receipt")
 
+_Headers = tuple[tuple[str, bytes], ...]
+
 
 class Rule(NamedTuple):
+    """The options for the subjects that match a pattern, from the settings file."""
+
     pattern: bytes
     options: Options
 
 
 class PublishPolicy(NamedTuple):
+    """What to do with the events that have a certain subject and header block."""
+
     options: Options
     headers: bytes  # the block without its Overlay-* lines, which subscribers do not see
     confirm_to: bytes = b""  # where the publisher wants to hear that the node took the event
@@ -89,18 +95,18 @@ class PublishPolicies:
         self._rule_numbers: PatternIndex[int] = PatternIndex()
         for number, rule in enumerate(rules):
             self._rule_numbers.add(rule.pattern, number)
-        self._cache: dict[bytes | tuple[bytes, bytes], PublishPolicy] = {}
+        self._cache: BoundedCache[bytes | tuple[bytes, bytes], PublishPolicy] = BoundedCache(MAX_CACHED)
+        # For blocks that differ only in other headers. The node finds its plans fastest by the same `Options` object.
+        self._applied: BoundedCache[tuple[Options, _Headers, bool], Options] = BoundedCache(MAX_CACHED)
 
     def look_up(self, subject: bytes, block: bytes) -> PublishPolicy:
         key = (subject, block) if block else subject
-        sending = self._cache.get(key)
-        if sending is None:
-            sending = self._work_out(subject, block)
-            if len(block) <= LONGEST_CACHED_BLOCK_BYTES and not sending.confirm_to and not sending.receipt_to:
-                if len(self._cache) >= MAX_CACHED:
-                    self._cache.clear()
-                self._cache[key] = sending
-        return sending
+        policy = self._cache.get(key)
+        if policy is None:
+            policy = self._work_out(subject, block)
+            if len(block) <= LONGEST_CACHED_BLOCK_BYTES and not policy.confirm_to and not policy.receipt_to:
+                self._cache.put(key, policy)
+        return policy
 
     def _work_out(self, subject: bytes, block: bytes) -> PublishPolicy:
         options = self._options[min(self._rule_numbers.match(subject), default=-1)]
@@ -118,10 +124,10 @@ class PublishPolicies:
                     confirm_to = receipt_to = b""
                     raise PublishError(f"Overlay-{name.title()}: {quoted(value)} is not a subject to answer to")
             if ours:
-                apply = _apply if len(block) <= LONGEST_CACHED_BLOCK_BYTES else _apply.__wrapped__
-                options = apply(
-                    options, tuple(pair for pair in ours if pair[0] not in _ANSWER_HEADERS), bool(receipt_to)
-                )
+                key = options, tuple(pair for pair in ours if pair[0] not in _ANSWER_HEADERS), bool(receipt_to)
+                options = self._applied.get(key) or _apply(*key)
+                if len(block) <= LONGEST_CACHED_BLOCK_BYTES:
+                    self._applied.put(key, options)
         except PublishError as error:
             return PublishPolicy(options, b"", confirm_to, receipt_to, str(error))
         return PublishPolicy(options, others, confirm_to, receipt_to, has_wildcard=not is_subject(subject))
@@ -143,8 +149,7 @@ def _split_block(block: bytes) -> tuple[list[tuple[str, bytes]], bytes]:
     return ours, b"" if rest == _EMPTY_BLOCK else rest
 
 
-@lru_cache(MAX_CACHED)
-def _apply(options: Options, headers: tuple[tuple[str, bytes], ...], receipt: bool) -> Options:
+def _apply(options: Options, headers: _Headers, receipt: bool) -> Options:
     values: dict[str, bytes] = {}
     for name, value in headers:
         if name not in CHOICES:

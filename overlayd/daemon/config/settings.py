@@ -23,6 +23,8 @@ HTTP_PORT = 8222
 
 
 class Setting(NamedTuple):
+    """How one setting is named, parsed and explained."""
+
     name: str  # in the file; --name-with-dashes as a flag, and OVERLAYD_NAME as a variable
     form: str
     parse: Callable[[str], Any]
@@ -80,13 +82,15 @@ def _setting(default: Any, name: str, form: str, parse: Callable[[str], Any], he
 # fmt: off
 @dataclass(frozen=True)
 class Settings:
+    """The checked settings of a node."""
+
     name: str | None = _setting(
         None, "name", "NAME", _name, "this node's name, unique in the mesh (default: the host's name)")
     listen: Endpoint | None = _setting(
         None, "listen", "HOST:PORT", lambda text: parse_endpoint(text, MESH_PORT),
         "UDP address for other nodes (default: port 7464 of every address, or of 127.0.0.1 without a key)")
     joins: tuple[Endpoint, ...] = _setting(
-        (), "join", "HOST:PORT", _target, "a way into the mesh, after which the node picks its own links", many=True)
+        (), "join", "HOST:PORT", _target, "a seed node, through which this one finds the mesh", many=True)
     peers: tuple[Endpoint, ...] = _setting(
         (), "peer", "HOST:PORT", _target, "a node to keep a link to", many=True)
     keys: tuple[bytes, ...] = _setting(

@@ -5,24 +5,22 @@ import json
 import socket
 import ssl
 from collections import deque
-from typing import TYPE_CHECKING, cast
+from typing import Protocol, cast
 
-from overlayd.daemon.admin.services import LOCAL_PREFIXES
-from overlayd.daemon.broker.client import Client
-from overlayd.daemon.broker.subscriptions import Subscription
+from overlayd.daemon.admin.services import LOCAL_PREFIXES, Services
+from overlayd.daemon.broker.broker import Broker
 from overlayd.daemon.broker.write_buffer import WriteBuffer
 from overlayd.daemon.config.access import admits, needs_credentials
+from overlayd.daemon.config.settings import Settings
 from overlayd.daemon.endpoints import Endpoint
 from overlayd.daemon.logs import report
+from overlayd.daemon.nats.client import EXTRAS_SUBJECT, NatsClient
 from overlayd.daemon.nats.protocol import PARSER_ERROR, Command, Parser, Violation
 from overlayd.daemon.net.driver import now_us
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Event
 from overlayd.text import quoted
 from overlayd.wire.subjects import is_pattern
-
-if TYPE_CHECKING:
-    from overlayd.daemon.nats.port import ClientPort
 
 TURN_OPERATIONS = 256  # then the mesh and the other clients get a turn
 GREETING_S = 5.0  # for the TLS handshake, and again for the credentials
@@ -32,19 +30,42 @@ _OK = b"+OK\r\n"
 _UNAUTHORIZED = "Authorization Violation"
 
 
+class Port(Protocol):
+    """What a connection needs from the port that accepted it."""
+
+    settings: Settings
+    tls: ssl.SSLContext | None
+    broker: Broker
+    services: Services
+
+    def info(self, connection: "Connection") -> bytes:
+        """The INFO line for this connection."""
+
+    def enter(self, connection: "Connection", transport: asyncio.Transport) -> bool:
+        """Says whether there is room for it."""
+
+    def leave(self, connection: "Connection") -> None:
+        """It carries out no more operations."""
+
+    def disconnected(self, connection: "Connection") -> None:
+        """Its socket is closed."""
+
+
 class Connection(asyncio.Protocol):
-    def __init__(self, port: "ClientPort", number: int) -> None:
+    """Reads one client's operations, and carries them out on the broker."""
+
+    def __init__(self, port: Port, number: int) -> None:
         self.number = number
         self.host = ""
         self.takes_info = False  # whether it understands an INFO after the first
         self._port = port
-        self._daemon = daemon = port.daemon
+        self._broker = port.broker
         self._loop = asyncio.get_running_loop()
-        self._parser = Parser(daemon.settings.max_event_bytes)
-        self._write_buffer = WriteBuffer(daemon.settings.max_pending_bytes, daemon.broker.counters)
-        self.client = Client(f"client {number}", self._write_buffer, daemon.broker.unflushed, self.close)
+        self._parser = Parser(port.settings.max_event_bytes)
+        self._write_buffer = WriteBuffer(port.settings.max_pending_bytes, port.broker.counters)
+        self.client = NatsClient(f"client {number}", port.broker, self._write_buffer, self)
         self._operations: deque[Event | Command | Violation] = deque()
-        self._admitted = not needs_credentials(daemon.settings)
+        self._admitted = not needs_credentials(port.settings)
         self._greeting: asyncio.Task[None] | asyncio.TimerHandle | None = None
         self._unanswered_pings = 0
         self._is_behind = False  # input waits here, and `work` will be called again
@@ -57,15 +78,6 @@ class Connection(asyncio.Protocol):
     def is_behind(self) -> bool:
         return self._is_behind and not self._closed
 
-    @property
-    def is_pressed(self) -> bool:
-        """Whether its publishes must wait, chiefly for slow receivers. That holds up no other client."""
-        flows = self.client.flows
-        if not self._port.takes_publishes or any(flow.full for flow in flows.values()):
-            return True
-        flows.clear()
-        return False
-
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         transport = cast(asyncio.Transport, transport)
         if peer := transport.get_extra_info("peername"):
@@ -73,7 +85,7 @@ class Connection(asyncio.Protocol):
             self.client.label += f" at {Endpoint(self.host, peer[1])}"
             transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         has_room = self._port.enter(self, transport)
-        if self._port.tls is None or self._daemon.settings.tls_first:
+        if self._port.tls is None or self._port.settings.tls_first:
             transport.write(self._port.info(self))
             self._begin(transport, has_room)
         else:
@@ -110,32 +122,28 @@ class Connection(asyncio.Protocol):
         self._loop.call_soon(self.client.flush)
 
     def work(self) -> None:
-        """Carries out waiting operations, up to a publish that the node cannot take yet."""
+        """Carries out waiting operations, until the broker holds this client."""
         if self._closed:
             return
-        node, broker, client, operations = self._daemon.node, self._daemon.broker, self.client, self._operations
+        broker, client, operations = self._broker, self.client, self._operations
         may_have_more = True
         if not operations:
             operations.extend(self._parser.take(TURN_OPERATIONS))
             may_have_more = len(operations) == TURN_OPERATIONS
-        now, is_pressed = now_us(), self.is_pressed
-        while operations:
+        now = now_us()
+        while operations and not client.is_held:
             operation = operations.popleft()
             if type(operation) is not Event or not self._admitted:
                 self._obey(operation)
                 continue
-            is_local = operation.subject.startswith(LOCAL_PREFIXES)
-            if not is_local and (is_pressed or not node.can_publish):
-                operations.appendleft(operation)
-                self._is_behind = True
-                self._port.hold(self)
-                return
-            if client.verbose:
-                client.send(_OK)
-            if is_local:
+            self._acknowledge()
+            if operation.subject.startswith(LOCAL_PREFIXES):
                 self._port.services.handle(client, operation)
             else:
                 broker.publish(client, operation, now)
+        if client.is_held:
+            self._is_behind = True
+            return
         self._is_behind = may_have_more
         if may_have_more:
             self._loop.call_soon(self._work_and_turn)
@@ -167,7 +175,7 @@ class Connection(asyncio.Protocol):
         if self._greeting is not None:
             self._greeting.cancel()
         self._port.leave(self)
-        self._end_subscriptions(list(self.client.subscriptions.values()))
+        self._broker.remove(self.client)
 
     async def _start_tls(self, plain: asyncio.Transport, context: ssl.SSLContext, has_room: bool) -> None:
         secure = None
@@ -200,20 +208,13 @@ class Connection(asyncio.Protocol):
 
     def _work_and_turn(self) -> None:
         self.work()
-        self._daemon.turn()
+        self._broker.turns.turn()
 
     def _end_input(self) -> None:
         """What a client sent before it left still counts."""
         self._input_ended = True
         if not self._is_behind:
             self._loop.call_soon(self.close)
-
-    def _end_subscriptions(self, left: list[Subscription]) -> None:
-        for _ in range(min(len(left), TURN_OPERATIONS)):
-            self._daemon.broker.unsubscribe(left.pop())
-        self._daemon.turn_soon()
-        if left:
-            self._loop.call_soon(self._end_subscriptions, left)
 
     def _obey(self, operation: Event | Command | Violation) -> None:
         match operation:
@@ -239,7 +240,7 @@ class Connection(asyncio.Protocol):
             self._fail(PARSER_ERROR)
         elif any(options.get(name) for name in ("jwt", "nkey", "account")):
             self._refuse(f"{_UNAUTHORIZED}: overlayd has no accounts, JWTs or NKeys")
-        elif not admits(self._daemon.settings, options):
+        elif not admits(self._port.settings, options):
             self._refuse(_UNAUTHORIZED)
         elif options.get("protocol", 0) not in (0, 1):
             self._fail("invalid client protocol")
@@ -253,10 +254,11 @@ class Connection(asyncio.Protocol):
         if self._greeting is not None:
             self._greeting.cancel()
         self._admitted, self.takes_info = True, options.get("protocol") == 1
-        client.verbose, client.pedantic, client.echo = (
+        client.verbose, client.refuses_wildcards, client.echo = (
             bool(options.get(name, True)) for name in ("verbose", "pedantic", "echo")
         )
-        client.takes_headers, client.no_responders = bool(options.get("headers")), bool(options.get("no_responders"))
+        client.takes_headers = bool(options.get("headers"))
+        client.wants_no_responders = bool(options.get("no_responders"))
         if isinstance(name := options.get("name"), str) and name and not client.label.endswith('"'):
             client.label += f" {quoted(name)}"
         self._acknowledge()
@@ -268,9 +270,12 @@ class Connection(asyncio.Protocol):
             return
         try:
             if sid not in client.subscriptions:
-                if len(client.subscriptions) >= self._daemon.settings.max_subscriptions:
+                if len(client.subscriptions) >= self._port.settings.max_subscriptions:
                     raise OverlaydError("it has as many as --max-subscriptions allows")
-                self._daemon.broker.subscribe(client, sid, pattern, queue)
+                self._broker.subscribe(client, sid, pattern, queue)
+                if pattern == EXTRAS_SUBJECT and client.takes_headers:
+                    self._broker.watch_gaps(client)
+                    client.extras = client.subscriptions[sid]
         except OverlaydError as error:
             report("warning", "refused", f"refused a subscription of {client.label}: {error}")
             client.send_error("Maximum Subscriptions Exceeded")
@@ -281,7 +286,7 @@ class Connection(asyncio.Protocol):
         if (subscription := self.client.subscriptions.get(sid)) is not None:
             subscription.limit = limit
             if subscription.count >= limit:
-                self._daemon.broker.unsubscribe(subscription)
+                self._broker.unsubscribe(subscription)
         self._acknowledge()
 
     def _acknowledge(self) -> None:
@@ -289,7 +294,7 @@ class Connection(asyncio.Protocol):
             self.client.send(_OK)
 
     def _refuse(self, error: str) -> None:
-        self._daemon.broker.counters.connections_refused += 1
+        self._broker.counters.connections_refused += 1
         self._fail(error)
 
     def _fail(self, error: str) -> None:

@@ -4,41 +4,38 @@ import asyncio
 import itertools
 import json
 import socket
-from typing import TYPE_CHECKING
 
 from overlayd import __version__
 from overlayd.daemon.admin.services import Services
+from overlayd.daemon.broker.broker import Broker
 from overlayd.daemon.config.access import needs_credentials, tls_context
-from overlayd.daemon.logs import report
+from overlayd.daemon.config.settings import Settings
 from overlayd.daemon.nats.connection import GREETING_S, Connection
-
-if TYPE_CHECKING:
-    from overlayd.daemon.server import Daemon
 
 # Client libraries turn features on by the server's version. This is the nats-server whose core protocol we speak.
 NATS_VERSION = "2.10.0"
 
 
 class ClientPort:
-    def __init__(self, daemon: "Daemon") -> None:
-        self.daemon = daemon
-        self.services = Services(daemon)
-        self.tls = tls_context(daemon.settings)
-        self.takes_publishes = True  # until the node takes its leave
+    """Accepts NATS clients, counts them against the limit, and pings them."""
+
+    def __init__(self, settings: Settings, broker: Broker, services: Services) -> None:
+        self.settings = settings  # a reload may change these two
+        self.tls = tls_context(settings)
+        self.broker = broker
+        self.services = services
         self.connections: dict[Connection, None] = {}
-        self.held: dict[Connection, None] = {}  # at a publish that the node cannot take, longest wait first
         self.transports: dict[Connection, asyncio.Transport] = {}  # outlive their connections while the last bytes go
         self._loop = asyncio.get_running_loop()
         self._numbers = itertools.count(1)
         self._server: asyncio.AbstractServer | None = None
         self._info: dict[str, object] = {}
         self._pinger: asyncio.TimerHandle | None = None
-        self._is_releasing = False
 
     async def listen(self, sock: socket.socket, server_id: str) -> None:
         host, port = sock.getsockname()[:2]
-        self._info = {"server_id": server_id, "server_name": self.daemon.name, "host": host, "port": port}
-        first = self.tls if self.daemon.settings.tls_first else None
+        self._info = {"server_id": server_id, "server_name": self.broker.name, "host": host, "port": port}
+        first = self.tls if self.settings.tls_first else None
         if first is not None:
             # The listener keeps its first context, so each handshake moves to the one that was loaded last.
             first.sni_callback = lambda handshake, *_: setattr(handshake, "context", self.tls)
@@ -52,7 +49,7 @@ class ClientPort:
         self._check_alive()
 
     def info(self, connection: Connection) -> bytes:
-        settings = self.daemon.settings
+        settings = self.settings
         info = self._info | {
             "version": NATS_VERSION,
             "overlayd": __version__,
@@ -74,27 +71,17 @@ class ClientPort:
     def enter(self, connection: Connection, transport: asyncio.Transport) -> bool:
         """Says whether there is room for it."""
         self.transports[connection] = transport
-        self.daemon.broker.counters.connections += 1
-        if len(self.connections) >= self.daemon.settings.max_connections:
+        self.broker.counters.connections += 1
+        if len(self.connections) >= self.settings.max_connections:
             return False
         self.connections[connection] = None
         return True
 
     def leave(self, connection: Connection) -> None:
         self.connections.pop(connection, None)
-        self.held.pop(connection, None)
 
     def disconnected(self, connection: Connection) -> None:
         self.transports.pop(connection, None)
-
-    def hold(self, connection: Connection) -> None:
-        self.held[connection] = None
-
-    def release_soon(self) -> None:
-        """Lets held clients go on, if any of them can."""
-        if not self._is_releasing and self.daemon.node.can_publish and not all(each.is_pressed for each in self.held):
-            self._is_releasing = True
-            self._loop.call_soon(self._release)
 
     def announce_shutdown(self) -> None:
         """Takes no more connections, and tells clients to find another node."""
@@ -104,11 +91,9 @@ class ClientPort:
         for connection in list(self.connections):
             if connection.takes_info:
                 connection.client.send(self.info(connection))
-        self.daemon.broker.flush()
+        self.broker.flush()
 
     def close_connections(self) -> None:
-        if self.held:
-            report("warning", "stop", f"stopping with publishes that the mesh never took; clients: {len(self.held)}")
         for connection in list(self.connections):
             connection.close()
 
@@ -117,23 +102,12 @@ class ClientPort:
             self._server.close()
         if self._pinger is not None:
             self._pinger.cancel()
-        self.services.close()
         self.close_connections()
         for transport in list(self.transports.values()):
             transport.abort()
 
-    def _release(self) -> None:
-        self._is_releasing = False
-        for connection in list(self.held):
-            if not self.daemon.node.can_publish:
-                break
-            if connection in self.held and not connection.is_pressed:
-                del self.held[connection]
-                connection.work()
-        self.daemon.turn()
-
     def _check_alive(self) -> None:
-        self._pinger = self._loop.call_later(self.daemon.settings.ping_interval_us / 1e6, self._check_alive)
+        self._pinger = self._loop.call_later(self.settings.ping_interval_us / 1e6, self._check_alive)
         for connection in list(self.connections):
             connection.check_alive()
-        self.daemon.broker.flush()
+        self.broker.flush()

@@ -39,6 +39,8 @@ class Violation(NamedTuple):
 
 
 class Parser:
+    """Turns the bytes of one connection into events and commands."""
+
     def __init__(self, max_payload_bytes: int) -> None:
         self._max_payload_bytes = max_payload_bytes
         self._data = b""

@@ -4,15 +4,19 @@ import asyncio
 import contextlib
 import socket
 from http import HTTPStatus
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-from overlayd.daemon.loading import load
+from overlayd.daemon.admin.admin import Admin
+from overlayd.daemon.web.messages import Request, Response, not_allowed, plain
+from overlayd.lazy import LazyModule, preload
 
 if TYPE_CHECKING:
     import h11
 
-    from overlayd.daemon.server import Daemon
-    from overlayd.daemon.web.site import Site
+    from overlayd.daemon.web import site
+else:
+    h11 = LazyModule("h11")
+    site = LazyModule("overlayd.daemon.web.site")
 
 MAX_HEAD_BYTES = 16 << 10
 MAX_BODY_BYTES = 16 << 10
@@ -33,34 +37,15 @@ _GUARDS = (
 )
 
 
-class Request(NamedTuple):
-    method: str
-    path: str
-    headers: dict[str, str]  # by their names in lower case
-    body: bytes
-
-
-class Response(NamedTuple):
-    status: HTTPStatus
-    body: bytes
-    content_type: str
-    headers: tuple[tuple[str, str], ...] = ()
-
-
-def plain(status: HTTPStatus, text: str) -> Response:
-    return Response(status, f"{text}\n".encode(), "text/plain; charset=utf-8")
-
-
-def not_allowed(methods: str) -> Response:
-    return plain(HTTPStatus.METHOD_NOT_ALLOWED, f"only {methods}")._replace(headers=(("Allow", methods),))
-
-
 class HttpPort:
-    def __init__(self, daemon: "Daemon") -> None:
-        self._daemon = daemon
+    """Accepts HTTP connections, and serves one request on each."""
+
+    def __init__(self, admin: Admin, token: str | None) -> None:
+        self.token = token  # which a reload may change
+        self._admin = admin
         self._server: asyncio.AbstractServer | None = None
         self._exchanges: set[asyncio.Task[None]] = set()
-        self._site: Site | None = None
+        self._site: site.Site | None = None
 
     async def listen(self, sock: socket.socket) -> None:
         self._server = await asyncio.start_server(self._accept, sock=sock)
@@ -81,9 +66,7 @@ class HttpPort:
         exchange.add_done_callback(lambda _: writer.transport.abort())
 
     async def _exchange(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        await load("h11")
-        import h11
-
+        await preload(h11)
         peer, request = h11.Connection(h11.SERVER, MAX_HEAD_BYTES), None
         with contextlib.suppress(OSError):  # which a timeout is too
             try:
@@ -103,23 +86,19 @@ class HttpPort:
 
     async def _respond(self, request: Request) -> Response:
         if request.path not in ("/healthz", "/readyz"):
-            await load("overlayd.daemon.web.site")
-            from overlayd.daemon.web.site import Site
-
-            self._site = self._site or Site(self._daemon)
-            return await self._site.respond(request)
+            await preload(site)
+            self._site = self._site or site.Site(self._admin)
+            return await self._site.respond(request, self.token)
         if request.method not in ("GET", "HEAD"):
             return not_allowed("GET, HEAD")
         if request.path == "/healthz":
             return plain(HTTPStatus.OK, "ok")
-        if self._daemon.is_ready:
+        if self._admin.is_ready:
             return plain(HTTPStatus.OK, "ready")
         return plain(HTTPStatus.SERVICE_UNAVAILABLE, "not ready")
 
 
 async def _read(peer: "h11.Connection", reader: asyncio.StreamReader) -> Request | None:
-    import h11
-
     head, body = None, b""
     while True:
         event = peer.next_event()

@@ -4,16 +4,13 @@ No label holds a subject or a client. The only open-ended one is a neighbour's n
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CollectorRegistry, CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from overlayd.daemon.admin.admin import Admin
 from overlayd.daemon.net.driver import now_us
-
-if TYPE_CHECKING:
-    from overlayd.daemon.server import Daemon
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MAX_LINKS = 64
@@ -49,19 +46,19 @@ CLIENT_COUNTERS = {
 }
 
 
-def render(daemon: "Daemon") -> bytes:
+def render(admin: Admin) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_Figures(daemon))
+    registry.register(_Figures(admin))
     ProcessCollector(registry=registry)
     return generate_latest(registry)
 
 
 class _Figures(Collector):
-    def __init__(self, daemon: "Daemon") -> None:
-        self._daemon = daemon
+    def __init__(self, admin: Admin) -> None:
+        self._admin = admin
 
     def collect(self) -> Iterator[Metric]:
-        status = self._daemon.status()
+        status = self._admin.status()
         clients = status["clients"]
         info = GaugeMetricFamily("overlayd_info", "Always 1.", labels=["node", "version", "uplink_source"])
         info.add_metric([status["name"], status["version"], status["uplink_source"]], 1)
@@ -75,7 +72,7 @@ class _Figures(Collector):
             ("uplink_bytes_per_second", status["uplink_bps"] / 8, "The uplink that the node announces."),
             ("queued_bytes", status["queued_bytes"], "Bytes waiting for the uplink."),
             ("retained_bytes", status["retained_bytes"], "Bytes of events kept for repair."),
-            ("retention_limit_bytes", self._daemon.settings.retention_bytes, "The most that is kept for repair."),
+            ("retention_limit_bytes", self._admin.config.retention_bytes, "The most that is kept for repair."),
             ("clients", clients["connected"], "Clients connected."),
             ("held_clients", clients["held"], "Clients that are made to wait before they publish more."),
             ("subscriptions", clients["subscriptions"], "Subscriptions of this node's clients."),
@@ -96,7 +93,7 @@ class _Figures(Collector):
         sent = CounterMetricFamily("overlayd_link_sent_bytes", "Bytes sent on a link.", labels=["peer"])
         resent = CounterMetricFamily("overlayd_link_resent_packets", "Packets sent again on a link.", labels=["peer"])
         # The oldest links, since those stay the same from scrape to scrape; and of namesakes only one.
-        newest_first = sorted(self._daemon.node.link_statuses(now_us()), key=lambda link: link.age_s)
+        newest_first = sorted(self._admin.node.link_statuses(now_us()), key=lambda link: link.age_s)
         for name, link in {link.name: link for link in newest_first[-MAX_LINKS:]}.items():
             delay.add_metric([name], link.delay_ms / 1000)
             queued.add_metric([name], link.queued_bytes)

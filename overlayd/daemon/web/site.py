@@ -10,15 +10,18 @@ from importlib.resources import files
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING
 
+from overlayd.daemon.admin.admin import Admin
 from overlayd.daemon.config.access import is_secret
 from overlayd.daemon.endpoints import parse_endpoint
-from overlayd.daemon.loading import load
 from overlayd.daemon.web.dashboard import Dashboard
-from overlayd.daemon.web.http import Request, Response, not_allowed, plain
+from overlayd.daemon.web.messages import Request, Response, not_allowed, plain
 from overlayd.errors import OverlaydError
+from overlayd.lazy import LazyModule, preload
 
 if TYPE_CHECKING:
-    from overlayd.daemon.server import Daemon
+    from overlayd.daemon.web import metrics
+else:
+    metrics = LazyModule("overlayd.daemon.web.metrics")
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _JSON = "application/json"
@@ -26,9 +29,11 @@ _CHALLENGE = (("WWW-Authenticate", "Bearer"),)
 
 
 class Site:
-    def __init__(self, daemon: "Daemon") -> None:
-        self._daemon = daemon
-        self._questions = {f"/dashboard/{name}": answer for name, answer in Dashboard(daemon).questions.items()}
+    """Everything on the HTTP port but the health probes."""
+
+    def __init__(self, admin: Admin) -> None:
+        self._admin = admin
+        self._questions = {f"/dashboard/{name}": answer for name, answer in Dashboard(admin).questions.items()}
         self._files = {
             "/" if file.name == "index.html" else f"/dashboard/{file.name}": Response(
                 HTTPStatus.OK, file.read_bytes(), f"{_TYPES[suffix]}; charset=utf-8"
@@ -37,8 +42,8 @@ class Site:
             if (suffix := PurePosixPath(file.name).suffix) in _TYPES
         }
 
-    async def respond(self, request: Request) -> Response:
-        token, path = self._daemon.settings.token, request.path
+    async def respond(self, request: Request, token: str | None) -> Response:
+        path = request.path
         if token is None and not _names_this_machine(request.headers.get("host", "localhost")):
             return plain(HTTPStatus.FORBIDDEN, "without a token, this node answers only to localhost or its address")
         if _is_from_another_site(request):
@@ -60,13 +65,11 @@ class Site:
             return plain(HTTPStatus.NOT_FOUND, "not found")
         if request.method not in ("GET", "HEAD"):
             return not_allowed("GET, HEAD")
-        await load("overlayd.daemon.web.metrics")
-        from overlayd.daemon.web import metrics
-
-        return Response(HTTPStatus.OK, metrics.render(self._daemon), metrics.CONTENT_TYPE)
+        await preload(metrics)
+        return Response(HTTPStatus.OK, metrics.render(self._admin), metrics.CONTENT_TYPE)
 
     async def _answer(self, request: Request) -> Response:
-        """A browser sends another site a POST of JSON only with its leave, which this one never gives."""
+        """Only a POST of JSON: a browser lets another site's page send one only after a CORS preflight, which fails."""
         if request.method != "POST":
             return not_allowed("POST")
         if request.headers.get("content-type") != _JSON:
@@ -76,7 +79,7 @@ class Site:
         except OverlaydError as error:
             return plain(HTTPStatus.BAD_REQUEST, str(error))
         finally:
-            self._daemon.turn_soon()
+            self._admin.turn_soon()
         return Response(HTTPStatus.OK, json.dumps(content, separators=(",", ":")).encode(), _JSON)
 
 

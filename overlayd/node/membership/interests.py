@@ -19,7 +19,7 @@ class OwnInterests:
         self.changes: dict[Interest, int] = {}  # the new weight of each, or 0
         self._bytes = 0
 
-    def add(self, interest: Interest) -> None:
+    def add(self, interest: Interest, subscribers: int = 1) -> None:
         count = self.counts.get(interest, 0)
         if not count:
             if not is_pattern(interest[0]) or interest[0] == ATTRIBUTES_PATTERN:
@@ -29,11 +29,11 @@ class OwnInterests:
                 limit = f"{MAX_INTERESTS} different subscriptions, of {MAX_INTEREST_BYTES >> 20} MiB in all"
                 raise OverlaydError(f"a node takes at most {limit}")
             self._bytes += size
-        self._set(interest, count, count + 1)
+        self._set(interest, count, count + subscribers)
 
-    def remove(self, interest: Interest) -> None:
+    def remove(self, interest: Interest, subscribers: int = 1) -> None:
         if count := self.counts.get(interest, 0):
-            self._set(interest, count, count - 1)
+            self._set(interest, count, max(0, count - subscribers))
 
     def _set(self, interest: Interest, before: int, count: int) -> None:
         if count:

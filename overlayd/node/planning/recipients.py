@@ -78,6 +78,8 @@ class RecipientResolver:
         if requester is not None and not choices.queues:
             weights.setdefault(requester, 1)
         served = [(self._context.rng.choice(near), queue) for queue, near in choices.queues.items()]
+        if options.only_queues is not None:
+            served = [(member, queue) for member, queue in served if queue in options.only_queues]
         for member, _ in served:
             weights.setdefault(member, 1)
         weights.pop(members.own, None)

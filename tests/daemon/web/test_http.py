@@ -15,7 +15,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from overlayd.daemon.broker.write_buffer import Counters
+from overlayd.daemon.broker.counters import Counters
 from overlayd.daemon.web import metrics
 from overlayd.node.context import COUNTERS, DROPS
 from tests.processes import PATIENCE_S, Processes, formed
