@@ -173,7 +173,7 @@ class Source:
     def _routes(
         self, recipients: Recipients, plan: RoutedTree, seq_distances: dict[NodeId, int] | None, number: int
     ) -> tuple[int, list[tuple[int, bytes]]]:
-        if recipients.flow.options.encoding == "bloom":
+        if recipients.flow.options.encoding == "bloom" and recipients.flow.options.paths == 1:
             # A stranger that passes the filter does no harm if it wants the subject anyway, or else lacks the batch
             # before. Where neither is sure, receivers are listed by name.
             by_name = number == 1 if recipients.flow.options.reliable else recipients.by_name

@@ -37,6 +37,7 @@ class Plan:
         """Take the best tree that the search has so far."""
         self.tree = self.search.tree
         self.routed = RoutedTree.of(self.topology, self.problem, self.tree)
+        self.with_second_ways: RoutedTree | None = None  # made when an event first asks for two paths
 
     def tree_in(self, topology: TopologyGraph) -> trees.Tree:
         """The tree in another topology's numbers, without what that one lacks."""

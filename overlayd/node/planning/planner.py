@@ -17,6 +17,7 @@ from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import Shape, shape_of
 from overlayd.node.planning.plan import Plan, size_class
 from overlayd.node.planning.routed_tree import RoutedTree
+from overlayd.node.planning.two_paths import with_second_ways
 from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import TopologyGraph
 from overlayd.node.timers import NEVER
@@ -64,6 +65,8 @@ class Planner:
         Receivers may be chosen anew for each event. When their sets come faster than plans are earned, they take their
         branches of one tree to all nodes, which for small batches is nearly as good.
         """
+        if flow.options.paths > 1:
+            return with_second_ways(self._context, self._members, self.plan(flow, size))
         kind = size_class(size)
         plan = flow.plans.get(kind)
         if plan is not None and self._holds(plan, flow):

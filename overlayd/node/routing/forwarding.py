@@ -83,7 +83,7 @@ class Forwarding:
         for number, route in children:
             link = self._links.by_number.get(number)
             if link is None:
-                self._context.drops["unknown_link"] += 1
+                self._context.drops["unknown_link"] += number != 0  # which only marks where second copies begin
             elif flags & REPAIR:
                 link.send_urgent(packets.routed_frame(kind, route, payload))
             elif flags & RELIABLE:
