@@ -3,14 +3,23 @@
 from overlayd.lab.geography import world
 from overlayd.lab.simulator import Simulator
 from overlayd.node.api import Delivery, Gap, Report
+from overlayd.node.core import Node
+from tests.first_release import FirstReleaseNode
 
 
-def pinned(links, *, seed=0, uplink_bps=100e6, config=None, configs=None):
-    """A ready mesh of exactly these links, `{(a, b): delay_ms}`. Changing `links` later changes the delays."""
+def _node_type(is_old):
+    return FirstReleaseNode if is_old else Node
+
+
+def pinned(links, *, seed=0, uplink_bps=100e6, config=None, configs=None, old=()):
+    """A ready mesh of exactly these links, `{(a, b): delay_ms}`. Changing `links` later changes the delays.
+
+    The sites in `old` run the first release.
+    """
     simulator = Simulator(lambda a, b: links.get((a, b)) or links.get((b, a)) or float("inf"), seed)
     for site in range(1 + max(map(max, links))):
         settings = {"choose_links": False} | (config or {}) | (configs or {}).get(site, {})
-        simulator.add(uplink_bps=uplink_bps, config=settings)
+        simulator.add(uplink_bps=uplink_bps, config=settings, node_type=_node_type(site in old))
     for site, host in enumerate(simulator.hosts):
         simulator.aim(host, peers=[simulator.hosts[b] for a, b in links if a == site])
     simulator.run_until(lambda: is_whole(simulator))
@@ -22,12 +31,14 @@ def chain(count, delay_ms=10, **settings):
     return pinned({(site, site + 1): delay_ms for site in range(count - 1)}, **settings)
 
 
-def joined(count, *, seed=0, uplink_bps=100e6, config=None, settle_s=5):
+def joined(count, *, seed=0, uplink_bps=100e6, config=None, settle_s=5, old=()):
     """A ready mesh of cities that all joined through the first, and chose their own links."""
     delays_ms = world(count, seed).one_way_ms
     simulator = Simulator(lambda a, b: delays_ms[a][b], seed)
-    for _ in range(count):
-        simulator.add(uplink_bps=uplink_bps, joins=simulator.hosts[:1], config=config)
+    for site in range(count):
+        simulator.add(
+            uplink_bps=uplink_bps, joins=simulator.hosts[:1], config=config, node_type=_node_type(site in old)
+        )
     simulator.run_until(lambda: is_whole(simulator))
     simulator.run(settle_s)
     return simulator

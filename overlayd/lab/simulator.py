@@ -90,13 +90,14 @@ class Simulator:
         address: Address | None = None,
         second_address: Address | None = None,
         config: dict[str, Any] | None = None,
+        node_type: Callable[[Config, Random, int], Node] = Node,
     ) -> Host:
         """Start a node on a new host. `config` overrules fields of its `Config`."""
         name = name or f"n{len(self.hosts)}"
         address, clock_us = address or self.new_address(), self.rng.randrange(1 << 40)
         addresses = (address, second_address) if second_address else (address,)
         settings: dict[str, Any] = {"name": name, "keys": (KEY,), "addresses": addresses, "uplink_bps": uplink_bps}
-        node = Node(Config(**settings | (config or {})), Random(self.rng.getrandbits(64)), self.now_us + clock_us)
+        node = node_type(Config(**settings | (config or {})), Random(self.rng.getrandbits(64)), self.now_us + clock_us)
         host = Host(name, len(self.hosts) if site is None else site, address, uplink_bps, node, clock_us)
         self.hosts.append(host)
         host.second_address = second_address
