@@ -4,8 +4,11 @@
 """
 
 import argparse
+import contextlib
 import importlib
 import inspect
+import sys
+import tempfile
 from pathlib import Path
 
 from overlayd.cli import COMMANDS
@@ -13,8 +16,8 @@ from overlayd.client.session import Access
 from overlayd.client.values import Options
 from overlayd.daemon.admin import services
 from overlayd.daemon.config import publish_policy, settings
-from overlayd.daemon.web import metrics
 from overlayd.trees.algorithms import ALGORITHMS
+from tests.promises.outputs import KINDS, outputs
 
 PROMISED = Path(__file__).with_name("interface.txt")
 # Users get these from a function, and never make them.
@@ -66,7 +69,6 @@ def interface():
     for name in COMMANDS:
         importlib.import_module(f"overlayd.cli.{name}").configure(parser := argparse.ArgumentParser())
         yield from of_parser(f"overlayd {name}", parser)
-    counters = [name for name, _ in (*metrics.NODE_COUNTERS.values(), *metrics.CLIENT_COUNTERS.values())]
     for kind, names in {
         "keyword of connect": Access.__annotations__,
         "keyword of publish": Options.__annotations__,
@@ -74,16 +76,25 @@ def interface():
         "header": [f"Overlay-{name.title()}" for name in publish_policy.CHOICES],
         "request": map(bytes.decode, services.HANDLERS),
         "algorithm": ALGORITHMS,
-        "counter": [f"overlayd_{name}_total" for name in counters],
     }.items():
         yield from (f"{kind}: {name}" for name in names)
 
 
-def test_the_interface_is_the_promised_one():
-    promised, present = set(PROMISED.read_text().splitlines()), set(interface())
+def check(present, of_outputs):
+    promised = {line for line in PROMISED.read_text().splitlines() if line.startswith(KINDS) == of_outputs}
     assert not promised - present, "programs rely on these"
     assert not present - promised, "make these private, or add them to interface.txt and support them for good"
 
 
+def test_the_interface_is_the_promised_one():
+    check(set(interface()), of_outputs=False)
+
+
+def test_the_json_keys_and_metric_names_are_the_promised_ones(tmp_path):
+    check(outputs(tmp_path), of_outputs=True)
+
+
 if __name__ == "__main__":
-    print("\n".join(sorted(set(interface()))))
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
+        lines = {*interface(), *outputs(Path(folder))}
+    print("\n".join(sorted(lines)))
