@@ -27,9 +27,9 @@ cdef class Growth(Draft):
     @cython.locals(parent=int, child=int)
     cpdef int repair(self, previous, double max_period_ms)
     cpdef double spread_time_ms(self) noexcept
-    cpdef void appraise(self, double horizon_ms, double max_period_ms, int hops) noexcept
-    cpdef void favour(self, double strength, double noise) noexcept
-    cpdef void shun_pruned(self) noexcept
+    cpdef void rate_relays(self, double horizon_ms, double max_period_ms, int hops) noexcept
+    cpdef void set_bias(self, double strength, double noise) noexcept
+    cpdef void avoid_pruned(self) noexcept
     cdef double _own_worth(self, int node) noexcept
     cdef double _onward_reach(self, int node, double max_period_ms) noexcept
     cdef double _choose(self, int sender, int arc, int end) noexcept

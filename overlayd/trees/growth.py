@@ -21,7 +21,8 @@ class Growth(Draft):
     """Senders wait in a heap, each with its best neighbour outside the tree. Every receiver must be reachable.
 
     With sends that take no time, this is Dijkstra's algorithm. Left to itself it spends the first, most precious
-    sends on whichever nodes are near. `appraise` and `favour` make it prefer those that will pass the event on well.
+    sends on whichever nodes are near. `rate_relays` and `set_bias` make it prefer those that will pass the event on
+    well.
     """
 
     def __init__(self, problem: Problem, objective: str) -> None:
@@ -100,7 +101,7 @@ class Growth(Draft):
         e_foldings: float = log(self.receiver_count + 1.0)
         return 1e-9 + total_ms / self.receiver_count / e_foldings
 
-    def appraise(self, horizon_ms: float, max_period_ms: float, hops: int) -> None:
+    def rate_relays(self, horizon_ms: float, max_period_ms: float, hops: int) -> None:
         """Finds each node's `reach`: the receivers it could serve within so many hops, each worth exp(-t / horizon)."""
         self.horizon_ms = horizon_ms
         for node in range(self.node_count):
@@ -110,7 +111,7 @@ class Growth(Draft):
                 self.next_reach[node] = self._own_worth(node) + self._onward_reach(node, max_period_ms)
             self.reach, self.next_reach = self.next_reach, self.reach
 
-    def favour(self, strength: float, noise: float) -> None:
+    def set_bias(self, strength: float, noise: float) -> None:
         """Handicaps each node by the wait that would cost the best node as much reach, and at random."""
         most = 0.0
         for node in range(self.node_count):
@@ -121,7 +122,7 @@ class Growth(Draft):
             self.was_attached[node] = 0
         self.work += 2 * self.node_count
 
-    def shun_pruned(self) -> None:
+    def avoid_pruned(self) -> None:
         """Handicaps the nodes that the last `grow` wasted a send on."""
         for node in range(self.node_count):
             if self.was_attached[node] and self.parent[node] < 0:

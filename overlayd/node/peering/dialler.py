@@ -1,4 +1,4 @@
-"""Keeps calling the addresses that the node should be linked to and is not: pinned peers, ways in, and lost members."""
+"""Dials, with back-off, whom the node should reach and does not: pinned peers, seed nodes and lost members."""
 
 from collections.abc import Sequence
 from typing import Final
@@ -14,12 +14,12 @@ from overlayd.node.transport.links import Links
 from overlayd.wire.datagrams import NodeId
 
 FIRST_PAUSE_US: Final = 400_000
-# Shorter than a starting node waits to be called, so that a restarted one learns of its mesh in time.
+# Shorter than a starting node waits to be dialled, so that a restarted one learns of its mesh in time.
 USUAL_PAUSE_US: Final = 1_000_000
-CALLERS_AT_ONCE: Final = 4  # of a way in that has long been silent: the others in a large mesh take turns
-SILENCES_PER_PAUSE: Final = 20  # a pause grows to this part of how long the address has been silent
-SILENT_CALLS: Final = 8  # before the log says that an address does not answer
-# Every split cuts a link, so its two ends can mend it. The others call as well, seldom, in case those are gone too.
+DIALLERS_AT_ONCE: Final = 4  # that dial a long-silent seed node each second: in a large mesh they take turns
+SILENCES_PER_PAUSE: Final = 20  # the pause grows with the time that the address has been silent, divided by this
+SILENT_ATTEMPTS: Final = 8  # before the log says that an address does not answer
+# Former neighbours redial often, which heals any partition. Other nodes do so seldom, in case those have died too.
 STRANGER_PAUSE_US: Final = 60_000_000
 LONGEST_PAUSE_US: Final = 300_000_000
 NEIGHBOUR_LASTS_US: Final = 10_000_000
@@ -31,8 +31,8 @@ class _Target:
     def __init__(self, pinned: bool) -> None:
         self.pinned = pinned
         self.peer: NodeId | None = None  # who answered last
-        self.calls = 0
-        self.first_call_us = 0
+        self.attempts = 0
+        self.first_attempt_us = 0
         self.due_us = 0
 
 
@@ -46,6 +46,8 @@ class _Lost:
 
 
 class Dialler:
+    """Joins the mesh, keeps pinned links up, and heals partitions."""
+
     def __init__(self, context: Context, links: Links, members: Members) -> None:
         self._is_active = True
         self._has_unresolved = False
@@ -99,19 +101,19 @@ class Dialler:
         target = self._targets.get(handshake.address)
         lost = self._lost_neighbours.pop(handshake.address) or self._lost_strangers.pop(handshake.address)
         wanted = answer.offered_us >= answer.required_us or handshake.peer not in self._members.first_hops
-        # The heir to a dead node's address may hold the same key, as all keyless nodes do, and be of another mesh.
-        heir = lost is not None and lost.name != handshake.name and handshake.peer not in self._members.by_id
-        if (wanted and not heir) if target is None else (wanted or target.pinned):
+        # A node of another mesh may have taken over a dead node's address, and have the same key, as keyless nodes do.
+        is_foreign = lost is not None and lost.name != handshake.name and handshake.peer not in self._members.by_id
+        if (wanted and not is_foreign) if target is None else (wanted or target.pinned):
             self._links.open(handshake)
         else:
             self._links.decline(handshake)
         if target is not None:
-            target.peer, target.calls = handshake.peer, 0
+            target.peer, target.attempts = handshake.peer, 0
             self._context.clear_problem("no-answer", handshake.address)
             self._timer.by(self._context.now_us)
 
     def tick(self) -> None:
-        self._dial()  # a way in that has left in good order is no lost member, and nothing else tells of it
+        self._dial()  # nothing else notices a seed node that has left in good order
 
     def _dial(self) -> None:
         if not self._is_active:
@@ -119,21 +121,21 @@ class Dialler:
         for address, target in self._targets.items():
             if not self._is_met(target):
                 if target.due_us <= self._context.now_us:
-                    self._call_target(address, target)
+                    self._dial_target(address, target)
                 self._timer.by(target.due_us)
         for kind in self._lost_neighbours, self._lost_strangers:
             for address, lost in list(kind.entries.items()):
                 if self._is_back(lost):
                     kind.pop(address)
                 elif lost.due_us <= self._context.now_us and address not in self._targets:
-                    self._call_lost(address, lost)
+                    self._dial_lost(address, lost)
 
     def _is_met(self, target: _Target) -> bool:
         if target.peer is None:
             return False
         link = self._links.by_peer.get(target.peer)
         if target.peer == self._context.id or (not target.pinned and target.peer in self._members.first_hops):
-            target.calls = 0
+            target.attempts = 0
             return True
         if link is None or link.closes_us != NEVER:
             return False
@@ -141,18 +143,18 @@ class Dialler:
             self._links.pin(link)
         return True
 
-    def _call_target(self, address: Address, target: _Target) -> None:
+    def _dial_target(self, address: Address, target: _Target) -> None:
         context = self._context
-        if not target.calls:
-            target.first_call_us = context.now_us
-        pause_us = min(USUAL_PAUSE_US, FIRST_PAUSE_US << min(target.calls, 4))
+        if not target.attempts:
+            target.first_attempt_us = context.now_us
+        pause_us = min(USUAL_PAUSE_US, FIRST_PAUSE_US << min(target.attempts, 4))
         if not target.pinned:
-            turn_us = USUAL_PAUSE_US * len(self._members.first_hops) // CALLERS_AT_ONCE
-            pause_us = max(pause_us, min(turn_us, (context.now_us - target.first_call_us) // SILENCES_PER_PAUSE))
+            turn_us = USUAL_PAUSE_US * len(self._members.first_hops) // DIALLERS_AT_ONCE
+            pause_us = max(pause_us, min(turn_us, (context.now_us - target.first_attempt_us) // SILENCES_PER_PAUSE))
         self._links.handshakes.dial(address)
         target.due_us = context.about(pause_us)
-        target.calls += 1
-        if target.calls > SILENT_CALLS and (target.pinned or not self._links.by_peer):
+        target.attempts += 1
+        if target.attempts > SILENT_ATTEMPTS and (target.pinned or not self._links.by_peer):
             text = (
                 f"{show_address(address)} does not answer: check that a node listens there and that its UDP port is "
                 "open; if so, its log tells whether the mesh keys differ"
@@ -160,14 +162,14 @@ class Dialler:
             context.raise_problem("no-answer", address, text)
 
     def _is_back(self, lost: _Lost) -> bool:
-        """Itself, or restarted."""
+        """Whether the node can be reached again, or a restarted one of its name."""
         return any(
             member.absent_us is None and (member.id == lost.node or member.known_us > lost.since_us - NAMESAKE_GRACE_US)
             for member in self._members.by_name.get(lost.name, ())
         )
 
-    def _call_lost(self, address: Address, lost: _Lost) -> None:
-        """Ever more seldom, but for good: this is what joins a split mesh again."""
+    def _dial_lost(self, address: Address, lost: _Lost) -> None:
+        """The pauses grow, but the dialling never ends: a partition may last any time."""
         pause_us = (self._context.now_us - lost.since_us) // SILENCES_PER_PAUSE
         lost.due_us = self._context.about(min(LONGEST_PAUSE_US, max(lost.least_pause_us, pause_us)))
         self._links.handshakes.dial(address)

@@ -1,4 +1,4 @@
-"""What each link is worth, and what each further one would be, in delay summed over all destinations."""
+"""The utility of each link and of each candidate for one: the delay that it saves, summed over all destinations."""
 
 import math
 from collections import Counter
@@ -11,15 +11,17 @@ from overlayd.node.routing.table import Table
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
 
-MIN_FAVOUR: Final = 0.25
-MAX_FAVOUR: Final = 2.0
+MIN_WEIGHT: Final = 0.25
+MAX_WEIGHT: Final = 2.0
 AMPLE_FANOUT: Final = 4
 OFFERS_PER_STEP: Final = 4000
 
 
 class UtilityEstimate:
-    """Gains are understated, since only the nodes already behind a candidate count. Losses are overstated, since only
-    paths already on offer do. So a swap that seems to pay does pay, and is not undone by the next appraisal.
+    """What losing each link would cost and what each new one would gain, read from the routing table.
+
+    Gains are understated, since only the nodes already behind a candidate count. Losses are overstated, since only
+    paths already on offer do. So a swap that seems to pay does pay, and the next estimate does not undo it.
     """
 
     def __init__(self, table: Table, members: Members) -> None:
@@ -32,7 +34,7 @@ class UtilityEstimate:
         uplinks = sorted(member.advertisement.uplink_bps for member in members.by_id.values())
         self._usual_bps = uplinks[len(uplinks) // 2]
 
-    def work_out(self, distances: dict[NodeId, PeerLatency], noise_us: int) -> Iterator[None]:
+    def compute(self, latencies: dict[NodeId, PeerLatency], noise_us: int) -> Iterator[None]:
         """A saving counts only beyond `noise_us`. Yields after each millisecond or so of work."""
         table = self._table
         losses_us = dict.fromkeys(table.rows, 0)
@@ -52,11 +54,11 @@ class UtilityEstimate:
                 yield
         for number, row in table.rows.items():
             if number in losses_us:
-                self.losses_us[number] = int(losses_us[number] * self._favour(row.peer))
-        for node, distance in list(distances.items()):
+                self.losses_us[number] = int(losses_us[number] * self._weight(row.peer))
+        for node, latency in list(latencies.items()):
             if path := table.path_to(node):
-                saving_us, favour = paths.cost_us(path) - distance.delay_us - noise_us, self._favour(node)
-                gain_us = saving_us * served[node] * favour if saving_us > 0 else saving_us / favour
+                saving_us, weight = paths.cost_us(path) - latency.delay_us - noise_us, self._weight(node)
+                gain_us = saving_us * served[node] * weight if saving_us > 0 else saving_us / weight
                 self.gains_us.append((int(gain_us), node))
             work += 10
             if work >= OFFERS_PER_STEP:
@@ -64,10 +66,10 @@ class UtilityEstimate:
                 yield
         self.gains_us.sort(reverse=True)
 
-    def _favour(self, node: NodeId) -> float:
+    def _weight(self, node: NodeId) -> float:
         """Paths know only delay, but trees are made of neighbours that can send many copies quickly."""
         member = self._members.by_id.get(node)
         if member is None:
             return 1.0
-        favour = math.sqrt(member.advertisement.uplink_bps / self._usual_bps)
-        return max(MIN_FAVOUR, min(MAX_FAVOUR, favour) * min(1.0, member.advertisement.max_fanout / AMPLE_FANOUT))
+        weight = math.sqrt(member.advertisement.uplink_bps / self._usual_bps)
+        return max(MIN_WEIGHT, min(MAX_WEIGHT, weight) * min(1.0, member.advertisement.max_fanout / AMPLE_FANOUT))

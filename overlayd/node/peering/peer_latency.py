@@ -1,4 +1,4 @@
-"""How far away each member is by the direct way, and at which of its addresses."""
+"""The delay that a direct link to each member would have, and which of its addresses answers soonest."""
 
 from collections import deque
 from random import Random
@@ -22,6 +22,8 @@ NEWS_US: Final = 1_000
 
 
 class PeerLatency(NamedTuple):
+    """A one-way delay. It is confirmed once two probes have agreed."""
+
     delay_us: int
     address: Address
     measured_us: int
@@ -29,12 +31,14 @@ class PeerLatency(NamedTuple):
 
 
 class PeerLatencies:
+    """Probes new members at once, and all others in turn at a slow, steady rate."""
+
     def __init__(self, context: Context, links: Links, members: Members, probes: Probes) -> None:
         self.known: dict[NodeId, PeerLatency] = {}
-        self.version = 0  # rises when a distance has changed enough to matter
+        self.version = 0  # rises when a latency has changed enough to matter
         self._context = context
         self._links = links
-        self._rng = Random(context.rng.getrandbits(64))  # cheaper than the one that makes keys
+        self._rng = Random(context.rng.getrandbits(64))  # cheaper than the context's, which also makes keys
         self._members = members
         self._probes = probes
         self._addresses: dict[NodeId, tuple[Address, ...]] = {}
@@ -63,15 +67,15 @@ class PeerLatencies:
             self.known[link.peer] = PeerLatency(link.rtt.delay_us, former.address, self._context.now_us, True)
 
     def on_link_delay(self) -> None:
-        """The links are a sample of all ways out. If one has changed, then so may its share of the others."""
+        """Links are a sample of the paths to all members. When one has changed, a like share of those is probed."""
         everyone = len(self._addresses)
         self._owed = min(everyone, self._owed + everyone // max(1, len(self._links.by_peer)))
 
-    def is_fresh(self, distance: PeerLatency) -> bool:
-        return self._context.now_us - distance.measured_us < FRESH_US
+    def is_fresh(self, latency: PeerLatency) -> bool:
+        return self._context.now_us - latency.measured_us < FRESH_US
 
     def measure_again(self, node: NodeId) -> None:
-        """Forget a distance until the node answers a probe."""
+        """Forget a latency until the node answers a probe."""
         self.known.pop(node, None)
         self._new.append(node)
 

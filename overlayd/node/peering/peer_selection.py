@@ -1,7 +1,8 @@
 """Chooses the node's links: within a budget, those that save the most delay.
 
-A dialler bids what it would gain. A node whose budget is spent asks a price, twice what its least useful link is worth
-to both ends together, and retires that link for a bid that meets it.
+As in Narada (Chu, Rao and Zhang, 2000), a link's utility is the delay that it saves, summed over all destinations. A
+node dials the candidates of the highest utility, and names that figure in the handshake. A node whose budget is spent
+answers with a threshold, twice the utility of its least useful link, and retires that link for one that meets it.
 """
 
 import math
@@ -23,27 +24,28 @@ from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import INDISPENSABLE, LinkUtility
 
 FULL_MESH_LINKS: Final = 8
-LINKS_PER_DOUBLING: Final = 8 / 3  # of the mesh; docs/mesh.md has what more or fewer would bring
+LINKS_PER_DOUBLING: Final = 8 / 3  # of the number of nodes
 MIN_RELAYS: Final = 3  # a node is never refused, nor deprived of, its first few neighbours that relay
-SWAP_FACTOR: Final = 2
+SWAP_FACTOR: Final = 2  # a new link has to be this many times as useful as the one that it replaces
 SWAP_SHARE: Final = 0.12  # of the mean path delay. A swap is news to every node, so it has to save that much as well.
-# A saving within the noise of the measurements is none, or links would move for ever where all nodes are equally near.
+# A saving within the noise of the measurements does not count, or links among equally near nodes would never settle.
 MIN_NOISE_US: Final = 800
 NOISE_SPREADS: Final = 2
-NOISE_KEPT: Final = 0.5  # each tick, since the delays that others announce take a while to recover too
+NOISE_KEPT: Final = 0.5  # the estimate decays by this each tick: the delays that others announce recover slowly
 MIN_GAIN_US: Final = 1_000
-DIALS_PER_REVIEW: Final = 2  # more would go to nodes that stand next to each other
+DIALS_PER_REVIEW: Final = 2  # further candidates tend to be near the first ones, and would save the same delay
 NODES_PER_TICK: Final = 200  # a larger mesh takes longer to show what a new link has changed
-# Calls that only improve matters are rationed, so that no noise keeps the mesh restless.
+# Optional dials come from a token bucket, so that noise cannot keep the mesh changing. It holds this many for each
+# link.
 DIALS_PER_LINK: Final = 2
 DIAL_EARNED_US: Final = 10_000_000
-PROMISE_US: Final = 1_500_000  # a place is kept this long for a link that is being made
-YOUNG_US: Final = 1_500_000  # before a link has drawn its paths
-RESTING_US: Final = 4_000_000
-CROWDED_US: Final = 8_000_000
-RETIRED_REST_US: Final = 30_000_000
+RESERVATION_US: Final = 1_500_000  # a link that is being made holds its place in the budget this long
+YOUNG_US: Final = 1_500_000  # until then paths have not moved to a new link, and it would seem useless
+RESTING_US: Final = 4_000_000  # between two reviews, once the links have settled
+CROWDED_US: Final = 8_000_000  # over budget for this long, a node retires links for which it knows no detour
+RETIRED_REST_US: Final = 30_000_000  # before a retired link is dialled again
 THRESHOLD_LASTS_US: Final = 300_000_000
-NEWS_SHARE: Final = 0.3
+NEWS_SHARE: Final = 0.3  # a smaller change of a link's utility is not sent to its other end
 
 
 def link_budget(nodes: int) -> int:
@@ -52,31 +54,33 @@ def link_budget(nodes: int) -> int:
 
 
 class _Threshold(NamedTuple):
-    gain_us: int  # below which a node is not worth calling
+    gain_us: int  # the least utility for which that node would take a link
     until_us: int
 
 
 class PeerSelection:
+    """Reviews the node's links from time to time: retires the least useful, and dials better ones."""
+
     def __init__(
-        self, context: Context, links: Links, table: Table, members: Members, distances: PeerLatencies
+        self, context: Context, links: Links, table: Table, members: Members, latencies: PeerLatencies
     ) -> None:
         self._is_active = context.config.choose_links
         self._context = context
         self._links = links
         self._table = table
         self._members = members
-        self._distances = distances
-        self._appraisal = UtilityEstimate(table, members)
-        self._appraised = -1, -1, -1  # the versions of what it was made from
+        self._latencies = latencies
+        self._estimate = UtilityEstimate(table, members)
+        self._estimated_from = -1, -1, -1  # the versions of what it was made from
         self._reviewed_us = 0
-        self._stirred_us = 0  # when a link of this node last came or went
+        self._links_changed_us = 0  # when a link of this node last came or went
         self._look_again_us = 0  # even if nothing changes
-        self._noise_us = self._appraised_noise_us = 0
-        self._dials_spent_us = -NEVER  # the ration: each call moves this on, and time catches up with it
-        self._told: dict[Link, LinkUtility] = {}
-        self._heard: dict[Link, LinkUtility] = {}
+        self._noise_us = self._estimated_noise_us = 0
+        self._dials_spent_us = -NEVER  # the token bucket is empty until then
+        self._sent_utilities: dict[Link, LinkUtility] = {}
+        self._peer_utilities: dict[Link, LinkUtility] = {}
         self._thresholds: dict[NodeId, _Threshold] = {}
-        self._promised: BoundedCache[NodeId, int] = BoundedCache(1024)
+        self._reserved: BoundedCache[NodeId, int] = BoundedCache(1024)
         self._reviews = WorkQueue(context, "choose links")
 
     @property
@@ -87,25 +91,25 @@ class PeerSelection:
         self._is_active = False
 
     def on_link_up(self, link: Link) -> None:
-        self._stirred_us = self._context.now_us
-        self._promised.pop(link.peer)
+        self._links_changed_us = self._context.now_us
+        self._reserved.pop(link.peer)
         self._thresholds.pop(link.peer, None)
-        self._shed()
+        self._retire_excess()
 
     def on_link_down(self, link: Link, failed: bool) -> None:
-        self._stirred_us = self._context.now_us
-        self._told.pop(link, None)
-        self._heard.pop(link, None)
+        self._links_changed_us = self._context.now_us
+        self._sent_utilities.pop(link, None)
+        self._peer_utilities.pop(link, None)
         if not failed and link.peer in self._members.by_id:
             self._thresholds[link.peer] = _Threshold(INDISPENSABLE, self._context.now_us + RETIRED_REST_US)
 
-    def on_utility(self, link: Link, worth: LinkUtility) -> None:
-        self._heard[link] = worth
+    def on_utility(self, link: Link, utility: LinkUtility) -> None:
+        self._peer_utilities[link] = utility
 
     def on_answer(self, answer: DialResult) -> None:
         peer = answer.handshake.peer
         if answer.required_us > answer.offered_us and peer in self._members.by_id:
-            self._promised.pop(peer)
+            self._reserved.pop(peer)
             # A node with no link to spare may well have one soon.
             lasts_us = THRESHOLD_LASTS_US if answer.required_us < INDISPENSABLE else 2 * YOUNG_US
             self._thresholds[peer] = _Threshold(answer.required_us, self._context.now_us + lasts_us)
@@ -116,41 +120,39 @@ class PeerSelection:
     def tick(self) -> None:
         now_us = self._context.now_us
         if self._is_active:
-            self._distances.probe_some()
+            self._latencies.probe_some()
         elif all(link.pinned for link in self._links.by_peer.values()):
             return
         spreads_us = sorted([link.rtt.spread_us for link in self._links.by_peer.values()]) or [0.0]
         self._noise_us = int(max(NOISE_SPREADS * spreads_us[len(spreads_us) // 2], NOISE_KEPT * self._noise_us))
         if self._reviews.is_busy or self._is_resting():
             return
-        versions = self._table.version, self._members.traits_version, self._distances.version
-        if versions != self._appraised or self._appraised_noise_us > 4 * self._noise_us + MIN_NOISE_US:
-            self._appraised, self._appraised_noise_us = versions, self._noise_us
+        versions = self._table.version, self._members.traits_version, self._latencies.version
+        if versions != self._estimated_from or self._estimated_noise_us > 4 * self._noise_us + MIN_NOISE_US:
+            self._estimated_from, self._estimated_noise_us = versions, self._noise_us
             self._reviews.add(self._review())
             self._reviews.run_slice()
         elif now_us >= self._look_again_us or len(self._table.rows) > self.budget:
             self._act()
 
     def _is_resting(self) -> bool:
-        """Other nodes' swaps change the table too, and are no reason to appraise it on every tick."""
-        settled = self._reviewed_us > self._stirred_us + YOUNG_US and len(self._table.rows) <= self.budget
-        # A host that is short of CPU measures badly, and each new link is more work for it.
-        settled |= self._links.uplink.pause_us > 0 and self._count_relays() >= MIN_RELAYS
+        """Other nodes' swaps change the table too, and are no reason for a review on every tick."""
+        settled = self._reviewed_us > self._links_changed_us + YOUNG_US and len(self._table.rows) <= self.budget
         least_us = len(self._table.columns) // NODES_PER_TICK * KEEPALIVE_US
         return self._context.now_us < self._reviewed_us + max(least_us, RESTING_US if settled else 0)
 
     def _review(self) -> Job:
-        appraisal = UtilityEstimate(self._table, self._members)
-        yield from appraisal.work_out(self._distances.known, MIN_NOISE_US + self._noise_us)
-        self._appraisal, self._reviewed_us = appraisal, self._context.now_us
-        self._tell_worths()
+        estimate = UtilityEstimate(self._table, self._members)
+        yield from estimate.compute(self._latencies.known, MIN_NOISE_US + self._noise_us)
+        self._estimate, self._reviewed_us = estimate, self._context.now_us
+        self._send_utilities()
         self._act()
 
     def _act(self) -> None:
         self._look_again_us = self._context.now_us + DIAL_EARNED_US
-        self._shed()
+        self._retire_excess()
         if self._is_active:
-            self._dial()
+            self._dial_candidates()
 
     # Keeping
 
@@ -168,95 +170,99 @@ class PeerSelection:
             return b""
         return self._table.runner_up(column) if column.row == link.number else column.best
 
-    def _tell_worths(self) -> None:
+    def _send_utilities(self) -> None:
         scarce = self._count_relays() <= MIN_RELAYS
         for link in self._links.routed():
-            if link.pinned or link.number not in self._appraisal.losses_us:
+            if link.pinned or link.number not in self._estimate.losses_us:
                 continue
-            loss_us = INDISPENSABLE if scarce and self._relays(link.peer) else self._appraisal.losses_us[link.number]
+            loss_us = INDISPENSABLE if scarce and self._relays(link.peer) else self._estimate.losses_us[link.number]
             detour = self._detour(link)
-            worth, told = LinkUtility(loss_us, paths.nodes(detour)[-2] if detour else b""), self._told.get(link)
+            utility, sent = (
+                LinkUtility(loss_us, paths.nodes(detour)[-2] if detour else b""),
+                self._sent_utilities.get(link),
+            )
             if (
-                told is None
-                or told.via != worth.via
-                or abs(told.loss_us - loss_us) > MIN_GAIN_US + NEWS_SHARE * loss_us
+                sent is None
+                or sent.via != utility.via
+                or abs(sent.loss_us - loss_us) > MIN_GAIN_US + NEWS_SHARE * loss_us
             ):
-                self._told[link] = worth
-                link.send_control(messages.encode(worth))
+                self._sent_utilities[link] = utility
+                link.send_control(messages.encode(utility))
 
-    def _spare(self) -> list[tuple[int, int]]:
-        """The worth and number of each link that both ends could do without, the least first."""
-        losses_us, oldest_us = self._appraisal.losses_us, self._context.now_us - YOUNG_US
+    def _dispensable(self) -> list[tuple[int, int]]:
+        """For each link that both ends could do without, its utility to them together and its number; least first."""
+        losses_us, oldest_us = self._estimate.losses_us, self._context.now_us - YOUNG_US
         return sorted(
-            (losses_us[link.number] + worth.loss_us, link.number)
-            for link, worth in self._heard.items()
+            (losses_us[link.number] + utility.loss_us, link.number)
+            for link, utility in self._peer_utilities.items()
             if link.number in losses_us and link.opened_us <= oldest_us and self._is_dispensable(link)
         )
 
     def _is_dispensable(self, link: Link) -> bool:
-        worth = self._heard[link]
-        if link.pinned or worth.loss_us >= INDISPENSABLE:
+        utility = self._peer_utilities[link]
+        if link.pinned or utility.loss_us >= INDISPENSABLE:
             return False
-        if worth.via and link.number not in self._appraisal.sole and self._detour(link):
+        if utility.via and link.number not in self._estimate.sole and self._detour(link):
             return True
-        # A node through which everyone's best paths run is offered no detours. In the end it has to take the far end's
-        # word, and be without a path for the moment that it takes the others to find theirs.
-        other, crowded = self._links.by_peer.get(worth.via), len(self._table.rows) > self.budget
+        # Neighbours whose best paths all run through this node, as they do through a seed node, offer it no detour. So
+        # it trusts the far end's report of one, and has no path to it until the neighbours have moved theirs.
+        other, crowded = self._links.by_peer.get(utility.via), len(self._table.rows) > self.budget
         overdue = crowded and self._context.now_us - link.opened_us > CROWDED_US
         return overdue and other is not None and other.routed and other is not link
 
-    def _shed(self) -> None:
+    def _retire_excess(self) -> None:
         rows, budget = self._table.rows, self.budget
         if not self._is_active or len(rows) <= budget:
             return
-        # Worths hold for one link going, not for many: a crowded node goes by halves.
+        # Each utility assumes that all other links stay, so only half of the excess goes before they are estimated
+        # again.
         keep = budget + (len(rows) - budget) // 2
-        for _, number in self._spare():
+        for _, number in self._dispensable():
             link = self._links.by_number[number]
             if self._is_dispensable(link) and (not self._relays(link.peer) or self._count_relays() > MIN_RELAYS):
-                self._appraisal.sole.update(paths.link_numbers(self._detour(link))[:1])
+                self._estimate.sole.update(paths.link_numbers(self._detour(link))[:1])
                 self._links.retire(link)
                 if len(rows) <= keep:
                     return
 
     # Adding
 
-    def _taken(self) -> int:
+    def _places_taken(self) -> int:
         now_us = self._context.now_us
-        self._promised.forget_while(lambda until_us: until_us <= now_us)
-        return len(self._table.rows) + len(self._promised.entries)
+        self._reserved.forget_while(lambda until_us: until_us <= now_us)
+        return len(self._table.rows) + len(self._reserved.entries)
 
     def _threshold_us(self) -> int:
-        """What one more link has to bring."""
-        over = self._taken() - self.budget
+        """The utility that one more link needs."""
+        over = self._places_taken() - self.budget
         if over < 0 or not self._is_active:
             return 0
-        spare = self._spare() if over < self.budget else []
-        least_us = max(MIN_GAIN_US, int(SWAP_SHARE * self._appraisal.mean_path_us))
+        spare = self._dispensable() if over < self.budget else []
+        least_us = max(MIN_GAIN_US, int(SWAP_SHARE * self._estimate.mean_path_us))
         return least_us + SWAP_FACTOR * spare[over][0] if over < len(spare) else INDISPENSABLE
 
     def required_utility_us(self, caller: NodeId, offered_us: int) -> int:
-        if self._promised.get(caller) is not None or caller in self._links.by_peer:
+        if self._reserved.get(caller) is not None or caller in self._links.by_peer:
             return 0
         required_us = min(INDISPENSABLE, self._threshold_us()) if offered_us < INDISPENSABLE else 0
         if offered_us >= required_us and caller != self._context.id:
-            self._promised.put(caller, self._context.now_us + PROMISE_US)
+            self._reserved.put(caller, self._context.now_us + RESERVATION_US)
         return required_us
 
-    def _dial(self) -> None:
+    def _dial_candidates(self) -> None:
         now_us, budget = self._context.now_us, self.budget
-        wanting = MIN_RELAYS - self._count_relays()
+        missing_relays = MIN_RELAYS - self._count_relays()
         required_us, dials = self._own_threshold_us(), 0
-        for gain_us, node in self._appraisal.gains_us:
-            needed = wanting > 0 and self._relays(node)
+        for gain_us, node in self._estimate.gains_us:
+            needed = missing_relays > 0 and self._relays(node)
             offered_us = INDISPENSABLE - 1 if needed else max(0, gain_us)
             if offered_us < required_us and not needed:
-                if wanting > 0:
+                if missing_relays > 0:
                     continue
                 return
             asked = self._thresholds.get(node)
-            distance = self._distances.known.get(node)
-            if distance is None or node in self._links.by_peer or self._promised.get(node) is not None:
+            latency = self._latencies.known.get(node)
+            if latency is None or node in self._links.by_peer or self._reserved.get(node) is not None:
                 continue
             if asked is not None and asked.until_us > now_us and offered_us < asked.gain_us:
                 continue
@@ -264,13 +270,13 @@ class PeerSelection:
             if not needed and self._dials_spent_us > now_us:
                 self._look_again_us = self._dials_spent_us
                 return
-            if self._distances.is_fresh(distance):
+            if self._latencies.is_fresh(latency):
                 earliest_us = now_us - DIALS_PER_LINK * budget * DIAL_EARNED_US
                 self._dials_spent_us = max(min(self._dials_spent_us, now_us), earliest_us) + DIAL_EARNED_US
-                self._call(node, INDISPENSABLE if needed else offered_us)
+                self._dial_peer(node, INDISPENSABLE if needed else offered_us)
             else:
-                self._distances.measure_again(node)
-            wanting -= needed
+                self._latencies.measure_again(node)
+            missing_relays -= needed
             dials += 1
             if dials >= DIALS_PER_REVIEW or required_us > MIN_GAIN_US:
                 return
@@ -278,12 +284,12 @@ class PeerSelection:
 
     def _own_threshold_us(self) -> int:
         """A node takes any links up to two thirds of its budget, and leaves the rest for those that save delay."""
-        if self._taken() < max(FULL_MESH_LINKS, 2 * self.budget // 3):
+        if self._places_taken() < max(FULL_MESH_LINKS, 2 * self.budget // 3):
             return 0
         return max(MIN_GAIN_US, self._threshold_us())
 
-    def _call(self, node: NodeId, offered_us: int) -> None:
+    def _dial_peer(self, node: NodeId, offered_us: int) -> None:
         now_us = self._context.now_us
-        self._promised.put(node, now_us + PROMISE_US)
-        self._thresholds[node] = _Threshold(INDISPENSABLE, now_us + 2 * PROMISE_US)  # in case that no answer comes
-        self._links.handshakes.dial(self._distances.known[node].address, offered_us)
+        self._reserved.put(node, now_us + RESERVATION_US)
+        self._thresholds[node] = _Threshold(INDISPENSABLE, now_us + 2 * RESERVATION_US)  # in case that no answer comes
+        self._links.handshakes.dial(self._latencies.known[node].address, offered_us)

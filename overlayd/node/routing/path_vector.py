@@ -1,7 +1,7 @@
-"""Path-vector routing: keeps the table current, and tells the neighbours what changed.
+"""Path-vector routing, as in BGP (RFC 4271): keeps the table current, and tells the neighbours what changed.
 
-A withdrawal comes with its cause, the link or node that is gone. Every path through that is dropped at once, where
-plain path vector would try the doomed alternatives one after another.
+A withdrawal comes with its root cause, the link or node that is gone (BGP-RCN; Pei et al., 2005). Every path through
+that is dropped at once, where plain path vector would try the doomed alternatives one after another.
 """
 
 from itertools import islice
@@ -17,13 +17,13 @@ from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import LinkDown, Paths
 from overlayd.wire.paths import WHOLE_NODE
 
-# The least time between two rounds of announcements, by the most pressing news. All else waits for the next keepalive,
-# and takes its place. A dead node's links fail one by one. A path offered in place of the first would likely cross the
-# next, so further failures are passed on sooner than the paths that they call for.
-FAILURE_BATCH_US: Final = 40_000
-ARRIVAL_BATCH_US: Final = 100_000
-DETOUR_BATCH_US: Final = 200_000
-CAUSE_LASTS_US: Final = 30_000_000  # far longer than a stale path lives, and far shorter than a number rests
+# The least time between two rounds of announcements (BGP's MRAI), by the most pressing change. Other changes go out
+# with the next keepalive. A dead node's links fail one by one, and a detour offered after the first would likely cross
+# the next, so failures are announced sooner than the paths that replace them.
+FAILURE_INTERVAL_US: Final = 40_000
+ARRIVAL_INTERVAL_US: Final = 100_000
+DETOUR_INTERVAL_US: Final = 200_000
+CAUSE_LASTS_US: Final = 30_000_000  # outlasts any stale path, and ends before a link's number is used again
 MAX_DEAD_MARKS: Final = 1 << 16
 # These keep each stretch of work near a millisecond.
 PATHS_PER_MESSAGE: Final = 128
@@ -60,23 +60,23 @@ class PathVector:
         self._listener = listener
         self._context = context
         self._links = links
-        self._told: dict[NodeId, bytes] = {}  # the path to each node that the neighbours hold; empty if it has failed
+        self._announced: dict[NodeId, bytes] = {}  # the paths that the neighbours hold; empty for one that has failed
         self._changed: dict[NodeId, None] = {}
         self._failures: list[Cause] = []
         self._retirements: list[Cause] = []
-        self._warned_us = 0
+        self._failures_announced_us = 0
         self._announced_us = 0
         self._slice_ends_us = 0
         self._revisions = WorkQueue(context, "revise table")
         self._announce_timer = context.timer("announce paths", self.announce)
-        self._warn_timer = context.timer("announce failures", self._warn)
+        self._failures_timer = context.timer("announce failures", self._announce_failures)
 
     def add_link(self, link: Link) -> None:
         table = self.table
         table.rows[link.number] = Row(link.number, link.peer, link.peer_number, link.rtt.delay_us)
-        # It gets what the others have, so that the next round suits them all; and at once those who are new.
-        fresh = [table.path_to(node) for node in self._changed if not self._told.get(node)]
-        offers = [path for path in [paths.origin(table.own), *self._told.values(), *fresh] if path]
+        # The new neighbour gets the paths that the others hold, so that one next round suits all, and any new nodes.
+        fresh = [table.path_to(node) for node in self._changed if not self._announced.get(node)]
+        offers = [path for path in [paths.origin(table.own), *self._announced.values(), *fresh] if path]
         for message in _paths_messages(offers, []):
             link.send_control(message)
 
@@ -124,11 +124,11 @@ class PathVector:
 
     def _apply_cause(self, cause: Cause, marks: tuple[bytes, ...]) -> Job:
         node, number, failed = cause
-        if number == WHOLE_NODE or paths.crossing(self._told.values(), node, marks):
+        if number == WHOLE_NODE or paths.crossing(self._announced.values(), node, marks):
             self._spread(cause)
         elif failed:
-            # No neighbour needs this now. But a path that was told earlier may live on further out, and would then be
-            # hunted there for a long time.
+            # No neighbour holds a path over that link. But one announced earlier may live on further out, and its
+            # withdrawal there would set off a long path exploration.
             self._failures.append(cause)
         if number == WHOLE_NODE:
             self._listener.on_departure(node)
@@ -136,8 +136,8 @@ class PathVector:
         if large:
             yield
         best = [column.best for column in self.table.columns.values()]
-        for turn, struck in enumerate(paths.crossing(best, node, marks), 1):
-            if (column := self.table.columns.get(struck)) is not None:
+        for turn, destination in enumerate(paths.crossing(best, node, marks), 1):
+            if (column := self.table.columns.get(destination)) is not None:
                 self._choose(column)
             if not turn % COLUMNS_PER_STEP:
                 yield
@@ -166,27 +166,27 @@ class PathVector:
         if self.relays:
             self._changed[column.node] = None
             if not column.best:
-                self._announce_timer.by(self._announced_us + DETOUR_BATCH_US)
-            elif column.node not in self._told:
-                self._announce_timer.by(self._announced_us + ARRIVAL_BATCH_US)
+                self._announce_timer.by(self._announced_us + DETOUR_INTERVAL_US)
+            elif column.node not in self._announced:
+                self._announce_timer.by(self._announced_us + ARRIVAL_INTERVAL_US)
 
     def _spread(self, cause: Cause) -> None:
         node, number, failed = cause
         if not failed:
             self._retirements.append(cause)
             if number == WHOLE_NODE:
-                self._announce_timer.by(self._announced_us + FAILURE_BATCH_US)
+                self._announce_timer.by(self._announced_us + FAILURE_INTERVAL_US)
             return
         self._failures.append(cause)
-        self._warn_timer.by(self._warned_us + FAILURE_BATCH_US)
-        self._announce_timer.by(self._announced_us + DETOUR_BATCH_US)
+        self._failures_timer.by(self._failures_announced_us + FAILURE_INTERVAL_US)
+        self._announce_timer.by(self._announced_us + DETOUR_INTERVAL_US)
         # The neighbours drop these paths, and need not hear of their other links.
-        for struck in paths.crossing(self._told.values(), node, paths.marks(node, number)):
-            self._told[struck], self._changed[struck] = b"", None
+        for destination in paths.crossing(self._announced.values(), node, paths.marks(node, number)):
+            self._announced[destination], self._changed[destination] = b"", None
 
-    def _warn(self) -> None:
+    def _announce_failures(self) -> None:
         if self._failures:
-            self._warned_us = self._context.now_us
+            self._failures_announced_us = self._context.now_us
             self._broadcast(_causes_messages(self._failures))
             self._failures.clear()
 
@@ -203,17 +203,17 @@ class PathVector:
         for node in list(islice(self._changed, max(MIN_PATHS_PER_SLICE, COPIES_PER_SLICE // (links + 1)))):
             del self._changed[node]
             if not (path := self.table.path_to(node)):
-                self._told.pop(node, None)
+                self._announced.pop(node, None)
                 withdrawn.append(node)
-            elif path != self._told.get(node):
-                self._told[node] = path
+            elif path != self._announced.get(node):
+                self._announced[node] = path
                 announced.append(path)
         if self._changed:
             sending_us = int(8e6 * links * sum(map(len, announced)) / self._links.uplink.bps)
-            self._slice_ends_us = self._context.now_us + min(2 * sending_us, FAILURE_BATCH_US)
+            self._slice_ends_us = self._context.now_us + min(2 * sending_us, FAILURE_INTERVAL_US)
             self._announce_timer.by(self._slice_ends_us)
         # A failure goes first, so that nobody tries doomed paths. A retirement follows the paths that replace it.
-        self._warn()
+        self._announce_failures()
         self._broadcast(_paths_messages(announced, withdrawn))
         if not self._changed:
             self._broadcast(_causes_messages(self._retirements))

@@ -25,22 +25,26 @@ class Row:
 
 
 class Column:
+    """One destination: the path that each neighbour offers, and the best of them."""
+
     def __init__(self, node: NodeId) -> None:
         self.node = node
         self.offers: dict[int, bytes] = {}  # by row: the path that the neighbour announced
-        # Of delay << 16 | row. Outdated entries are thrown away when they surface. It is kept fully sorted, in an
-        # array: the garbage collector would take a tenth of a second to walk the lists of a large table.
+        # Each entry is delay << 16 | row, and an outdated one is dropped when it comes first. This is a sorted array
+        # rather than a list, since the garbage collector would take a tenth of a second to walk a large table's lists.
         self.heap = array("q")
         self.best = b""  # this node's own path, as it announces it; empty while there is none
         self.row = 0
 
 
 class Table:
+    """The d × N table of Mokhtarian and Jacobsen. It keeps every neighbour's offer, so a detour is always at hand."""
+
     def __init__(self, own: NodeId) -> None:
         self.own = own
         self.rows: dict[int, Row] = {}
         self.columns: dict[NodeId, Column] = {}
-        self.dead: dict[bytes, int] = {}  # marks of links that no path may cross, and when each may be forgotten
+        self.dead: dict[bytes, int] = {}  # `paths.marks` of the links that are gone, and when to forget each
         self.version = 0
         self.failures = 0  # rises when a link may have vanished from under a tree
         self.overflowed = False
@@ -103,7 +107,7 @@ class Table:
     def choose(self, column: Column) -> bool:
         """Pick the column's best path, and say whether it has changed."""
         number = self._least(column, 0)
-        # Between equals, stay.
+        # On a tie the present path stays.
         rivalled = number != 0 and number != column.row
         if rivalled and self._offered_delay_us(column, column.row) == self._offered_delay_us(column, number):
             number = column.row

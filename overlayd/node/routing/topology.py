@@ -1,4 +1,4 @@
-"""G_pv: the part of the mesh that a node can see in the paths of its routing table."""
+"""The part of the mesh that a node can see in the paths of its routing table: G_pv in Mokhtarian and Jacobsen."""
 
 from array import array
 from collections.abc import Generator, Iterable
@@ -15,7 +15,7 @@ OFFERS_PER_STEP: Final = 1500
 
 
 class TopologyGraph:
-    """Node 0 is the one whose view this is."""
+    """The links that trees are planned on, as a graph of numbered nodes in which this node is 0."""
 
     graph: Graph
 
@@ -50,7 +50,7 @@ class TopologyGraph:
         self._finish()
 
     def load_best_paths(self, nodes: Iterable[NodeId]) -> None:
-        """Take in only the best paths to `nodes`, each as far as it holds. This view is always in one piece."""
+        """Take in only the best paths to `nodes`, each up to any dead link. Such a graph is always connected."""
         self._add_own_links()
         for hop in dict.fromkeys(hop for node in nodes for hop in paths.hops(self._table.path_to(node))):
             if hop[:ID_BYTES] in self.index:

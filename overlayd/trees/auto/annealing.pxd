@@ -17,7 +17,7 @@ cdef class Annealing(Trial):
     cpdef void begin(self, Draft start, long long budget, double hot) noexcept
     cpdef bint advance(self, long long work) except -1
     cdef void _begin_round(self) noexcept
-    cdef void _survey_outsiders(self) noexcept
+    cdef void _rank_outsiders(self) noexcept
     cdef void _try_change(self) noexcept
     cdef double _share(self, int node) noexcept
     cdef int _pick_node(self) noexcept
@@ -29,6 +29,6 @@ cdef class Annealing(Trial):
     cdef bint _shed_children(self, int node) noexcept
     cdef bint _adopt(self, int relay) noexcept
     cdef bint _is_rooted(self, int node) noexcept
-    cdef bint _rehome(self, int node, int shunned, double urgency) noexcept
-    cdef int _cheapest_arc(self, int node, int shunned, double urgency) noexcept
+    cdef bint _rehome(self, int node, int excluded, double urgency) noexcept
+    cdef int _cheapest_arc(self, int node, int excluded, double urgency) noexcept
     cdef double _crowding_ms(self, int parent, double urgency) noexcept

@@ -81,9 +81,9 @@ class Annealing(Trial):
             self.temperature *= sharpness
         self.rescore(sharpness / (self.delay_ms + 1e-9))
         if self.size < self.node_count:
-            self._survey_outsiders()
+            self._rank_outsiders()
 
-    def _survey_outsiders(self) -> None:
+    def _rank_outsiders(self) -> None:
         """Renews, for some nodes outside the tree, the estimate of how soon they could have the event."""
         # A new relay is served after most of its siblings. Hoping for the first turn aims moves at busy nodes.
         patience = self.uniform(0.5, 1.1)
@@ -109,8 +109,8 @@ class Annealing(Trial):
             return
         cost, excess = self.cost[self.source], self.excess
         # Moving a large subtree changes the cost by much, so the top of the tree would freeze long before the rest.
-        heat = sqrt(max(1.0, self._share(node) * self.receiver_count))
-        allowed = self.temperature * heat * self.luck[self.random(256)]
+        scale = sqrt(max(1.0, self._share(node) * self.receiver_count))
+        allowed = self.temperature * scale * self.luck[self.random(256)]
         if (
             self._change(node, allowed)
             and self.drop_idle()
@@ -246,12 +246,12 @@ class Annealing(Trial):
                 return False
         return True
 
-    def _rehome(self, node: int, shunned: int, urgency: float) -> bool:
+    def _rehome(self, node: int, excluded: int, urgency: float) -> bool:
         """Hangs the node from the neighbour that looks cheapest, through new relays if need be."""
         if self.parent[node] >= 0 and not self.move(node, -1, 0.0):
             return False
         for _ in range(MAX_NEW_RELAYS):
-            arc = self._cheapest_arc(node, shunned, urgency)
+            arc = self._cheapest_arc(node, excluded, urgency)
             if arc < 0 or not self.move(node, self.head[arc], self.length_ms[arc]):
                 return False
             node = self.head[arc]
@@ -259,12 +259,12 @@ class Annealing(Trial):
                 return True
         return False
 
-    def _cheapest_arc(self, node: int, shunned: int, urgency: float) -> int:
+    def _cheapest_arc(self, node: int, excluded: int, urgency: float) -> int:
         chosen, least_ms = -1, NEVER_MS
         for arc in range(self.start[node], self.near_end(node)):
             other = self.head[arc]
             cost_ms = self.time_ms[other] + self.send_ms[other] + self.length_ms[arc]
-            if cost_ms < least_ms and other != shunned and self.max_fanout[other] > 0:
+            if cost_ms < least_ms and other != excluded and self.max_fanout[other] > 0:
                 if self.parent[other] >= 0:
                     cost_ms += self._crowding_ms(other, urgency)
                     if cost_ms < least_ms and self._is_rooted(other):

@@ -1,7 +1,8 @@
 """`auto`: a quick tree at once, and then a search for a better one.
 
 The first few sends decide most of a tree's delay, and local search seldom changes them. So the search grows many
-different trees, anneals each a little, and goes on with the better half until one is left.
+different trees, anneals each a little, and goes on with the better half until one is left (successive
+halving).
 """
 
 from collections.abc import Generator
@@ -16,11 +17,11 @@ from overlayd.trees.problem import MIN_MAX, Problem
 from overlayd.trees.tree import STEP_WORK, Steps, Tree
 
 # All of these were set by measurement.
-ENTRANTS = 8
-MAX_SEEDLINGS = 32
+CANDIDATES = 8
+MAX_INITIAL_TREES = 32
 GROWING_SHARE = 0.2  # of the budget
 REPAIR_SHARE = 0.3  # of the budget, when the search starts from an earlier tree
-POLISH_HEAT, FIRST_HEAT, LATER_HEAT = 0.015, 0.05, 0.1
+POLISH_TEMPERATURE, FIRST_TEMPERATURE, LATER_TEMPERATURE = 0.015, 0.05, 0.1
 
 
 def quick_tree(problem: Problem, objective: str, previous: Tree | None) -> Tree:
@@ -60,10 +61,12 @@ class _Planner:
             self.is_repair = placed <= max(1, len(self.problem.receivers) // 4)
             found.append(self._snapshot(self.growth))
         if not self.is_repair:
-            found += self._survey()
-            found.append(self._seedling(self.periods_ms[0], haste=1.2, hops=2, strength=1.0, noise=0.0, share=0.7))
+            found += self._plain_trees()
+            found.append(
+                self._initial_tree(self.periods_ms[0], horizon_divisor=1.2, hops=2, strength=1.0, noise=0.0, share=0.7)
+            )
             annealing = Annealing(self.problem, self.objective)
-            annealing.begin(min(found, key=_score), self._polish_work(), POLISH_HEAT)
+            annealing.begin(min(found, key=_score), self._polish_work(), POLISH_TEMPERATURE)
             annealing.advance(1 << 62)
             found.append(annealing.best)
         self.best = min(found, key=_score)
@@ -73,24 +76,24 @@ class _Planner:
     def improve(self) -> Generator[int | Tree, None, None]:
         budget = self._budget()
         if not self.periods_ms:
-            self._survey()
+            self._plain_trees()
             yield self.growth.take_work()
-        seedlings = yield from self._seedlings(int(GROWING_SHARE * budget))
+        initial_trees = yield from self._initial_trees(int(GROWING_SHARE * budget))
         efficient = yield from mdom.efficient(self.problem, self.objective)
         fast = yield from mdom.fast(self.problem, self.objective)
-        entrants = [self.best, *seedlings[: ENTRANTS - 2], min(efficient, fast, key=_score)]
-        yield from self._offer(min(entrants, key=_score))
+        candidates = [self.best, *initial_trees[: CANDIDATES - 2], min(efficient, fast, key=_score)]
+        yield from self._offer(min(candidates, key=_score))
 
         annealing = Annealing(self.problem, self.objective)
-        stage_work, heat = int((1 - GROWING_SHARE) * budget) // len(entrants).bit_length(), FIRST_HEAT
-        while entrants:
-            for entrant in entrants:
-                annealing.begin(entrant, stage_work // len(entrants), heat)
+        stage_work, temperature = int((1 - GROWING_SHARE) * budget) // len(candidates).bit_length(), FIRST_TEMPERATURE
+        while candidates:
+            for candidate in candidates:
+                annealing.begin(candidate, stage_work // len(candidates), temperature)
                 while not annealing.advance(STEP_WORK):
                     yield annealing.take_work()
                 yield from self._offer(annealing.best)
-                entrant.copy(annealing.best)
-            entrants, heat = sorted(entrants, key=_score)[: len(entrants) // 2], LATER_HEAT
+                candidate.copy(annealing.best)
+            candidates, temperature = sorted(candidates, key=_score)[: len(candidates) // 2], LATER_TEMPERATURE
 
     def _offer(self, draft: Draft) -> Generator[int | Tree, None, None]:
         if draft.beats(self.best):
@@ -119,7 +122,7 @@ class _Planner:
         known = ((node, row) for node, row in tree.children.items() if 0 <= node < len(send_ms))
         return max((len(row) * send_ms[node] for node, row in known), default=inf)
 
-    def _survey(self) -> list[Draft]:
+    def _plain_trees(self) -> list[Draft]:
         """Grows plain trees, to learn how fast the event can spread and which periods are worth trying."""
         periods_ms = [inf]
         if self.problem.fragments > 1:
@@ -137,21 +140,21 @@ class _Planner:
             found.append(self._grown(0.0, self.periods_ms[0]))
         return found
 
-    def _seedlings(self, budget: int) -> Generator[int, None, list[Draft]]:
+    def _initial_trees(self, budget: int) -> Generator[int, None, list[Draft]]:
         """Trees grown with settings drawn at random. Each period's best come first, as they anneal differently."""
         draw = self.growth.uniform
         by_period: dict[float, list[Draft]] = {period_ms: [] for period_ms in self.periods_ms}
-        for _, period_ms in zip(range(MAX_SEEDLINGS), cycle(self.periods_ms)):
-            seedling = self._seedling(
+        for _, period_ms in zip(range(MAX_INITIAL_TREES), cycle(self.periods_ms)):
+            initial = self._initial_tree(
                 period_ms,
-                haste=draw(0.8, 2.2),
+                horizon_divisor=draw(0.8, 2.2),
                 hops=round(draw(1, 3)),
                 strength=draw(0.5, 1.3),
                 noise=draw(0, 0.5),
                 share=draw(0.4, 1),
             )
-            by_period[period_ms].append(seedling)
-            work = self.growth.take_work() + seedling.take_work()
+            by_period[period_ms].append(initial)
+            work = self.growth.take_work() + initial.take_work()
             yield work
             budget -= work
             if budget <= 0:
@@ -159,15 +162,15 @@ class _Planner:
         ranks = zip_longest(*(sorted(drafts, key=_score) for drafts in by_period.values()))
         return [draft for rank in ranks for draft in rank if draft is not None]
 
-    def _seedling(
-        self, period_ms: float, haste: float, hops: int, strength: float, noise: float, share: float
+    def _initial_tree(
+        self, period_ms: float, horizon_divisor: float, hops: int, strength: float, noise: float, share: float
     ) -> Draft:
-        self.growth.appraise(self.spread_ms / haste, period_ms, hops)
-        self.growth.favour(strength, noise)
+        self.growth.rate_relays(self.spread_ms / horizon_divisor, period_ms, hops)
+        self.growth.set_bias(strength, noise)
         tries = []
         for _ in range(4 if self.has_relays else 1):
             tries.append(self._grown(share, period_ms))
-            self.growth.shun_pruned()
+            self.growth.avoid_pruned()
         return min(tries, key=_score)
 
     def _grown(self, relay_share: float, period_ms: float) -> Draft:
