@@ -37,6 +37,8 @@ class Config:
     # How long a starting node waits to hear from a running mesh before it takes itself for a new one.
     alone_after_us: int = 1_500_000
     drain_us: int = 25_000_000  # the longest that a leaving node goes on sending its own events
+    # Other nodes' subscriptions to patterns that begin with this are told as `InterestChange` notices.
+    watched_prefix: bytes | None = None
 
 
 class Event(NamedTuple):
@@ -62,6 +64,7 @@ class Options:
     paths: int = 1  # with 2, each receiver gets the event by two ways that share no relay
     not_here: frozenset[bytes] = frozenset()  # queue groups that this node cannot serve, as for a no-echo publisher
     only_queues: frozenset[bytes] | None = None  # serve no other queue groups, since the publisher has seen to those
+    origin: bytes = b""  # names the NATS cluster that the event came from, which must not get it back
 
 
 class Backpressure(Protocol):
@@ -87,6 +90,7 @@ class Delivery(NamedTuple):
     events: list[Event]
     queues: tuple[bytes, ...] = ()
     priority: Priority = "normal"
+    origin: bytes = b""  # as in `Options`
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,7 +126,24 @@ class Report:
     text: str
 
 
-Notice = Delivery | Gap | Receipt | Synced | Report
+class InterestChange(NamedTuple):
+    """Another node has about `weight` subscribers to a pattern, or with 0 has none left. See `Config`."""
+
+    node: bytes  # its id
+    pattern: bytes
+    queue: bytes
+    weight: int
+
+
+class OtherNode(NamedTuple):
+    """A member of the mesh, which may be unreachable for up to the retention."""
+
+    name: str
+    is_reachable: bool
+    version: int  # of the protocol
+
+
+Notice = Delivery | Gap | InterestChange | Receipt | Synced | Report
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from overlayd.node.api import (
     Event,
     LinkStatus,
     Options,
+    OtherNode,
     PathStatus,
     PlanStatus,
     Priority,
@@ -152,6 +153,14 @@ class Node(Parts):
     def status(self, now_us: int) -> Status:
         self.context.now_us = now_us
         return self.status_reader.read(self.ready)
+
+    def other_nodes(self) -> dict[bytes, OtherNode]:
+        """By their ids."""
+        return {
+            node: OtherNode(member.name, member.absent_us is None, member.attributes.version)
+            for node, member in self.members.by_id.items()
+            if member is not self.members.own
+        }
 
     def link_statuses(self, now_us: int) -> list[LinkStatus]:
         return [status.of_link(link, now_us) for link in sorted(self.links.routed(), key=lambda link: link.name)]

@@ -3,14 +3,15 @@
 import asyncio
 import json
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Protocol
 
+from overlayd.cache import BoundedCache
 from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.daemon.broker.counters import Counters
 from overlayd.daemon.broker.subscriptions import Subscriptions
-from overlayd.daemon.config.publish_policy import PublishPolicies, PublishPolicy, Rule, is_text
+from overlayd.daemon.config.publish_policy import MAX_CACHED, PublishPolicies, PublishPolicy, Rule, is_text
 from overlayd.daemon.logs import report
 from overlayd.daemon.net.driver import now_us
 from overlayd.node.api import Backpressure, Delivery, Event, Gap, Options, PublishError, Receipt
@@ -54,10 +55,12 @@ class Broker:
         self._source = self.name.encode()
         self._subscriptions = Subscriptions()
         self._subscribers: dict[Client, None] = {}
+        self._servers: dict[Client, None] = {}  # those among them
         self._interest_listeners: list[InterestListener] = []
         self._gap_watchers: dict[Client, None] = {}
         self._unflushed: list[Client] = []
         self._flows: dict[Client, Backpressure] = {}  # of each client's latest publish
+        self._server_options: BoundedCache[tuple[Options, bytes, frozenset[bytes]], Options] = BoundedCache(MAX_CACHED)
         self._is_releasing = False
         self._awaiting_receipt: dict[int, Callable[[Receipt], None]] = {}
         self._rng = random.Random()
@@ -70,6 +73,8 @@ class Broker:
         self.set_weight(subscription, weight)
         client.subscriptions[sid] = subscription
         self._subscribers[client] = None
+        if client.is_server:
+            self._servers[client] = None
         self._subscriptions.add(subscription)
 
     def set_weight(self, subscription: Subscription, weight: int) -> None:
@@ -92,6 +97,7 @@ class Broker:
             self.set_weight(subscription, 0)
             if not client.subscriptions:
                 del self._subscribers[client]
+                self._servers.pop(client, None)
 
     def remove(self, client: Client) -> None:
         """Forgets a client whose connection has ended."""
@@ -140,9 +146,10 @@ class Broker:
                     client.refuse_oversized()
                     return
                 event = Event(subject, data, reply, policy.headers)
-            options = policy.options if client.echo else self._passing_over(client, subject, policy.options)
+            skip = () if client.echo else self._having_a_copy(client)
+            options = self._passing_over(skip, subject, policy.options) if skip else policy.options
             if queues is not None:
-                options = replace(options, only_queues=queues)
+                options = self._from_server(options, client.origin, queues)
             published = self._node.publish(event, options, now_us)
         except PublishError as error:
             self._refuse(client, subject, policy, str(error))
@@ -152,7 +159,6 @@ class Broker:
             self._flows[client] = published.flow
         served = 0
         if published.local or published.local_queues:
-            skip = None if client.echo else client
             served = self._serve(event, self._source, published.local, published.local_queues, skip)
         if policy.confirm_to:
             self.answer(client, policy.confirm_to, {"nodes": published.nodes + bool(served)})
@@ -175,12 +181,24 @@ class Broker:
                 client.resume()
         self.turns.turn()
 
-    def _passing_over(self, client: Client, subject: bytes, options: Options) -> Options:
+    def _having_a_copy(self, client: Client) -> Collection[Client]:
+        """A publisher that wants no echo, and the other servers of its cluster."""
+        if not client.is_server:
+            return (client,)
+        return [server for server in self._servers if server.origin == client.origin]
+
+    def _from_server(self, options: Options, origin: bytes, queues: frozenset[bytes]) -> Options:
+        key = options, origin, queues
+        return self._server_options.get(key) or self._server_options.put(
+            key, replace(options, origin=origin, only_queues=queues)
+        )
+
+    def _passing_over(self, skip: Collection[Client], subject: bytes, options: Options) -> Options:
         """A queue group whose only member here is a publisher that wants no echo must be served elsewhere."""
         queues = self._subscriptions.match(subject).queues
         if not queues:
             return options
-        only_its = [queue for queue, members in queues.items() if all(each.client is client for each in members)]
+        only_its = [queue for queue, members in queues.items() if all(each.client in skip for each in members)]
         return replace(options, not_here=frozenset(only_its)) if only_its else options
 
     def _refuse(self, client: Client, subject: bytes, policy: PublishPolicy, cause: str) -> None:
@@ -205,8 +223,9 @@ class Broker:
     def deliver(self, delivery: Delivery) -> None:
         source, queues = delivery.source.encode(), delivery.queues
         self.counters.received += len(delivery.events)
+        skip = {server for server in self._servers if server.declines(delivery)}
         for event in delivery.events:
-            if not self._serve(event, source, True, queues, None):
+            if not self._serve(event, source, True, queues, skip):
                 self.counters.unclaimed += 1
 
     def tell_of_gap(self, gap: Gap) -> None:
@@ -247,10 +266,15 @@ class Broker:
         while unflushed:
             unflushed.pop().flush()
 
-    def _serve(self, event: Event, source: bytes, plain: bool, queues: tuple[bytes, ...], skip: Client | None) -> int:
+    def _serve(
+        self, event: Event, source: bytes, plain: bool, queues: tuple[bytes, ...], skip: Collection[Client]
+    ) -> int:
         """Returns the number of subscriptions that the event was meant for."""
         matches = self._subscriptions.match(event.subject)
         chosen = matches.plain if plain else []
+        if not plain and self._servers:
+            # A server would give its copy to its plain subscribers as well, and they have had theirs.
+            skip = {*skip, *(each.client for each in matches.plain if each.client.is_server)}
         for queue in queues:
             if (member := self._pick(matches.queues.get(queue, []), skip)) is not None:
                 chosen = [*chosen, member]
@@ -258,7 +282,7 @@ class Broker:
         servers: dict[Client, list[bytes]] = {}  # with the queue groups that each is to serve
         for subscription in chosen:
             client = subscription.client
-            if client is skip:
+            if client in skip:
                 continue
             served += 1
             if client.is_server:
@@ -274,9 +298,9 @@ class Broker:
                 self.counters.dropped += 1
         return served
 
-    def _pick(self, group: list[Subscription], skip: Client | None) -> Subscription | None:
+    def _pick(self, group: list[Subscription], skip: Collection[Client]) -> Subscription | None:
         """One member of a queue group, at random by weight, among those that keep up if any does."""
-        members = [each for each in group if each.client is not skip and each.client.is_open]
+        members = [each for each in group if each.client not in skip and each.client.is_open]
         members = [each for each in members if not each.client.is_congested()] or members
         return self._rng.choices(members, [each.weight for each in members])[0] if members else None
 

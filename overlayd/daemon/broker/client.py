@@ -1,6 +1,6 @@
 """A client as the broker sees it, whatever protocol it speaks, and its subscriptions."""
 
-from overlayd.node.api import Event, Gap
+from overlayd.node.api import Delivery, Event, Gap
 
 
 class Client:
@@ -17,6 +17,7 @@ class Client:
         self.is_held = False  # set by the broker: publish no more until `resume`
         self.echo = True  # whether it gets its own events
         self.is_server = False  # whether it gets an event once, by `forward`, however many of its subscriptions match
+        self.origin = b""  # a server's cluster, whose other servers have their own copies of what it publishes
         self.refuses_wildcards = False  # in the subjects that it publishes to
         self.wants_no_responders = False
 
@@ -30,6 +31,10 @@ class Client:
 
     def forward(self, event: Event, source: bytes, queues: list[bytes]) -> bool:
         """Sends a server its one copy, for its plain subscribers and one member of each of `queues`."""
+        raise NotImplementedError
+
+    def declines(self, delivery: Delivery) -> bool:
+        """Whether a server may have these events already. Only a server is asked."""
         raise NotImplementedError
 
     def send_answer(self, sid: bytes, subject: bytes, data: bytes) -> None:

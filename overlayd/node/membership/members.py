@@ -7,7 +7,7 @@ costs one message for each node, not one for each link, and comes by the quickes
 from itertools import islice
 from typing import Final, Protocol
 
-from overlayd.node.api import Address
+from overlayd.node.api import Address, InterestChange
 from overlayd.node.context import Context
 from overlayd.node.membership.interests import MAX_INTERESTS, Interest, OwnInterests
 from overlayd.node.pattern_index import PatternIndex
@@ -291,11 +291,18 @@ class Members:
         else:
             self.wanted.add(interest[0], (member, interest))
             self.version += 1
+            self._tell_driver(member, interest, weight)
 
     def _remove_interest(self, member: Member, interest: Interest) -> None:
         if member.interests.pop(interest, None) is not None and interest[0] != ATTRIBUTES_PATTERN:
             self.wanted.discard(interest[0], (member, interest))
             self.version += 1
+            self._tell_driver(member, interest, 0)
+
+    def _tell_driver(self, member: Member, interest: Interest, weight: int) -> None:
+        prefix = self._context.config.watched_prefix
+        if prefix is not None and member is not self.own and interest[0].startswith(prefix):
+            self._context.notices.append(InterestChange(member.id, *interest, weight))
 
     def _enrol(self, advertisement: Advertisement) -> Member:
         member = self.by_id[advertisement.node] = Member(advertisement, self._context.now_us)
@@ -313,7 +320,9 @@ class Members:
         if not self.by_name[member.name]:
             del self.by_name[member.name]
         for interest in member.interests:
-            self.wanted.discard(interest[0], (member, interest))
+            if interest[0] != ATTRIBUTES_PATTERN:
+                self.wanted.discard(interest[0], (member, interest))
+                self._tell_driver(member, interest, 0)
         self.version += 1
         self._listener.on_forget(member)
 

@@ -9,7 +9,7 @@ import pytest
 
 import overlayd
 from overlayd.daemon.config.files import SettingsError
-from overlayd.daemon.nats import connection
+from overlayd.daemon.nats import accepting
 from tests.certificates import write_certificate
 from tests.processes import PATIENCE_S, until
 
@@ -42,7 +42,7 @@ async def test_nothing_is_served_before_the_credentials(nodes, first):
 
 
 async def test_a_client_that_never_greets_is_sent_away(nodes, monkeypatch):
-    monkeypatch.setattr(connection, "GREETING_S", 0.01)
+    monkeypatch.setattr(accepting, "GREETING_S", 0.01)
     wire = await nodes.wire(await nodes.start("a", token="t"), greet=False)
     assert [await wire.next(), await wire.next()] == [b"-ERR 'Authentication Timeout'\r\n", b""]
 

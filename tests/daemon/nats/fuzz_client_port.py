@@ -79,7 +79,7 @@ def parse(data, step):
 
 
 async def say(data):
-    connection = Connection(daemon.port, 1)
+    connection = Connection(daemon.port, daemon.port.services, 1)
     connection.connection_made(Transport())
     connection.data_received(data)
     connection.connection_lost(None)
