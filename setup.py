@@ -24,7 +24,7 @@ OWN_FLAGS = bool(os.environ.get("CFLAGS"))
 DATAGRAM_PATH = {
     "wire": "batches list_route packets paths session varint",
     "node": "context core timers",
-    "node/transport": "congestion link links loss_recovery reassembly rtt send_queue uplink",
+    "node/transport": "link links loss_recovery pacer reassembly rtt send_queue uplink",
     "node/routing": "forwarding path_vector table",
     "node/membership": "members",
     "node/planning": "flows fragments recipients",

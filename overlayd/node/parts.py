@@ -117,6 +117,9 @@ class Parts:
         self.routing.change_delay(link)
         self.latencies.on_link_delay()
 
+    def on_link_strain(self, link: Link) -> None:
+        self.context.report("debug", "link", f"the link to {link.name} is congested or quiet")
+
     def on_frame(self, link: Link, kind: int, body: bytes) -> None:
         self.forwarding.on_frame(link, kind, body)
 

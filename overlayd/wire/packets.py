@@ -76,6 +76,12 @@ def frames(packet: bytes, start: int) -> list[tuple[int, bytes]]:
     return found
 
 
+def sources(body: bytes) -> list[bytes]:
+    """The source of each fragment among a packet's frames."""
+    fragments = [frame for kind, frame in frames(body, 0) if kind in (LIST_FRAGMENT, BLOOM_FRAGMENT)]
+    return [FRAGMENT.unpack_from(route_and_payload(fragment)[1])[1] for fragment in fragments]
+
+
 def route_and_payload(body: bytes) -> tuple[bytes, bytes]:
     if len(body) < 2:
         raise WireError("a routed frame has no route")

@@ -55,7 +55,7 @@ def of_link(link: Link, now_us: int) -> LinkStatus:
         pinned=link.pinned,
         age_s=(now_us - link.opened_us) / 1e6,
         queued_bytes=link.send_queue.size(),
-        window_bytes=link.recovery.window.bytes,
+        window_bytes=link.controller.window_bytes,
         sent_bytes=link.sent_bytes,
         received_bytes=link.received_bytes,
         resent_packets=link.resent_packets,

@@ -108,7 +108,7 @@ class TraceRelay:
                 for child in transit.children:
                     child.ahead_bytes, child.window_bytes = (
                         child.link.send_queue.size(),
-                        child.link.recovery.window.bytes,
+                        child.link.controller.window_bytes,
                     )
             transit.fragments += 1
             transit.latest_us, transit.is_whole = now_us, transit.fragments >= count

@@ -1,12 +1,14 @@
 """One link: an encrypted session that carries frames to a neighbour, each once, and measures itself."""
 
-from typing import Final, NamedTuple
+from typing import Final, NamedTuple, Protocol
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
 from overlayd.node.timers import NEVER
-from overlayd.node.transport.congestion import MIN_WINDOW_BYTES
-from overlayd.node.transport.loss_recovery import ACK_DELAY_US, LossRecovery, SentPacket
+from overlayd.node.transport.congestion.bbr import Bbr
+from overlayd.node.transport.congestion.controller import MIN_WINDOW_BYTES, CongestionController
+from overlayd.node.transport.loss_recovery import ACK_DELAY_US, TAIL_PACKETS, LossRecovery, SentPacket
+from overlayd.node.transport.pacer import Pacer
 from overlayd.node.transport.reassembly import ControlStream, Segments
 from overlayd.node.transport.rtt import RttEstimator
 from overlayd.node.transport.send_queue import SendQueue
@@ -30,6 +32,7 @@ from overlayd.wire.packets import (
 from overlayd.wire.session import OVERHEAD_BYTES, Session
 
 ACK_EVERY_PACKETS: Final = 24
+SAMPLED_PACKETS: Final = 64
 _NO_FRAMES: Final[list[tuple[int, bytes]]] = []
 
 
@@ -47,8 +50,17 @@ class Handshake(NamedTuple):
     version: int  # of the protocol: the lower of the two ends'
 
 
+class LinkListener(Protocol):
+    """Hears that a link may not be carrying what it is given."""
+
+    def on_link_strain(self, link: "Link") -> None:
+        """A probe timeout has passed, or congestion control has begun to pace the link."""
+
+
 class Link(Sender):
-    def __init__(self, context: Context, uplink: Uplink, handshake: Handshake, number: int) -> None:
+    def __init__(
+        self, context: Context, uplink: Uplink, handshake: Handshake, number: int, listener: LinkListener | None = None
+    ) -> None:
         super().__init__()
         self.peer = handshake.peer
         self.name = handshake.name
@@ -77,13 +89,17 @@ class Link(Sender):
         self.train: tuple[int, int] | None = None  # the bytes and microseconds of one that has just come in
 
         self.rtt = RttEstimator(handshake.round_trip_us, context.now_us)
-        self.recovery = LossRecovery(self.rtt)
+        self.controller: CongestionController = Bbr(uplink.shared, handshake.round_trip_us)
+        self.recovery = LossRecovery(self.rtt, self.controller)
         self.send_queue = SendQueue(context)
         self.control = ControlStream()
         self.segments = Segments()
 
         self._context = context
         self._uplink = uplink
+        self._listener = listener
+        self._pacer = Pacer()
+        self._asked_us = 0
         self._stopped = False
         self._expected = 0
         self._ahead = 0  # bitmap of the packets that came early, from `_expected` up
@@ -95,6 +111,7 @@ class Link(Sender):
         self._train_left = 0
         self._ack_timer = context.timer("acknowledge", self._acknowledge)
         self._loss_timer = context.timer("detect loss", self._detect_loss)
+        self._pace_timer = context.timer("pace link", self._resume)
 
     def send_control(self, message: bytes, *, can_wait: bool = False) -> None:
         """A message that can wait goes with the next packet, or in place of the next keepalive."""
@@ -128,7 +145,6 @@ class Link(Sender):
 
     def keep_alive(self) -> None:
         """Keepalives measure the link's delay, so they do not queue behind each other."""
-        self.recovery.window.rest(self._context.now_us)
         if self.send_queue.control_bytes and self.can_send():
             self._uplink.schedule(self)
             return
@@ -142,6 +158,8 @@ class Link(Sender):
         self._stopped = True
         self._ack_timer.cancel()
         self._loss_timer.cancel()
+        self._pace_timer.cancel()
+        self.controller.close()
 
     @property
     def lag_us(self) -> int:
@@ -151,10 +169,22 @@ class Link(Sender):
     def is_idle(self) -> bool:
         return not (self.send_queue.size() or self.recovery.packets or self.recovery.lost)
 
+    def waiting_sources(self) -> set[NodeId]:
+        """The sources of the fragments that the link holds: unacknowledged, or at either end of its queue."""
+        sent = [*self.recovery.lost, *self.recovery.packets]
+        bodies = [packet.body for packet in sent[:SAMPLED_PACKETS] + sent[-SAMPLED_PACKETS:]]
+        return {source for body in bodies + self.send_queue.ends(SAMPLED_PACKETS) for source in packets.sources(body)}
+
     def can_send(self) -> bool:
-        return not self._stopped and (
-            bool(self.recovery.lost) or (self.send_queue.size() > 0 and self.recovery.has_room())
-        )
+        if self._stopped or not (self.recovery.lost or (self.send_queue.size() > 0 and self.recovery.has_room())):
+            return False
+        if self._pacer.due_us > self._context.now_us:
+            self._pace_timer.by(self._pacer.due_us)
+            return False
+        return True
+
+    def _resume(self) -> None:
+        self._uplink.schedule(self)
 
     def send_next(self) -> None:
         recovery = self.recovery
@@ -164,27 +194,32 @@ class Link(Sender):
             body = self.send_queue.take()
             if not body:
                 return
-            packet = SentPacket(recovery.next_number, body if self.send_queue.was_reliable else b"")
+            packet = SentPacket(recovery.next_number, body, self.send_queue.was_reliable)
             recovery.next_number += 1
-            fills_window = recovery.bytes + len(body) + BODY_BYTES >= recovery.window.bytes
-            self._launch(packet, ACK_NOW if fills_window else 0, body)
+            fills_window = recovery.bytes + len(body) + BODY_BYTES >= self.controller.window_bytes
+            ack_is_due = 0 < self.controller.ack_every_us <= self._context.now_us - self._asked_us
+            if ack_is_due:
+                self._asked_us = self._context.now_us
+            self._launch(packet, ACK_NOW if fills_window or ack_is_due else 0, body)
         if self._loss_timer.due_us == NEVER:
             self._loss_timer.by(recovery.due_us())
 
     def _resend(self, packet: SentPacket) -> None:
         self.resent_packets += 1
         self._context.counters["packets_resent"] += 1
-        self._launch(packet, ACK_NOW, packet.body)
+        body = packet.body if packet.reliable else b""
+        self._launch(packet, ACK_NOW, body)
         # A second loss would cost another round trip, and a second copy costs nothing on an idle uplink.
-        if (
-            not self.send_queue.size()
-            and self._uplink.is_idle()
-            and self.recovery.window.bytes > 4 * self.recovery.bytes
-        ):
-            self._emit(SEQUENCED | ACK_NOW, packet.number, packet.body)
+        paced = self.controller.pacing_bps or self._uplink.shared.pacing_bps
+        is_quiet = not self.send_queue.size() and len(self.recovery.lost) < TAIL_PACKETS and self._uplink.is_idle()
+        if is_quiet and not paced:
+            self._emit(SEQUENCED | ACK_NOW, packet.number, body)
 
     def _launch(self, packet: SentPacket, flags: int, body: bytes) -> None:
+        packet.backlog_us = self._uplink.backlog_us()
         packet.size = self._emit(SEQUENCED | flags, packet.number, body)
+        if self.controller.pacing_bps:
+            self._pacer.spend(packet.size, self.controller.pacing_bps, self._context.now_us)
         packet.sent_us = self.spoke_us
         self.recovery.add(packet)
 
@@ -220,7 +255,7 @@ class Link(Sender):
             self.address = address
             self._their_stamp, self._their_stamp_us = stamp, self._context.arrived_us
         if flags & ECHOES:
-            self._take_acknowledgement(flags, packet, expected, packets.unwrap(echo, now_us), held_us)
+            self._take_acknowledgement(flags, packet, expected, packets.unwrap(echo, now_us), stamp, held_us)
         if flags & SEQUENCED:
             return packets.frames(packet, PACKET_BYTES) if self._admit(number, flags) else _NO_FRAMES
         if flags & CLOSE:
@@ -231,22 +266,23 @@ class Link(Sender):
             self._ack_timer.by(now_us)
         return _NO_FRAMES
 
-    def _take_acknowledgement(self, flags: int, packet: bytes, expected: int, echoed_us: int, held_us: int) -> None:
+    def _take_acknowledgement(
+        self, flags: int, packet: bytes, expected: int, echoed_us: int, stamp: int, held_us: int
+    ) -> None:
         recovery, now_us = self.recovery, self._context.now_us
         expected = packets.unwrap(expected, recovery.next_number)
         if expected > recovery.next_number or not self.opened_us <= echoed_us <= self.spoke_us:
             raise WireError("an acknowledgement of something that was never sent")
         sample_us = max(1, self._context.since_us(echoed_us + held_us))
-        loaded = 2 * recovery.bytes > recovery.window.bytes > MIN_WINDOW_BYTES
+        was_paced = self.controller.pacing_bps > 0
+        loaded = recovery.bytes > MIN_WINDOW_BYTES and (was_paced or self.send_queue.size() > 0)
         self.rtt.add(sample_us, now_us, loaded)
-        if not recovery.packets:
-            return
         ahead = 0
         if flags & SACK:
             ahead = -1 if flags & (SEQUENCED | TRAIN) else int.from_bytes(packet[PACKET_BYTES:], "little")
-        # A host that is short of CPU sends in bursts, and late. That is no sign of a full path.
-        recovery.window.excused_us = 2 * self._uplink.pause_us
-        recovery.acknowledge(expected, ahead, echoed_us, sample_us, now_us)
+        recovery.acknowledge(expected, ahead, echoed_us, (stamp - held_us) & WRAP, sample_us, now_us)
+        if self.controller.pacing_bps and not was_paced and self._listener is not None:
+            self._listener.on_link_strain(self)
         self._loss_timer.at(recovery.due_us())
         if self.can_send():
             self._uplink.schedule(self)
@@ -289,7 +325,8 @@ class Link(Sender):
         self.send_ack(0)
 
     def _detect_loss(self) -> None:
-        self.recovery.expire(self._context.now_us)
+        if self.recovery.expire(self._context.now_us) and self._listener is not None:
+            self._listener.on_link_strain(self)
         self._loss_timer.by(self.recovery.due_us())
         if self.recovery.lost:
             self._uplink.schedule(self)

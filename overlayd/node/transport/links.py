@@ -7,7 +7,7 @@ from overlayd.node.api import Address, show_address
 from overlayd.node.context import Context
 from overlayd.node.timers import NEVER
 from overlayd.node.transport.handshakes import Handshakes, HandshakesListener
-from overlayd.node.transport.link import Handshake, Link
+from overlayd.node.transport.link import Handshake, Link, LinkListener
 from overlayd.node.transport.send_queue import MAX_CONTROL_BYTES
 from overlayd.node.transport.uplink import MEASUREMENTS, Uplink
 from overlayd.node.work_queue import Job, WorkQueue
@@ -38,7 +38,7 @@ TRAIN_PACKETS: Final = 10
 REMEASURE_US: Final = 120_000_000
 
 
-class LinksListener(HandshakesListener, Protocol):
+class LinksListener(HandshakesListener, LinkListener, Protocol):
     """What the layers above hear from the links, and are asked by them."""
 
     def on_link_up(self, link: Link, seen_host: str) -> None: ...
@@ -181,7 +181,7 @@ class Links:
         for other in list(self.by_peer.values()):
             if other.address == handshake.address and other.name == handshake.name:
                 self.close(other, "it restarted")
-        link = Link(context, self.uplink, handshake, self._new_number())
+        link = Link(context, self.uplink, handshake, self._new_number(), self.listener)
         self.by_peer[link.peer] = self.by_number[link.number] = self._by_index[link.index] = link
         link.send_control(messages.encode(Hello(link.number, link.address[0])))
         self._prove_keys(link)
@@ -192,7 +192,9 @@ class Links:
 
     def decline(self, handshake: Handshake) -> None:
         """Tell the other end that its answer came through, and that no link comes of it."""
-        Link(self._context, self.uplink, handshake, 0).send_ack(CLOSE)
+        link = Link(self._context, self.uplink, handshake, 0)
+        link.send_ack(CLOSE)
+        link.stop()
 
     def _keeps(self, link: Link, handshake: Handshake) -> bool:
         if link.closes_us != NEVER:
@@ -289,6 +291,7 @@ class Links:
         self._measure_uplink()
         self.listener.on_tick()
         for link in self.by_peer.values():
+            link.controller.on_tick(context.now_us)
             if context.now_us - link.spoke_us > CALL_US or link.send_queue.control_bytes:
                 link.keep_alive()
 

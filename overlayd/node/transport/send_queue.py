@@ -1,6 +1,7 @@
 """What waits to go out on one link, and the packet bodies made of it."""
 
 from collections import deque
+from itertools import islice
 from typing import Final
 
 from overlayd.node.context import Context
@@ -33,6 +34,12 @@ class SendQueue:
 
     def size(self) -> int:
         return self.control_bytes + self.urgent_bytes + self.data_bytes
+
+    def ends(self, count: int) -> list[bytes]:
+        """Up to `count` of the oldest and of the newest frames of each kind of data."""
+        reliable = [*islice(self._reliable, count), *islice(reversed(self._reliable), count)]
+        best_effort = [*islice(self._best_effort, count), *islice(reversed(self._best_effort), count)]
+        return reliable + [frame for frame, _ in best_effort]
 
     def add_control(self, message: bytes) -> None:
         self._control.append(len(message).to_bytes(4))

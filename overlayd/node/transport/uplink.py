@@ -5,6 +5,8 @@ from typing import Final, Literal
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
+from overlayd.node.transport.congestion.shared_bottleneck import SharedBottleneck
+from overlayd.node.transport.pacer import Pacer
 from overlayd.wire.datagrams import IP_UDP_BYTES
 
 ASSUMED_BPS: Final = 100e6
@@ -51,6 +53,8 @@ class Uplink:
         self.offered_bytes = 0  # of data, when it was queued: shows by how much an uplink is overloaded
         self.measurements: deque[float] = deque(maxlen=MEASUREMENTS)
         self.latest_train: tuple[int, int] | None = None  # its bytes and microseconds, for traces
+        self.shared = SharedBottleneck(self.bps)
+        self._pacer = Pacer()
         self._context = context
         self._us_per_byte = 8e6 / self.bps
         self._busy_until_us = 0.0
@@ -70,6 +74,10 @@ class Uplink:
     def is_idle(self) -> bool:
         return not self._turns
 
+    def backlog_us(self) -> int:
+        """How long the uplink needs for what the kernel has been handed."""
+        return max(0, int(self._busy_until_us) - self._context.now_us)
+
     def book_quiet_moment(self, size: int) -> int:
         """When a small datagram can leave without waiting on others."""
         now_us = self._context.now_us
@@ -80,6 +88,8 @@ class Uplink:
     def send(self, datagram: bytes, address: Address) -> None:
         size = len(datagram) + IP_UDP_BYTES
         self._busy_until_us = max(self._busy_until_us, float(self._context.now_us)) + size * self._us_per_byte
+        if self.shared.pacing_bps:
+            self._pacer.spend(size, self.shared.pacing_bps, self._context.now_us)
         self.sent_bytes += size
         self.sent_datagrams += 1
         self._context.outbox.append((datagram, address))
@@ -91,6 +101,9 @@ class Uplink:
                 return
             if self._busy_until_us > now_us + BURST_US + self.pause_us:
                 self._timer.by(int(self._busy_until_us) - REFILL_US)
+                return
+            if self._pacer.due_us > now_us:
+                self._timer.by(self._pacer.due_us)
                 return
             sender = turns.popleft()
             sender.scheduled = False
@@ -124,3 +137,4 @@ class Uplink:
         self.bps = max(1.0, sorted(self.measurements)[len(self.measurements) // 2])
         self.source = "measured"
         self._us_per_byte = 8e6 / (ESTIMATE_HEADROOM * self.bps)
+        self.shared.set_line_rate(ESTIMATE_HEADROOM * self.bps)

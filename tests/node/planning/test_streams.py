@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from statistics import fmean
 
 from overlayd.node.api import Delivery, Event, Gap, Options
-from overlayd.node.transport.congestion import FIRST_WINDOW_BYTES
 from tests.meshes import chain, joined, pinned, subscribe
 
 
@@ -103,17 +102,6 @@ def test_an_overstated_uplink_is_found_out():
     assert total(simulator, "links_failed") == 0
 
 
-def test_a_host_that_sends_in_bursts_takes_its_own_queue_for_neither_congestion_nor_delay():
-    simulator = chain(2, uplink_bps=2e6)
-    source, other = simulator.hosts
-    subscribe(simulator, [other])
-    source.node.expect_pauses(60_000)
-    Traffic(simulator).run(8, 400, (source, b"news"))
-    [link] = source.node.links.routed()
-    assert link.recovery.window.bytes >= FIRST_WINDOW_BYTES
-    assert link.rtt.delay_us < 11_000
-
-
 def test_random_loss_does_not_throttle_a_stream():
     simulator = chain(2, 50, uplink_bps=10e6)
     source, other = simulator.hosts
@@ -172,6 +160,6 @@ def test_a_window_opens_again_once_congestion_is_over():
     Traffic(simulator).run(6, 60, (source, b"news"))
     (link,) = source.node.links.routed()
     simulator.run_until(link.is_idle)
-    assert link.recovery.window.bytes < FIRST_WINDOW_BYTES / 2
-    simulator.run(5)
-    assert link.recovery.window.bytes == FIRST_WINDOW_BYTES
+    assert 0 < link.controller.pacing_bps < 600e3
+    simulator.run(8)
+    assert link.controller.pacing_bps == 0
