@@ -59,7 +59,7 @@ def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], size: int, noise
         elif late_ms and hop.ahead_bytes < hop.window_bytes < size and not overstates:
             window = f"a congestion window of {show_size(hop.window_bytes)}, which cost {late_ms:.0f} ms"
             yield Finding(
-                "window", name, late_ms, f"the link from {name} to {hop.node} had {window}; it grows with use"
+                "window", name, late_ms, f"the link from {name} to {hop.node} had {window}: the path is congested"
             )
         elif late_ms > held_ms:
             held_ms, ahead_bytes = late_ms, hop.ahead_bytes

@@ -4,6 +4,7 @@ import pytest
 
 from overlayd.daemon.admin.tracing import summary
 from overlayd.errors import OverlaydError
+from overlayd.lab.bottlenecks import Shaper
 from overlayd.node.api import Delivery, Event, Options
 from overlayd.node.diagnostics.trace_source import MAX_TRACES
 from overlayd.wire import list_route, packets
@@ -127,7 +128,11 @@ def test_other_traffic_shows_as_a_queue():
 
 
 def test_a_window_smaller_than_the_event_is_named():
-    outcome = trace(chain(2, delay_ms=50), None, 500_000)
+    simulator = chain(2, delay_ms=50)
+    assert blamed(trace(simulator, None, 500_000)) == []
+    simulator.hosts[1].downlink = Shaper(8e6, queue_us=2_000_000)
+    trace(simulator, None, 500_000)  # from which congestion control learns
+    outcome = trace(simulator, None, 500_000)
     assert blamed(outcome) == [("window", "n0")]
 
 
