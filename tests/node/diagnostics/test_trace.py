@@ -132,6 +132,7 @@ def test_a_window_smaller_than_the_event_is_named():
     assert blamed(trace(simulator, None, 500_000)) == []
     simulator.hosts[1].downlink = Shaper(8e6, queue_us=2_000_000)
     trace(simulator, None, 500_000)  # from which congestion control learns
+    simulator.hosts[1].downlink = None
     outcome = trace(simulator, None, 500_000)
     assert blamed(outcome) == [("window", "n0")]
 
