@@ -49,6 +49,7 @@ class NodeProcess:
         assert line, f"{name} did not start:\n{self.log}"
         addresses = json.loads(line)
         self.listen, self.clients, self.http = addresses["listen"], addresses["clients"], addresses["http"]
+        self.leafnodes = addresses.get("leafnodes")
 
     @property
     def log(self):

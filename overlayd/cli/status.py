@@ -41,12 +41,28 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str]]:
             f"{show_size(status['queued_bytes'])} queued, {show_size(status['retained_bytes'])} kept for repair",
         ),
         ("clients", f"{clients['connected']} connected{held}, {_count(clients['subscriptions'], 'subscription')}"),
+        *(("leaf", _of_leaf(leaf)) for leaf in status.get("leaves", ())),
         ("events", ", ".join(f"{counters[name]} {name}" for name in ("published", "received", "delivered"))),
         ("lost", _nonzero({name: counters[name] for name in ("refused", "missed", "dropped")})),
         ("drops", _nonzero(status["drops"])),
         *(("problem", problem) for problem in status["problems"]),
     ]
     return [row for row in rows if row[1]]
+
+
+def _of_leaf(leaf: dict[str, Any]) -> str:
+    cluster = f" of cluster {leaf['cluster']}" if leaf["cluster"] else ""
+    parts = [
+        f"{leaf['name']}{cluster} at {leaf['host']}",
+        _count(leaf["subscriptions"], "subscription"),
+        f"{_count(leaf['received_events'], 'event')} from it",
+        f"{leaf['sent_events']} to it",
+    ]
+    if leaf["held_bytes"]:
+        parts.append(f"{show_size(leaf['held_bytes'])} waiting for the mesh")
+    if leaf["pending_bytes"]:
+        parts.append(f"{show_size(leaf['pending_bytes'])} waiting for it")
+    return ", ".join(parts)
 
 
 def _count(number: int, noun: str) -> str:

@@ -17,13 +17,25 @@ from overlayd.daemon.config.files import SettingsError
 from overlayd.daemon.config.publish_policy import PublishPolicies
 from overlayd.daemon.config.settings import MESH_PORT, SETTINGS, Settings
 from overlayd.daemon.endpoints import Endpoint, bind
+from overlayd.daemon.leaf.port import LeafPort, watched_prefix
 from overlayd.daemon.logs import report, report_fault
 from overlayd.daemon.nats.port import ClientPort
 from overlayd.daemon.net.driver import Driver, now_us
 from overlayd.daemon.net.resolver import Resolver
 from overlayd.daemon.net.udp import DatagramSocket, open_socket
 from overlayd.daemon.web.http import HttpPort
-from overlayd.node.api import Address, Config, Delivery, Gap, Notice, PublishError, Receipt, Report, Synced
+from overlayd.node.api import (
+    Address,
+    Config,
+    Delivery,
+    Gap,
+    InterestChange,
+    Notice,
+    PublishError,
+    Receipt,
+    Report,
+    Synced,
+)
 from overlayd.node.core import Node
 from overlayd.text import quoted
 from overlayd.wire.names import MAX_NAME_BYTES
@@ -49,6 +61,7 @@ class Daemon:
     broker: Broker
     admin: Admin
     port: ClientPort
+    leaf_port: LeafPort
 
     def __init__(self, settings: Settings, wrap_socket: SocketWrapper | None = None) -> None:
         self.settings = settings
@@ -76,8 +89,10 @@ class Daemon:
         port = self.port
         try:
             port.announce_shutdown()
+            self.leaf_port.announce_shutdown()
             await _wait_until(lambda: not port.connections, self.settings.lame_duck_us / 1e6)
-            await _wait_until(lambda: not any(each.is_behind for each in port.connections), TAKE_INPUT_S)
+            inputs = [*port.connections, *self.leaf_port.connections]
+            await _wait_until(lambda: not any(each.is_behind for each in inputs), TAKE_INPUT_S)
             self.broker.takes_publishes = False
             self.node.leave(now_us())
             self._driver.turn()
@@ -100,14 +115,16 @@ class Daemon:
         for name in ("keys", "tls_cert", "tls_ca"):
             if bool(getattr(settings, name)) != bool(getattr(self.settings, name)):
                 raise SettingsError(f"going from no {SETTINGS[name].name} to one, or back, needs a restart")
-        if (settings.clients, settings.http) != (fresh.clients, fresh.http) and not settings.token:
-            raise SettingsError("moving the client or HTTP port needs a restart")
+        has_moved = any(getattr(settings, port) != getattr(fresh, port) for port in ("clients", "http", "leafnodes"))
+        if has_moved and not settings.token:
+            raise SettingsError("moving the client, leaf or HTTP port needs a restart")
         tls = tls_context(settings)
         self._check_rules(settings)
         if settings.keys != self.settings.keys:
             self.node.set_keys(settings.keys, now_us())
-        self.settings = self.port.settings = settings
-        self.port.tls, self._http_port.token = tls, settings.token
+        self.settings = self.port.settings = self.leaf_port.settings = settings
+        self.port.tls = self.leaf_port.tls = tls
+        self._http_port.token = settings.token
         self.broker.policies = PublishPolicies(settings.rules)
         self._driver.turn()
         report("info", "reload", f"reloaded keys ({len(settings.keys)} valid), credentials and rules")
@@ -126,7 +143,7 @@ class Daemon:
             "counters": asdict(self.broker.counters),
         }
         ours = {"ready": self.is_ready, "version": __version__, "addresses": self.addresses, "clients": clients}
-        return asdict(self.node.status(now_us())) | ours
+        return asdict(self.node.status(now_us())) | ours | self.leaf_port.status()
 
     async def _start(self) -> None:
         settings, cleanup = self.settings, self._cleanup
@@ -135,6 +152,7 @@ class Daemon:
         self._bound = Endpoint(*udp.getsockname())
         self.addresses["listen"] = str(self._bound)
         clients, http = self._bind("clients", settings.clients), self._bind("http", settings.http)
+        leafnodes = self._bind("leafnodes", settings.leafnodes)
         if self._wrap_socket is not None:
             udp = self._wrap_socket(udp)
             cleanup.callback(udp.close)
@@ -150,12 +168,16 @@ class Daemon:
         cleanup.callback(services.close)
         self.port = ClientPort(settings, self.broker, services)
         cleanup.callback(self.port.close)
+        self.leaf_port = LeafPort(settings, self.broker, self.admin)
+        cleanup.callback(self.leaf_port.close)
         self._http_port = HttpPort(self.admin, settings.token)
         cleanup.callback(self._http_port.close)
 
         resolver = Resolver(settings.joins, settings.peers, self._can_reach, self._set_targets)
         cleanup.callback(resolver.stop)
         resolver.start()
+        if leafnodes is not None:
+            await self.leaf_port.listen(leafnodes, self.node.status(now_us()).id)
         if clients is not None:
             await self.port.listen(clients, self.node.status(now_us()).id)
         if http is not None:
@@ -183,6 +205,7 @@ class Daemon:
             retention_us=settings.retention_us,
             retention_bytes=settings.retention_bytes,
             alone_after_us=settings.alone_after_us,
+            watched_prefix=watched_prefix(settings),
         )
 
     def _check_rules(self, settings: Settings) -> None:
@@ -216,6 +239,8 @@ class Daemon:
                 self.broker.deliver(notice)
             case Gap():
                 self.broker.tell_of_gap(notice)
+            case InterestChange():
+                self.leaf_port.on_interest_change(notice)
             case Receipt():
                 self.broker.hand_over(notice)
             case Synced():

@@ -104,7 +104,15 @@ class Broker:
         self._gap_watchers.pop(client, None)
         self._flows.pop(client, None)
         self.held.pop(client, None)
+        self.unsubscribe_all(client)
+
+    def unsubscribe_all(self, client: Client) -> None:
+        """Ends a client's subscriptions, over several turns if they are many."""
         self._unsubscribe_all(list(client.subscriptions.values()))
+
+    def has_subscribers(self, subject: bytes) -> bool:
+        """Whether any client of this node wants the subject."""
+        return any(self._subscriptions.match(subject))
 
     def watch_interest(self, listener: InterestListener) -> None:
         """Tells the listener of every subscription that there is, and from then on of every change."""

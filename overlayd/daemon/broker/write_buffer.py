@@ -20,6 +20,7 @@ class WriteBuffer:
         self.buffer = bytearray()
         self.buffered_events = 0
         self.room_bytes = max_pending_bytes  # for the buffer
+        self._max_pending_bytes = max_pending_bytes
         self.transport: asyncio.Transport | None = None
         self.paused = False
         self.counters = counters
@@ -29,6 +30,10 @@ class WriteBuffer:
     @property
     def is_empty(self) -> bool:
         return not self.buffer and not self._backlog
+
+    @property
+    def pending_bytes(self) -> int:
+        return self._max_pending_bytes - self.room_bytes + len(self.buffer)
 
     def flush(self) -> None:
         transport = self.transport

@@ -20,6 +20,7 @@ from overlayd.wire.subjects import is_pattern
 MESH_PORT = 7464
 CLIENT_PORT = 4222
 HTTP_PORT = 8222
+LEAF_PORT = 7422
 
 
 class Setting(NamedTuple):
@@ -104,6 +105,9 @@ class Settings:
     http: Endpoint | None = _setting(
         Endpoint("127.0.0.1", HTTP_PORT), "http", "HOST:PORT|off", _port_or_off(HTTP_PORT),
         "address for HTTP (default: 127.0.0.1:8222)")
+    leafnodes: Endpoint | None = _setting(
+        None, "leafnodes", "HOST:PORT|off", _port_or_off(LEAF_PORT),
+        "address for nats-servers that attach as leaf nodes, such as 127.0.0.1:7422 (default: off)")
     advertised: tuple[Endpoint, ...] = _setting(
         (), "advertise", "IP:PORT", _numeric_target, "where others should dial, if not at --listen", many=True)
     choose_links: bool | None = _setting(
@@ -273,7 +277,12 @@ def _check(settings: Settings) -> None:
                 )
     if (settings.user is None) != (settings.password is None):
         raise SettingsError("a user and a password must be given together")
-    for name, port, guarded in (("clients", settings.clients, settings.user), ("http", settings.http, None)):
+    ports = [
+        ("clients", settings.clients, settings.user),
+        ("leafnodes", settings.leafnodes, settings.user),
+        ("http", settings.http, None),
+    ]
+    for name, port, guarded in ports:
         if port is not None and not port.is_loopback and not settings.token and not guarded:
             raise SettingsError(f"--{name} {port} is beyond loopback, which needs OVERLAYD_TOKEN or --token-file")
     if settings.tls_cert is None and (settings.tls_key or settings.tls_ca or settings.tls_first):

@@ -49,7 +49,7 @@ class Dashboard:
                     await asyncio.sleep(0)
                 self._snapshot, self._snapshot_versions, self._snapshot_us = fresh, versions, now_us()
         status = self._admin.status()
-        return self._snapshot | {name: status[name] for name in ("ready", "version", "problems")}
+        return self._snapshot | {name: status[name] for name in ("ready", "version", "problems", "leaves_in_mesh")}
 
     async def _node(self, asked: Asked) -> object:
         """Null while that node has not answered."""

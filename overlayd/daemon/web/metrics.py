@@ -1,9 +1,10 @@
 """`/metrics`. Figures are read when asked for, so counting costs the data path nothing more.
 
-No label holds a subject or a client. The only open-ended one is a neighbour's name, and that is capped.
+No label holds a subject or a client. The only open-ended ones name a neighbour or a leaf, and are capped.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CollectorRegistry, CounterMetricFamily, GaugeMetricFamily, Metric
@@ -14,6 +15,7 @@ from overlayd.daemon.net.driver import now_us
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MAX_LINKS = 64
+MAX_LEAVES = 64
 
 # By their keys in the node's status: the name without `overlayd_` and `_total`, and the help.
 NODE_COUNTERS = {
@@ -43,6 +45,15 @@ CLIENT_COUNTERS = {
     "unclaimed": ("events_unclaimed", "Events received after their last subscriber had left."),
     "delivered": ("events_delivered", "Copies of events written to subscribers."),
     "dropped": ("events_dropped", "Copies of events thrown away with a slow or closed client."),
+}
+
+# By their keys in a leaf's status, which are also their names after `overlayd_leaf_`.
+LEAF_FIGURES: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str]] = {
+    "subscriptions": (GaugeMetricFamily, "Subscriptions that a leaf has announced."),
+    "received_events": (CounterMetricFamily, "Events that a leaf published."),
+    "sent_events": (CounterMetricFamily, "Events sent to a leaf."),
+    "held_bytes": (GaugeMetricFamily, "Bytes read from a leaf that wait for the mesh."),
+    "pending_bytes": (GaugeMetricFamily, "Bytes that wait for a leaf to read them."),
 }
 
 
@@ -76,6 +87,7 @@ class _Figures(Collector):
             ("clients", clients["connected"], "Clients connected."),
             ("held_clients", clients["held"], "Clients that are made to wait before they publish more."),
             ("subscriptions", clients["subscriptions"], "Subscriptions of this node's clients."),
+            ("leaves", len(status["leaves"]), "nats-servers attached to this node."),
         ):
             yield GaugeMetricFamily(f"overlayd_{name}", text, value)
         for table, counts in ((NODE_COUNTERS, status["counters"]), (CLIENT_COUNTERS, clients["counters"])):
@@ -86,6 +98,7 @@ class _Figures(Collector):
             drops.add_metric([reason], count)
         yield drops
         yield from self._of_links()
+        yield from _of_leaves(status["leaves"])
 
     def _of_links(self) -> Iterator[Metric]:
         delay = GaugeMetricFamily("overlayd_link_delay_seconds", "One-way delay of a link.", labels=["peer"])
@@ -100,3 +113,12 @@ class _Figures(Collector):
             sent.add_metric([name], link.sent_bytes)
             resent.add_metric([name], link.resent_packets)
         yield from (delay, queued, sent, resent)
+
+
+def _of_leaves(leaves: list[dict[str, Any]]) -> Iterator[Metric]:
+    oldest = sorted(leaves, key=lambda leaf: leaf["age_s"])[-MAX_LEAVES:]
+    for key, (family, text) in LEAF_FIGURES.items():
+        metric = family(f"overlayd_leaf_{key}", text, labels=["leaf", "cluster"])
+        for leaf in oldest:
+            metric.add_metric([leaf["name"], leaf["cluster"]], leaf[key])
+        yield metric

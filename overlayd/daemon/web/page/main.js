@@ -70,7 +70,13 @@ function update(changes) {
   if (hasChanged(byId("totals"), name, mesh.nodes.length, absent, mesh.version, mesh.problems)) {
     document.title = `${name} · overlayd`;
     show(byId("own-name"), name);
-    show(byId("totals"), count(mesh.nodes.length - absent, "node"), absent > 0 && `, ${absent} unreachable`);
+    const leaves = mesh.leaves_in_mesh.length;
+    show(
+      byId("totals"),
+      count(mesh.nodes.length - absent, "node"),
+      absent > 0 && `, ${absent} unreachable`,
+      leaves > 0 && `, ${count(leaves, "leaf node")}`,
+    );
     show(byId("version"), `version ${mesh.version}`);
     show(byId("problems"), mesh.problems.map((text) => notice("warn", text)));
   }

@@ -44,6 +44,7 @@ function figures(node, answers, mesh) {
   const used = rates.at(-1) ?? node.load_bps, drops = now.drops.reduce((sum, [, number]) => sum + number, 0);
   const tile = (title, value) => html("div", {}, html("h3", {}, title), html("b", {}, value));
   const share = used / node.uplink_bps;
+  const leaves = mesh.leaves_in_mesh.filter((leaf) => leaf.node === node.name).map((leaf) => leaf.name);
   return [
     html(
       "div",
@@ -66,6 +67,7 @@ function figures(node, answers, mesh) {
       { class: "footnote" },
       `Drops: ${now.drops.map(([reason, number]) => `${whole(number)} ${reason}`).join(", ")}`,
     ),
+    leaves.length > 0 && html("p", { class: "footnote" }, `Leaf nodes: ${leaves.join(", ")}`),
     node.id !== mesh.self && now.problems.map((text) => notice("warn", text)),
   ];
 }
