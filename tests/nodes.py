@@ -64,7 +64,8 @@ class Wire:
         return b"".join(heard) + (b"" if operation else b"<closed>")
 
     def close(self):
-        self.writer.transport.abort()
+        if not self.writer.is_closing() or self.writer.transport.get_write_buffer_size():
+            self.writer.transport.abort()
 
 
 class Tap:

@@ -43,7 +43,7 @@ async def served(simulator):
     node = host.node
     turns = SimpleNamespace(turn_soon=lambda: simulator.touch(host))
     health = SimpleNamespace(is_ready=True, status=lambda: asdict(node.status(now_us())) | {"version": __version__})
-    admin = Admin(node, Broker(node, turns, ()), health)
+    admin = Admin(node, Broker(node, turns, (), 0), health)
 
     async def keep_running():
         while True:

@@ -93,11 +93,12 @@ class Daemon:
             await _wait_until(lambda: not port.connections, self.settings.lame_duck_us / 1e6)
             inputs = [*port.connections, *self.leaf_port.connections]
             await _wait_until(lambda: not any(each.is_behind for each in inputs), TAKE_INPUT_S)
-            self.broker.takes_publishes = False
+            self.broker.held.stop_reading()
+            await _wait_until(lambda: not self.broker.held.events, TAKE_INPUT_S)
             self.node.leave(now_us())
             self._driver.turn()
             await _wait_until(lambda: self.node.has_left, LEAVE_S)
-            if held := len(self.broker.held):
+            if held := len(self.broker.held.clients):
                 report("warning", "stop", f"stopping with publishes that the mesh never took; clients: {held}")
             port.close_connections()
             await _wait_until(lambda: not port.transports, WRITE_OUTPUT_S)
@@ -138,7 +139,8 @@ class Daemon:
     def status(self) -> dict[str, Any]:
         clients = {
             "connected": len(self.port.connections),
-            "held": len(self.broker.held),
+            "held": len(self.broker.held.clients),
+            "held_bytes": self.broker.held.held_bytes(),
             "subscriptions": sum(len(each.client.subscriptions) for each in self.port.connections),
             "counters": asdict(self.broker.counters),
         }
@@ -162,7 +164,8 @@ class Daemon:
         self._check_rules(settings)
         self._driver = Driver(self.node, udp, self._on_turn)
         cleanup.callback(self._driver.close)
-        self.broker = Broker(self.node, self._driver, settings.rules)
+        self.broker = Broker(self.node, self._driver, settings.rules, settings.read_ahead_bytes)
+        cleanup.callback(self.broker.held.close)
         self.admin = Admin(self.node, self.broker, self)
         services = Services(self.admin, self.broker)
         cleanup.callback(services.close)

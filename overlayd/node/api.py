@@ -73,6 +73,14 @@ class Backpressure(Protocol):
         """Whether these receivers are too far behind to be sent more. Hold their publisher until it is False."""
 
 
+class Addressees(NamedTuple):
+    """The nodes that an event could go to if it were published now, this one included."""
+
+    names: frozenset[str]
+    has_groups: bool  # whether some of them are only candidates, since a queue group gets one copy
+    flow: Backpressure | None
+
+
 class Published(NamedTuple):
     """The outcome of a publish. Delivery to the source's own subscribers is left to the driver."""
 

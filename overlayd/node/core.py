@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from overlayd.node.api import (
     Address,
+    Addressees,
     Config,
     Event,
     LinkStatus,
@@ -125,6 +126,15 @@ class Node(Parts):
     def publish(self, event: Event, options: Options, now_us: int) -> Published:
         self.context.now_us = now_us
         return self.source.publish(event, options)
+
+    def addressees(self, subject: bytes, options: Options, now_us: int) -> Addressees:
+        """For a driver that holds events back, and has to keep each receiver's order."""
+        self.context.now_us = now_us
+        flow = self.resolver.find(subject, options).flow
+        wanted = [(member.name, interest[1]) for member, interest in self.members.wanted.match(subject)]
+        wanted = [(name, queue) for name, queue in wanted if options.to is None or name in options.to]
+        names = frozenset([name for name, _ in wanted] + [member.name for member in flow.receivers])
+        return Addressees(names, any(queue for _, queue in wanted), flow)
 
     def leave(self, now_us: int) -> None:
         self.context.now_us = now_us

@@ -143,7 +143,7 @@ async def test_calls_that_wait_on_a_lost_node_fail(nodes):
     daemon = await nodes.start("a", alone_after="1h")
     mesh = await nodes.connect(daemon)
     held = asyncio.ensure_future(mesh.publish("s", receipt=True))
-    await until(lambda: daemon.broker.held)
+    await until(lambda: daemon.broker.held.events)
     daemon.close()
     with pytest.raises(overlayd.ConnectError, match="lost the connection"):
         await held

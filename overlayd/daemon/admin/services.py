@@ -17,6 +17,7 @@ from overlayd.text import quoted
 LOCAL_PREFIXES = (RESERVED_PREFIX, b"$JS.API.")
 MAX_WAITING_REQUESTS = 20_000
 
+_PING = b"$OVERLAY.PING"
 # In the form of JetStream's own answer from a server that has it turned off.
 _NO_JETSTREAM = {"error": {"code": 503, "err_code": 10076, "description": "overlayd has no JetStream"}}
 
@@ -68,7 +69,7 @@ def imagined_event(admin: Admin, request: Event) -> tuple[bytes | None, int, Opt
 
 # A handler's result is the answer. An OverlaydError becomes {"error": its message}.
 HANDLERS: dict[bytes, Callable[[Admin, Event], Awaitable[object]]] = {
-    b"$OVERLAY.PING": ping,
+    _PING: ping,
     b"$OVERLAY.SYNC": sync,
     b"$OVERLAY.STATUS": status,
     b"$OVERLAY.PEERS": peers,
@@ -106,6 +107,8 @@ class Services:
             task.cancel()
 
     async def _answer(self, client: Client, request: Event) -> None:
+        if request.subject == _PING:
+            await self._broker.held.wait_for(client)
         try:
             content = await HANDLERS[request.subject](self._admin, request)
         except OverlaydError as error:

@@ -8,18 +8,19 @@ from dataclasses import replace
 from typing import Protocol
 
 from overlayd.cache import BoundedCache
+from overlayd.daemon.broker.backpressure import HeldPublishes
 from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.daemon.broker.counters import Counters
 from overlayd.daemon.broker.subscriptions import Subscriptions
 from overlayd.daemon.config.publish_policy import MAX_CACHED, PublishPolicies, PublishPolicy, Rule, is_text
 from overlayd.daemon.logs import report
-from overlayd.daemon.net.driver import now_us
-from overlayd.node.api import Backpressure, Delivery, Event, Gap, Options, PublishError, Receipt
+from overlayd.node.api import Backpressure, Delivery, Event, Gap, Options, Priority, Published, PublishError, Receipt
 from overlayd.node.core import Node
 from overlayd.text import quoted
 
 RESERVED_PREFIX = b"$OVERLAY."
 UNSUBSCRIBES_PER_TURN = 256
+UNCHECKED_BYTES = 64 << 10  # that a client may publish between two looks at its flows
 
 
 class Turns(Protocol):
@@ -42,14 +43,12 @@ class InterestListener(Protocol):
 class Broker:
     """Keeps the clients' subscriptions, publishes their events, and hands them the events that they want."""
 
-    def __init__(self, node: Node, turns: Turns, rules: Sequence[Rule]) -> None:
+    def __init__(self, node: Node, turns: Turns, rules: Sequence[Rule], read_ahead_bytes: int) -> None:
         self.name = node.context.config.name
         self.turns = turns
         self.counters = Counters()
         self.policies = PublishPolicies(rules)
-        self.takes_publishes = True  # until the node leaves the mesh
-        # The publish at which each held client stands, longest wait first.
-        self.held: dict[Client, tuple[Event, frozenset[bytes] | None]] = {}
+        self.held = HeldPublishes(node, self, read_ahead_bytes)
         self._node = node
         self._max_event_bytes = node.context.config.max_event_bytes
         self._source = self.name.encode()
@@ -59,9 +58,12 @@ class Broker:
         self._interest_listeners: list[InterestListener] = []
         self._gap_watchers: dict[Client, None] = {}
         self._unflushed: list[Client] = []
-        self._flows: dict[Client, Backpressure] = {}  # of each client's latest publish
         self._server_options: BoundedCache[tuple[Options, bytes, frozenset[bytes]], Options] = BoundedCache(MAX_CACHED)
-        self._is_releasing = False
+        # The latest publisher found to have a clear way, when and at which priority, and the bytes until the next look.
+        self._clear_client: Client | None = None
+        self._clear_us = 0
+        self._clear_priority = ""
+        self._clear_bytes = 0
         self._awaiting_receipt: dict[int, Callable[[Receipt], None]] = {}
         self._rng = random.Random()
 
@@ -85,6 +87,7 @@ class Broker:
                 self._node.subscribe(pattern, subscription.queue, change)
             else:
                 self._node.unsubscribe(pattern, subscription.queue, -change)
+            self.held.on_subscriptions_changed()
             for listener in self._interest_listeners:
                 listener.on_interest(subscription, change)
         subscription.weight = weight
@@ -100,10 +103,9 @@ class Broker:
                 self._servers.pop(client, None)
 
     def remove(self, client: Client) -> None:
-        """Forgets a client whose connection has ended."""
+        """Forgets a client whose connection has ended. What it has published is still sent."""
         self._gap_watchers.pop(client, None)
-        self._flows.pop(client, None)
-        self.held.pop(client, None)
+        self.held.on_flush(client)
         self.unsubscribe_all(client)
 
     def unsubscribe_all(self, client: Client) -> None:
@@ -136,58 +138,91 @@ class Broker:
 
     def publish(self, client: Client, event: Event, now_us: int, queues: frozenset[bytes] | None = None) -> None:
         """Takes an event, for all queue groups or only for `queues`. Afterwards the client may be held."""
-        if self._must_wait(client):
-            client.is_held = True
-            self.held[client] = event, queues
+        if not self.held.takes_more:
+            client.is_held = True  # for good, so that no flush confirms the event
             return
         subject, data, reply, headers = event
         policy = self.policies.look_up(subject, headers)
-        try:
-            if policy.refusal:
-                raise PublishError(policy.refusal)
-            if reply and not is_text(reply):
-                raise PublishError(f"{quoted(reply)} is not a subject to reply to")
-            if client.refuses_wildcards and policy.has_wildcard:
-                raise PublishError(f"{quoted(subject)} has a wildcard")
+        if policy.refusal:
+            self._refuse(client, subject, policy, policy.refusal)
+        elif reply and not is_text(reply):
+            self._refuse(client, subject, policy, f"{quoted(reply)} is not a subject to reply to")
+        elif client.refuses_wildcards and policy.has_wildcard:
+            self._refuse(client, subject, policy, f"{quoted(subject)} has a wildcard")
+        elif headers and len(policy.headers) + len(data) > self._max_event_bytes:
+            client.refuse_oversized()
+        else:
             if headers:
-                if len(policy.headers) + len(data) > self._max_event_bytes:
-                    client.refuse_oversized()
-                    return
                 event = Event(subject, data, reply, policy.headers)
-            skip = () if client.echo else self._having_a_copy(client)
-            options = self._passing_over(skip, subject, policy.options) if skip else policy.options
+            options = policy.options
+            if not client.echo:
+                options = self._passing_over(self._having_a_copy(client), subject, options)
             if queues is not None:
                 options = self._from_server(options, client.origin, queues)
+            if self._is_clear(client, options.priority, len(data) + len(headers), now_us):
+                self.send(client, event, policy, options, now_us, 0)
+            else:
+                self.held.offer(client, event, policy, options, now_us)
+
+    def on_flush(self, client: Client) -> None:
+        """Call this before telling a client that its publishes have been read. Later ones then keep behind them."""
+        self.held.on_flush(client)
+
+    def send(
+        self, client: Client, event: Event, policy: PublishPolicy, options: Options, now_us: int, reached: int
+    ) -> Backpressure | None:
+        try:
             published = self._node.publish(event, options, now_us)
         except PublishError as error:
-            self._refuse(client, subject, policy, str(error))
-            return
+            self._refuse(client, event.subject, policy, str(error))
+            return None
         self.counters.published += 1
-        if published.flow is not None:
-            self._flows[client] = published.flow
-        served = 0
-        if published.local or published.local_queues:
-            served = self._serve(event, self._source, published.local, published.local_queues, skip)
+        served = self._serve_here(client, event, options, published)
+        reached += published.nodes + served
         if policy.confirm_to:
-            self.answer(client, policy.confirm_to, {"nodes": published.nodes + bool(served)})
+            self.answer(client, policy.confirm_to, {"nodes": reached})
         if policy.receipt_to:
-            self._await_receipt(client, policy.receipt_to, published.ticket, bool(served))
-        if reply and not published.nodes and not served and client.wants_no_responders:
+            self._await_receipt(client, policy.receipt_to, published.ticket, served)
+        if not reached and event.reply and client.wants_no_responders:
             self._tell_no_responders(client, event)
+        return published.flow
 
-    def _must_wait(self, client: Client) -> bool:
-        flow = self._flows.get(client)
-        return not self.takes_publishes or not self._node.can_publish or (flow is not None and flow.full)
+    def send_ahead(self, client: Client, event: Event, options: Options, now_us: int) -> int:
+        published = self._node.publish(event, options, now_us)
+        return published.nodes + self._serve_here(client, event, options, published)
 
-    def _release(self) -> None:
-        self._is_releasing = False
-        for client in list(self.held):
-            if client in self.held and not self._must_wait(client):
-                event, queues = self.held.pop(client)
-                client.is_held = False
-                self.publish(client, event, now_us(), queues)
-                client.resume()
+    def take_turn(self) -> None:
         self.turns.turn()
+
+    def _is_clear(self, client: Client, priority: Priority, size: int, now_us: int) -> bool:
+        """Whether nothing at all could hold up this client. That saves looking up its event's receivers twice."""
+        self._clear_bytes -= size
+        if (
+            client is self._clear_client
+            and now_us == self._clear_us
+            and priority == self._clear_priority
+            and self._clear_bytes > 0
+        ):
+            return True
+        self._clear_client = None
+        if client.held_bytes or self.held.has_flushed or not self._node.can_publish_at(priority):
+            client.flows.clear()
+            return False
+        client.flows = {flow: None for flow in client.flows if flow.full}
+        if client.flows:
+            return False
+        self._clear_client, self._clear_us, self._clear_priority = client, now_us, priority
+        self._clear_bytes = UNCHECKED_BYTES - size
+        return True
+
+    def _serve_here(self, client: Client, event: Event, options: Options, published: Published) -> bool:
+        """Notes where a client's event went, and gives it to this node's subscribers. Says whether there are any."""
+        if published.flow is not None:
+            client.flows[published.flow] = None
+        if not published.local and not published.local_queues:
+            return False
+        skip = () if client.echo else self._having_a_copy(client)
+        return self._serve(event, self._source, published.local, published.local_queues, skip, options.priority) > 0
 
     def _having_a_copy(self, client: Client) -> Collection[Client]:
         """A publisher that wants no echo, and the other servers of its cluster."""
@@ -229,11 +264,11 @@ class Broker:
     # From the node
 
     def deliver(self, delivery: Delivery) -> None:
-        source, queues = delivery.source.encode(), delivery.queues
+        source, queues, priority = delivery.source.encode(), delivery.queues, delivery.priority
         self.counters.received += len(delivery.events)
         skip = {server for server in self._servers if server.declines(delivery)}
         for event in delivery.events:
-            if not self._serve(event, source, True, queues, skip):
+            if not self._serve(event, source, True, queues, skip, priority):
                 self.counters.unclaimed += 1
 
     def tell_of_gap(self, gap: Gap) -> None:
@@ -248,11 +283,10 @@ class Broker:
             send(receipt)
 
     def end_turn(self) -> None:
-        """Writes the turn's output, and lets held clients go on if they can."""
+        """Writes the turn's output, and lets held publishes go on if they can."""
         self.flush()
-        if self.held and not self._is_releasing and not all(map(self._must_wait, self.held)):
-            self._is_releasing = True
-            asyncio.get_running_loop().call_soon(self._release)
+        if self.held.events:
+            self.held.release_soon()
 
     # To clients
 
@@ -275,7 +309,13 @@ class Broker:
             unflushed.pop().flush()
 
     def _serve(
-        self, event: Event, source: bytes, plain: bool, queues: tuple[bytes, ...], skip: Collection[Client]
+        self,
+        event: Event,
+        source: bytes,
+        plain: bool,
+        queues: tuple[bytes, ...],
+        skip: Collection[Client],
+        priority: Priority,
     ) -> int:
         """Returns the number of subscriptions that the event was meant for."""
         matches = self._subscriptions.match(event.subject)
@@ -297,12 +337,12 @@ class Broker:
                 its_queues = servers.setdefault(client, [])
                 if subscription.queue:
                     its_queues.append(subscription.queue)
-            elif client.send_event(subscription.sid, event, source):
+            elif client.send_event(subscription.sid, event, source, priority):
                 self._count(subscription)
             else:
                 self.counters.dropped += 1
         for client, its_queues in servers.items():
-            if not client.forward(event, source, its_queues):
+            if not client.forward(event, source, its_queues, priority):
                 self.counters.dropped += 1
         return served
 

@@ -1,6 +1,6 @@
 """A client as the broker sees it, whatever protocol it speaks, and its subscriptions."""
 
-from overlayd.node.api import Delivery, Event, Gap
+from overlayd.node.api import Backpressure, Delivery, Event, Gap, Priority
 
 
 class Client:
@@ -14,22 +14,26 @@ class Client:
         self.label = label  # names it in the log
         self.subscriptions: dict[bytes, Subscription] = {}  # by their sid; the broker keeps this
         self.is_open = True  # whether anything can still be sent to it
-        self.is_held = False  # set by the broker: publish no more until `resume`
         self.echo = True  # whether it gets its own events
         self.is_server = False  # whether it gets an event once, by `forward`, however many of its subscriptions match
         self.origin = b""  # a server's cluster, whose other servers have their own copies of what it publishes
         self.refuses_wildcards = False  # in the subjects that it publishes to
         self.wants_no_responders = False
+        # The broker keeps the rest.
+        self.is_held = False  # it must publish no more until `resume`
+        self.held_bytes = 0  # of its publishes that the node has yet to take
+        self.hold_at_bytes = 0
+        self.flows: dict[Backpressure, None] = {}  # that it has published to, and that may be full
 
     def is_congested(self) -> bool:
         """Whether it has stopped reading. A queue group then prefers its other members."""
         raise NotImplementedError
 
-    def send_event(self, sid: bytes, event: Event, source: bytes) -> bool:
+    def send_event(self, sid: bytes, event: Event, source: bytes, priority: Priority) -> bool:
         """Sends an event of the node `source` to one subscription. False means that it was dropped."""
         raise NotImplementedError
 
-    def forward(self, event: Event, source: bytes, queues: list[bytes]) -> bool:
+    def forward(self, event: Event, source: bytes, queues: list[bytes], priority: Priority) -> bool:
         """Sends a server its one copy, for its plain subscribers and one member of each of `queues`."""
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from overlayd.cache import BoundedCache
 from overlayd.daemon.units import parse_duration
-from overlayd.node.api import Options, PublishError
+from overlayd.node.api import PRIORITIES, Options, PublishError
 from overlayd.node.pattern_index import PatternIndex
 from overlayd.text import quoted
 from overlayd.wire.names import is_node_name
@@ -73,6 +73,8 @@ CHOICES: dict[str, tuple[str, Callable[[str], Any]]] = {
     "delivery": ("reliable", lambda text: one_of("reliable", "best-effort")(text) == "reliable"),
     "deadline": ("deadline_us", _positive_duration),
     "delay-bound": ("delay_bound_us", _positive_duration),
+    "priority": ("priority", one_of(*PRIORITIES)),
+    "paths": ("paths", lambda text: int(one_of("1", "2")(text))),
 }
 
 

@@ -154,6 +154,9 @@ class Settings:
     max_pending_bytes: int = _setting(
         64 << 20, "max_pending", "SIZE", within(parse_size, "64KiB", "64GiB"),
         "most that may wait for one slow client (default: 64MiB)")
+    read_ahead_bytes: int = _setting(
+        32 << 20, "read_ahead", "SIZE", within(parse_size, "64KiB", "64GiB"),
+        "most that may wait of one client's publishes before its writes block (default: 32MiB)")
     ping_interval_us: int = _setting(
         120_000_000, "ping_interval", "TIME", within(parse_duration, "10ms", "24h"),
         "how often to ask a silent client whether it lives (default: 2m)")

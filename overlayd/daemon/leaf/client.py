@@ -13,7 +13,7 @@ from overlayd.daemon.leaf.identity import is_cluster
 from overlayd.daemon.leaf.interests import Key, MeshInterests
 from overlayd.daemon.leaf.protocol import LOCAL_PREFIXES, encode_interest, encode_message, encode_warning
 from overlayd.daemon.net.driver import now_us
-from overlayd.node.api import Delivery, Event
+from overlayd.node.api import Delivery, Event, Priority
 from overlayd.node.pattern_index import PatternIndex
 from overlayd.text import quoted
 from overlayd.wire.subjects import is_subject
@@ -60,15 +60,15 @@ class Leaf(Client):
         self._replies: OrderedDict[bytes, int] = OrderedDict()  # subjects that it is told of until a time
         self._next_warning_us = 0
 
-    def send(self, data: bytes) -> bool:
+    def send(self, data: bytes, priority: Priority = "normal", events: int = 0) -> bool:
         """Says whether there was room."""
         write_buffer = self._write_buffer
         if not self.is_open:
             return False
-        if len(write_buffer.buffer) > write_buffer.room_bytes:
+        if not write_buffer.has_room(priority):
             self._connection.cut_off_as_slow()
             return False
-        write_buffer.buffer += data
+        write_buffer.add(data, priority, events)
         self._flush_soon()
         return True
 
@@ -86,17 +86,16 @@ class Leaf(Client):
     def declines(self, delivery: Delivery) -> bool:
         return delivery.origin == self.origin or (delivery.source, delivery.priority) in self.fence
 
-    def forward(self, event: Event, source: bytes, queues: list[bytes]) -> bool:
+    def forward(self, event: Event, source: bytes, queues: list[bytes], priority: Priority) -> bool:
         if event.subject.startswith(LOCAL_PREFIXES):
             return False
         if event.reply:
             self._expect_reply(event.reply)
         if event.headers:
             event = event._replace(headers=_as_unstored(event.headers) if self.takes_headers else b"")
-        if not self.send(encode_message(event, queues)):
+        if not self.send(encode_message(event, queues), priority, 1):
             return False
         self.sent_events += 1
-        self._write_buffer.buffered_events += 1
         return True
 
     def send_answer(self, sid: bytes, subject: bytes, data: bytes) -> None:

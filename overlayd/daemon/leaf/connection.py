@@ -353,7 +353,7 @@ class LeafConnection(GuardedConnection):
             self._attachment.release()
 
     def _close_if_drained(self) -> None:
-        if not self._is_behind and not self.client.is_held and not self._outlasts_input:
+        if not self._is_behind and not self.client.held_bytes and not self._outlasts_input:
             self.close()
 
     def _end_input(self) -> None:

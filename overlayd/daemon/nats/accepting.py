@@ -94,7 +94,7 @@ class GuardedConnection(asyncio.Protocol):
 
     def _hang_up(self, error: str) -> None:
         if error:
-            self._write_buffer.buffer += b"-ERR '%b'\r\n" % error.encode()
+            self._write_buffer.add_last(b"-ERR '%b'\r\n" % error.encode())
         self.client.is_open = False
         self._write_buffer.close()
         if self._greeting is not None:

@@ -7,16 +7,19 @@ from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.daemon.broker.write_buffer import WriteBuffer
 from overlayd.daemon.logs import report
 from overlayd.daemon.nats.protocol import PAYLOAD_TOO_LARGE
-from overlayd.node.api import Event, Gap
+from overlayd.node.api import Event, Gap, Priority
 from overlayd.text import printable, quoted
 from overlayd.wire.subjects import is_subject
 
 EXTRAS_SUBJECT = b"$OVERLAY.EXTRAS"
 GAP_SUBJECT = b"$OVERLAY.GAP"
-# Answers and notices go out past the limit on pending events, but not without end.
-SPARE_BYTES = 8 << 20
 
 _NO_HEADERS = b"NATS/1.0\r\n\r\n"
+_LAST_LINES = {  # of the header block, for a client that asks for extras
+    "urgent": b"Overlay-Priority: urgent\r\n\r\n",
+    "normal": b"\r\n",
+    "bulk": b"Overlay-Priority: bulk\r\n\r\n",
+}
 
 
 class Input(Protocol):
@@ -24,6 +27,9 @@ class Input(Protocol):
 
     def work(self) -> None:
         """Goes on with the operations that are waiting."""
+
+    def defers_output(self) -> bool:
+        """Whether nothing should be written yet. It then has the client flushed again later."""
 
     def close(self, error: str = "") -> None:
         """Ends the connection, with this error as its last line."""
@@ -42,49 +48,48 @@ class NatsClient(Client):
         self._write_buffer = write_buffer
         self._connection = connection
         self._wants_flush = False
-        self._dropped: dict[bytes, int] = {}  # by sid, since the client was last told
+        self._dropped: dict[Priority, dict[bytes, int]] = {}  # by sid, since the client was last told
 
     def is_congested(self) -> bool:
         return self._write_buffer.paused
 
-    def send(self, data: bytes) -> None:
-        write_buffer = self._write_buffer
-        if not self.is_open:
-            return
-        if len(write_buffer.buffer) > write_buffer.room_bytes + SPARE_BYTES and write_buffer.paused:
-            self._cut_off_as_slow()
-            return
-        write_buffer.buffer += data
-        if not self._wants_flush:
-            self._wants_flush = True
-            self._broker.flush_soon(self)
+    def send(self, data: bytes, priority: Priority = "normal") -> None:
+        if self._may_send():
+            self._write_buffer.add(data, priority)
+
+    def send_pong(self) -> None:
+        """Libraries take a PONG to mean that every earlier event has come, so it overtakes none."""
+        if self._may_send():
+            self._write_buffer.add_last(b"PONG\r\n")
 
     def send_error(self, text: str) -> None:
         self.send(b"-ERR '%b'\r\n" % text.encode())
 
-    def send_event(self, sid: bytes, event: Event, source: bytes) -> bool:
-        write_buffer = self._write_buffer
-        if len(write_buffer.buffer) > write_buffer.room_bytes or self._dropped or not self.is_open:
-            self._drop(sid)
+    def send_event(self, sid: bytes, event: Event, source: bytes, priority: Priority) -> bool:
+        if not self.is_open or not self._write_buffer.has_room(priority) or priority in self._dropped:
+            self._drop(sid, priority)
             return False
-        headers = event.headers
-        if self._wants_extras():
-            headers = b"%bOverlay-Source: %b\r\n\r\n" % ((headers or _NO_HEADERS)[:-2], source)
-        self._send_message(sid, event.subject, event.data, event.reply, headers)
-        write_buffer.buffered_events += 1
+        subject, data, reply, headers = event
+        if not self.takes_headers:
+            headers = b""
+        elif self._wants_extras():
+            headers = b"%bOverlay-Source: %b\r\n%b" % ((headers or _NO_HEADERS)[:-2], source, _LAST_LINES[priority])
+        self._write_buffer.add_event(_line(subject, sid, reply, len(headers), len(data)), headers, data, priority)
+        self._flush_soon()
         return True
 
     def send_answer(self, sid: bytes, subject: bytes, data: bytes) -> None:
-        self._send_message(sid, subject, data, b"", b"")
+        self.send(_message(subject, sid, b"", data))
 
     def send_no_responders(self, sid: bytes, request: Event) -> None:
-        self._send_message(sid, request.reply, b"", b"", b"NATS/1.0 503\r\nNats-Subject: %b\r\n\r\n" % request.subject)
+        self.send(_message(request.reply, sid, b"NATS/1.0 503\r\nNats-Subject: %b\r\n\r\n" % request.subject, b""))
 
     def send_gap(self, gap: Gap) -> None:
         """Nobody here knows the subjects of events that never came, so every subscription hears of it."""
         if self._wants_extras():
+            missed = b"%d%b\r\nOverlay-Source: %b" % (gap.missed, b"" if gap.exact else b"+", gap.source.encode())
             for subscription in [each for each in self.subscriptions.values() if each is not self.extras]:
-                self._send_gap(subscription.sid, b"lost", gap.missed, gap.exact, gap.source.encode())
+                self._send_gap(subscription.sid, b"lost", missed, gap.priority)
 
     def refuse(self, subject: bytes, cause: str) -> None:
         if self.refuses_wildcards and not is_subject(subject):
@@ -101,34 +106,36 @@ class NatsClient(Client):
 
     def flush(self) -> None:
         self._wants_flush = False
+        if self._connection.defers_output():
+            return
         self._write_buffer.flush()
-        if self._dropped and self._write_buffer.is_empty:
-            dropped, self._dropped = self._dropped, {}
-            for sid, count in dropped.items():
-                self._send_gap(sid, b"slow", count, True, b"")
-            self._write_buffer.flush()
+        for priority in list(self._dropped):
+            if self._write_buffer.is_empty(priority):
+                for sid, count in self._dropped.pop(priority).items():
+                    self._send_gap(sid, b"slow", b"%d" % count, priority)
+                self._write_buffer.flush()
+
+    def _may_send(self) -> bool:
+        if self.is_open and self._write_buffer.is_overflowing():
+            self._cut_off_as_slow()
+        self._flush_soon()
+        return self.is_open
+
+    def _flush_soon(self) -> None:
+        if not self._wants_flush:
+            self._wants_flush = True
+            self._broker.flush_soon(self)
 
     def _wants_extras(self) -> bool:
         """Whether it asks for each event's source, and for gaps."""
         return self.extras is not None and self.subscriptions.get(self.extras.sid) is self.extras
 
-    def _send_message(self, sid: bytes, subject: bytes, data: bytes, reply: bytes, headers: bytes) -> None:
-        if reply:
-            sid = b"%b %b" % (sid, reply)
-        if headers and self.takes_headers:
-            sizes = len(headers), len(headers) + len(data)
-            self.send(b"HMSG %b %b %d %d\r\n%b%b\r\n" % (subject, sid, *sizes, headers, data))
-        else:
-            self.send(b"MSG %b %b %d\r\n%b\r\n" % (subject, sid, len(data), data))
-
-    def _send_gap(self, sid: bytes, cause: bytes, missed: int, exact: bool, source: bytes) -> None:
+    def _send_gap(self, sid: bytes, cause: bytes, missed: bytes, priority: Priority) -> None:
         """A gap is a message on the subscription itself, so it stands where the events would have."""
-        headers = b"NATS/1.0\r\nOverlay-Gap: %b\r\nOverlay-Missed: %d%b\r\n" % (cause, missed, b"" if exact else b"+")
-        if source:
-            headers += b"Overlay-Source: %b\r\n" % source
-        self._send_message(sid, GAP_SUBJECT, b"", b"", headers + b"\r\n")
+        headers = b"NATS/1.0\r\nOverlay-Gap: %b\r\nOverlay-Missed: %b\r\n%b" % (cause, missed, _LAST_LINES[priority])
+        self.send(_message(GAP_SUBJECT, sid, headers, b""), priority)
 
-    def _drop(self, sid: bytes) -> None:
+    def _drop(self, sid: bytes, priority: Priority) -> None:
         if not self.is_open:
             return
         if not self._wants_extras():
@@ -137,10 +144,23 @@ class NatsClient(Client):
         if not self._dropped:
             self._broker.counters.slow_consumers += 1
             report("warning", "slow-client", f"{self.label} reads too slowly, and misses events until it catches up")
-        self._dropped[sid] = self._dropped.get(sid, 0) + 1
+        dropped = self._dropped.setdefault(priority, {})
+        dropped[sid] = dropped.get(sid, 0) + 1
 
     def _cut_off_as_slow(self) -> None:
         self._broker.counters.slow_consumers += 1
         report("warning", "slow-client", f"{self.label} reads too slowly, and is disconnected; see --max-pending")
         self._write_buffer.discard()
         self._connection.close("Slow Consumer")
+
+
+def _line(subject: bytes, sid: bytes, reply: bytes, header_bytes: int, data_bytes: int) -> bytes:
+    if reply:
+        sid = b"%b %b" % (sid, reply)
+    if header_bytes:
+        return b"HMSG %b %b %d %d\r\n" % (subject, sid, header_bytes, header_bytes + data_bytes)
+    return b"MSG %b %b %d\r\n" % (subject, sid, data_bytes)
+
+
+def _message(subject: bytes, sid: bytes, headers: bytes, data: bytes) -> bytes:
+    return b"%b%b%b\r\n" % (_line(subject, sid, b"", len(headers), len(data)), headers, data)

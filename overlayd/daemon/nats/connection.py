@@ -1,10 +1,14 @@
 """One connection to the client port: its greeting, and its operations in the order in which they came."""
 
+import asyncio
+import contextlib
+import os
+import select
 from collections import deque
 
 from overlayd.daemon.admin.services import LOCAL_PREFIXES, Services
 from overlayd.daemon.logs import report
-from overlayd.daemon.nats.accepting import UNAUTHORIZED, GuardedConnection, GuardedPort
+from overlayd.daemon.nats.accepting import GREETING_S, UNAUTHORIZED, GuardedConnection, GuardedPort
 from overlayd.daemon.nats.client import EXTRAS_SUBJECT, NatsClient
 from overlayd.daemon.nats.protocol import Command, Parser, Violation
 from overlayd.daemon.net.driver import now_us
@@ -15,6 +19,7 @@ from overlayd.wire.subjects import is_pattern
 
 TURN_OPERATIONS = 256  # then the mesh and the other clients get a turn
 MAX_UNANSWERED_PINGS = 2
+MAX_DEFERRAL_S = 0.5
 
 _OK = b"+OK\r\n"
 
@@ -32,6 +37,9 @@ class Connection(GuardedConnection):
         self._parser = Parser(port.settings.max_event_bytes)
         self._operations: deque[Event | Command | Violation] = deque()
         self._unanswered_pings = 0
+        # Libraries expect a PONG as the first answer to their CONNECT, and give up if a PING comes before it.
+        self._may_ping_us = now_us() + int(GREETING_S * 1e6)
+        self._deferral: asyncio.TimerHandle | None = None
 
     def data_received(self, data: bytes) -> None:
         self._unanswered_pings = 0
@@ -42,6 +50,11 @@ class Connection(GuardedConnection):
             self._work_and_turn()
         else:
             self._set_reading(False)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if error is not None and not self._input_ended and not self._closed:
+            self._read_to_the_end()
+        super().connection_lost(error)
 
     def work(self) -> None:
         """Carries out waiting operations, until the broker holds this client."""
@@ -63,6 +76,8 @@ class Connection(GuardedConnection):
                 self._services.handle(client, operation)
             else:
                 broker.publish(client, operation, now)
+        if self._deferral is not None:
+            broker.flush_soon(client)
         if client.is_held:
             self._is_behind = True
             return
@@ -76,7 +91,7 @@ class Connection(GuardedConnection):
 
     def check_alive(self) -> None:
         """A client that we are not reading has no way to answer."""
-        if self._is_behind:
+        if self._is_behind or now_us() < self._may_ping_us:
             return
         self._unanswered_pings += 1
         if self._unanswered_pings > MAX_UNANSWERED_PINGS:
@@ -84,9 +99,52 @@ class Connection(GuardedConnection):
         else:
             self.client.send(b"PING\r\n")
 
+    def defers_output(self) -> bool:
+        """A client whose publishes are held may have closed, with more of them still in its own kernel.
+
+        Writing to it would draw a reset, which throws those away. So its input is read first, as far as there is room.
+        """
+        if self.client.held_bytes and self._has_input() and self._broker.held.hurry(self.client):
+            self._deferral = self._deferral or self._loop.call_later(MAX_DEFERRAL_S, self._end_deferral)
+            return True
+        if self._deferral is not None:
+            self._deferral.cancel()
+            self._deferral = None
+        return False
+
     def close(self, error: str = "") -> None:
         self._operations.clear()
         super().close(error)
+
+    def _end_deferral(self) -> None:
+        self._deferral = None
+        self._write_buffer.flush()
+
+    def _descriptor(self) -> int:
+        """Of the socket, or -1 once that is closed."""
+        transport = self._write_buffer.transport
+        sock = None if transport is None else transport.get_extra_info("socket")
+        return -1 if sock is None else int(sock.fileno())
+
+    def _has_input(self) -> bool:
+        if self._input_ended or self._closed or (descriptor := self._descriptor()) < 0:
+            return False
+        poll = select.poll()
+        poll.register(descriptor, select.POLLIN)
+        return self._is_behind or bool(poll.poll(0))
+
+    def _read_to_the_end(self) -> None:
+        """After a reset the kernel still has what had arrived before it, though the event loop reads no further."""
+        if self.client.is_held:
+            cause = "its last ones may be lost; it should flush before it closes"
+            report("warning", "client", f"{self.client.label} hung up while its publishes were held, and {cause}")
+        if self._port.tls is None and (descriptor := self._descriptor()) >= 0:
+            with contextlib.suppress(OSError):
+                while data := os.read(descriptor, 1 << 18):
+                    self._parser.feed(data)
+            if not self._is_behind:
+                self._is_behind = True
+                self._loop.call_soon(self._work_and_turn)
 
     def _obey(self, operation: Event | Command | Violation) -> None:
         match operation:
@@ -97,7 +155,9 @@ class Connection(GuardedConnection):
             case _ if not self._admitted:
                 self._refuse(UNAUTHORIZED)
             case Command(b"PING", _):
-                self.client.send(b"PONG\r\n")
+                self._may_ping_us = 0
+                self._broker.on_flush(self.client)
+                self.client.send_pong()
             case Command(b"SUB", [pattern, *queue, sid]):
                 self._subscribe(sid, pattern, b"".join(queue))
             case Command(b"UNSUB", [sid, *limit]):

@@ -85,11 +85,15 @@ class _Figures(Collector):
             ("retained_bytes", status["retained_bytes"], "Bytes of events kept for repair."),
             ("retention_limit_bytes", self._admin.config.retention_bytes, "The most that is kept for repair."),
             ("clients", clients["connected"], "Clients connected."),
-            ("held_clients", clients["held"], "Clients that are made to wait before they publish more."),
+            ("held_clients", clients["held"], "Clients with publishes that wait for the mesh."),
             ("subscriptions", clients["subscriptions"], "Subscriptions of this node's clients."),
             ("leaves", len(status["leaves"]), "nats-servers attached to this node."),
         ):
             yield GaugeMetricFamily(f"overlayd_{name}", text, value)
+        held = GaugeMetricFamily("overlayd_held_bytes", "Publishes that wait for the mesh.", labels=["priority"])
+        for priority, size in clients["held_bytes"].items():
+            held.add_metric([priority], size)
+        yield held
         for table, counts in ((NODE_COUNTERS, status["counters"]), (CLIENT_COUNTERS, clients["counters"])):
             for key, (name, text) in table.items():
                 yield CounterMetricFamily(f"overlayd_{name}", text, counts[key])

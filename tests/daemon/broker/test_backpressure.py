@@ -48,7 +48,7 @@ async def test_a_client_that_asked_for_gaps_stays_and_learns_exactly_what_it_mis
 
 
 async def test_a_client_that_only_asks_and_never_reads_is_bounded_too(nodes, monkeypatch):
-    monkeypatch.setattr("overlayd.daemon.nats.client.SPARE_BYTES", 0)
+    monkeypatch.setattr("overlayd.daemon.broker.write_buffer.SPARE_BYTES", 0)
     daemon = await nodes.start("a", max_pending="64KiB")
     wire = await nodes.wire(daemon, receive_buffer=1 << 12, headers=True, no_responders=True)
     wire.send(b"SUB r 1\r\n")
@@ -78,7 +78,7 @@ async def test_a_starting_node_holds_publishes_until_it_knows_who_wants_them(nod
     staying, leaving = await nodes.wire(new), await nodes.wire(new)
     staying.publish(b"s", b"staying")
     leaving.publish(b"s", b"leaving")
-    await until(lambda: len(new.broker.held) == 2)
+    await until(lambda: len(new.broker.held.clients) == 2)
     leaving.close()
     status = await (await nodes.connect(new)).status()
     assert (status["ready"], status["clients"]["held"]) == (False, 2)
@@ -87,7 +87,7 @@ async def test_a_starting_node_holds_publishes_until_it_knows_who_wants_them(nod
 
 
 async def test_a_full_mesh_blocks_the_publishers_socket_alone_and_loses_nothing(nodes):
-    a, b = await nodes.chain("a", "b", uplink="10Mbit")
+    a, b = await nodes.chain("a", "b", uplink="10Mbit", read_ahead="1MiB")
     events = await (await nodes.connect(b)).subscribe("s")
     publisher, bystander = await nodes.wire(a), await nodes.wire(a)
     for number in range(500):

@@ -30,6 +30,21 @@ async def test_only_a_client_that_asks_sees_the_source(nodes):
     assert await keen.next() == b"HMSG s 1 37 38\r\nNATS/1.0\r\nK: v\r\nOverlay-Source: a\r\n\r\ny\r\n"
 
 
+async def test_priority_and_paths_come_from_headers_and_rules(nodes):
+    daemon = await nodes.start("a", rules=[{"subject": "big", "priority": "bulk", "paths": 2}])
+    options = daemon.admin.options_for(b"big", b"")
+    assert (options.priority, options.paths) == ("bulk", 2)
+    keen = await nodes.wire(daemon, headers=True)
+    keen.send(b"SUB $OVERLAY.EXTRAS 0\r\nSUB * 1\r\n")
+    await keen.exchange()
+    keen.publish(b"big")
+    keen.publish(b"big", b"", b"Overlay-Priority: Urgent", b"Overlay-Paths: 1")
+    heard = await keen.exchange()
+    assert heard.index(b"Overlay-Priority: urgent") < heard.index(b"Overlay-Priority: bulk")
+    keen.publish(b"s", b"", b"Overlay-Paths: 3")
+    assert b'Overlay-Paths: "3" is not one of 1, 2' in await keen.exchange()
+
+
 async def test_a_gap_goes_to_the_subscriptions_of_those_who_ask_and_to_the_log(nodes, caplog):
     daemon = await nodes.start("a")
     stock, keen = await nodes.wire(daemon, headers=True), await nodes.wire(daemon, headers=True)
@@ -119,6 +134,22 @@ async def test_subscriptions_are_limited(nodes):
 
 
 async def test_a_client_that_answers_no_ping_is_stale(nodes):
+    wire = await nodes.wire(await nodes.start("a", ping_interval="10ms"))
+    wire.send(b"PING\r\n")
+    assert await wire.reader.read() == b"PONG\r\nPING\r\nPING\r\n-ERR 'Stale Connection'\r\n"
+
+
+async def test_no_ping_comes_before_a_clients_first_pong(nodes):
+    daemon = await nodes.start("a", ping_interval="10ms")
+    connecting, witness = await nodes.wire(daemon, greet=False), await nodes.wire(daemon)
+    witness.send(b"PING\r\n")
+    assert b"Stale" in await witness.reader.read()  # so three rounds of pings have passed
+    connecting.send(b'CONNECT {"verbose":false}\r\nPING\r\n')
+    assert await connecting.line() == b"PONG\r\n"
+
+
+async def test_a_client_that_never_pings_is_checked_all_the_same(nodes, monkeypatch):
+    monkeypatch.setattr("overlayd.daemon.nats.connection.GREETING_S", 0.01)
     wire = await nodes.wire(await nodes.start("a", ping_interval="10ms"), greet=False)
     assert await wire.reader.read() == b"PING\r\nPING\r\n-ERR 'Stale Connection'\r\n"
 
