@@ -31,6 +31,7 @@ ENV PATH=/opt/overlayd/bin:$PATH
 USER 7464:7464
 EXPOSE 7464/udp 4222 8222
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["python", "-IS", "/opt/overlayd/healthcheck.py"]
+# A stop with events still to send can take 31 s, and Docker allows 10 s unless it is run with --stop-timeout 40.
 STOPSIGNAL SIGTERM
 ENTRYPOINT ["overlayd"]
 CMD ["run"]

@@ -22,6 +22,7 @@ x-node: &node
   <<: *confined
   # The first node to start puts a new mesh key and the emulated network here.
   volumes: ["state:/var/lib/overlayd"]
+  stop_grace_period: 40s  # more than lame_duck, drain_timeout and 5 s together
   environment:
     XDG_STATE_HOME: /var/lib
     OVERLAYD_JOIN: frankfurt,new-york,tokyo

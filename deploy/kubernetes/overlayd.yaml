@@ -20,7 +20,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false  # they would make variables that start with OVERLAYD_
-      terminationGracePeriodSeconds: 15
+      terminationGracePeriodSeconds: 40  # more than lame_duck, drain_timeout and 5 s together
       securityContext:
         runAsNonRoot: true
         runAsUser: 7464
@@ -60,10 +60,10 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 2
           resources:
-            # Memory covers the node, 64 MiB kept for repair, and a few slow clients at 64 MiB each.
+            # Memory covers the node, 64 MiB kept for repair, 128 MiB of held publishes, and a few slow clients at 64 MiB.
             requests: {cpu: 250m, memory: 192Mi}
             # A node is one thread, so this limit hardly ever throttles it. A lower one would, and add delay.
-            limits: {cpu: "2", memory: 512Mi}
+            limits: {cpu: "2", memory: 768Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -76,7 +76,7 @@ spec:
             secretName: overlayd
             defaultMode: 288  # 0440
 ---
-# The way in: this name resolves to every node.
+# The seed nodes: this name resolves to every node.
 apiVersion: v1
 kind: Service
 metadata:

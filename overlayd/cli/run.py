@@ -17,5 +17,4 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     check_flags(arguments)
-    serve(lambda: load_settings(arguments))
-    return 0
+    return serve(lambda: load_settings(arguments))

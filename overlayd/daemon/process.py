@@ -24,14 +24,19 @@ GC_THRESHOLDS = 2_000, 1, 500
 SPARE_FILES = 512
 
 
-def serve(load: Callable[[], Settings], wrap_socket: SocketWrapper | None = None) -> None:
-    """Runs a node until SIGTERM or SIGINT; a second one cuts the drain short. SIGHUP calls `load` again."""
+def serve(load: Callable[[], Settings], wrap_socket: SocketWrapper | None = None) -> int:
+    """Runs a node until SIGTERM or SIGINT; a second one cuts the drain short. SIGHUP calls `load` again.
+
+    Gives the exit code, which is 1 if events had to be given up.
+    """
     settings = load()
     log_to_stderr(settings.log_level, settings.log_format == "json")
     for warning in stray_variables():
         report("warning", "settings", warning)
     _allow_files(settings.max_connections + SPARE_FILES)
-    uvloop.run(_serve(Daemon(settings, wrap_socket), load))
+    daemon = Daemon(settings, wrap_socket)
+    uvloop.run(_serve(daemon, load))
+    return int(daemon.has_given_up)
 
 
 async def _serve(daemon: Daemon, load: Callable[[], Settings]) -> None:
@@ -56,6 +61,7 @@ async def _serve(daemon: Daemon, load: Callable[[], Settings]) -> None:
         loop.add_signal_handler(number, stopping.cancel)
     with contextlib.suppress(asyncio.CancelledError):
         await stopping
+    report("info", "stop", "stopped, and events were lost" if daemon.has_given_up else "stopped")
 
 
 def _announce(daemon: Daemon) -> None:

@@ -1,6 +1,5 @@
 """A node with its sockets, in whatever asyncio loop is running."""
 
-import asyncio
 import contextlib
 import random
 import socket
@@ -23,6 +22,7 @@ from overlayd.daemon.nats.port import ClientPort
 from overlayd.daemon.net.driver import Driver, now_us
 from overlayd.daemon.net.resolver import Resolver
 from overlayd.daemon.net.udp import DatagramSocket, open_socket
+from overlayd.daemon.shutdown import Shutdown
 from overlayd.daemon.web.http import HttpPort
 from overlayd.node.api import (
     Address,
@@ -40,12 +40,6 @@ from overlayd.node.core import Node
 from overlayd.text import quoted
 from overlayd.wire.names import MAX_NAME_BYTES
 from overlayd.wire.noise import KEY_BYTES
-
-# The steps of a stop. With the default lame-duck time they fit into the 10 s that Docker allows.
-TAKE_INPUT_S = 2.0
-LEAVE_S = 5.0
-WRITE_OUTPUT_S = 1.0
-_POLL_S = 0.005
 
 RELOADABLE = ("keys", "token", "user", "password", "tls_cert", "tls_key", "tls_ca", "rules")
 
@@ -66,9 +60,11 @@ class Daemon:
     def __init__(self, settings: Settings, wrap_socket: SocketWrapper | None = None) -> None:
         self.settings = settings
         self.addresses: dict[str, str | None] = {"listen": None, "clients": None, "http": None}  # as bound
+        self.has_given_up = False  # whether its stop lost events
         self._wrap_socket = wrap_socket
         self._cleanup = contextlib.ExitStack()
         self._is_stopping = False
+        self._has_joined = self._was_ready = False  # as the log has said
 
     @property
     def is_ready(self) -> bool:
@@ -86,23 +82,11 @@ class Daemon:
         if self._is_stopping:
             return
         self._is_stopping = True
-        port = self.port
+        shutdown = Shutdown(self.settings, self.node, self.broker, self.port, self.leaf_port)
         try:
-            port.announce_shutdown()
-            self.leaf_port.announce_shutdown()
-            await _wait_until(lambda: not port.connections, self.settings.lame_duck_us / 1e6)
-            inputs = [*port.connections, *self.leaf_port.connections]
-            await _wait_until(lambda: not any(each.is_behind for each in inputs), TAKE_INPUT_S)
-            self.broker.held.stop_reading()
-            await _wait_until(lambda: not self.broker.held.events, TAKE_INPUT_S)
-            self.node.leave(now_us())
-            self._driver.turn()
-            await _wait_until(lambda: self.node.has_left, LEAVE_S)
-            if held := len(self.broker.held.clients):
-                report("warning", "stop", f"stopping with publishes that the mesh never took; clients: {held}")
-            port.close_connections()
-            await _wait_until(lambda: not port.transports, WRITE_OUTPUT_S)
+            await shutdown.run()
         finally:
+            self.has_given_up = shutdown.has_given_up
             self.close()
 
     def close(self) -> None:
@@ -207,6 +191,7 @@ class Daemon:
             max_event_bytes=settings.max_event_bytes,
             retention_us=settings.retention_us,
             retention_bytes=settings.retention_bytes,
+            drain_us=settings.drain_us,
             alone_after_us=settings.alone_after_us,
             watched_prefix=watched_prefix(settings),
         )
@@ -235,6 +220,18 @@ class Daemon:
             except Exception as error:  # the notices behind it are other clients' events
                 report_fault(error)
         self.broker.end_turn()
+        if not (self._has_joined and self._was_ready):
+            self._log_arrival()
+
+    def _log_arrival(self) -> None:
+        if not self._has_joined and (links := self.node.link_statuses(now_us())):
+            self._has_joined = True
+            report("info", "arrival", f"joined a mesh, with a first link to {links[0].name}")
+        if not self._was_ready and self.node.ready:
+            self._was_ready = True
+            nodes = self.node.status(now_us()).nodes
+            company = f"in a mesh of {nodes} nodes" if nodes > 1 else "alone so far"
+            report("info", "arrival", f"ready for clients, {company}")
 
     def _act_on(self, notice: Notice) -> None:
         match notice:
@@ -256,9 +253,3 @@ def _default_name(port: int) -> str:
     """Nodes that share a host differ in their ports."""
     suffix = "" if port == MESH_PORT else f"-{port}"
     return (socket.gethostname() or "node")[: MAX_NAME_BYTES - len(suffix)] + suffix
-
-
-async def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
-    deadline_us = now_us() + seconds * 1e6
-    while not condition() and now_us() < deadline_us:
-        await asyncio.sleep(_POLL_S)

@@ -63,6 +63,33 @@ async def test_sigterm_warns_clients_sends_on_their_events_and_takes_leave(proce
     assert "lost the link" not in staying.log
 
 
+async def test_sigterm_sends_on_what_was_flushed_and_is_still_held(processes):
+    staying = processes.start("staying")
+    leaving = processes.start("leaving", "--join", staying.listen, "--uplink", "10Mbit")
+    await formed([staying, leaving])
+    async with staying.connect() as mesh, mesh.subscribe("s") as events:
+        wire = await Wire.open(leaving.clients)
+        for number in range(40):
+            wire.publish(b"s", b"%50000d" % number)
+        assert await wire.exchange() == b""
+        wire.close()
+        assert await leaving.stop() == 0
+        assert [int((await events.next(PATIENCE_S)).data) for _ in range(40)] == list(range(40))
+    assert "joined a mesh, with a first link to staying" in leaving.log
+    assert "ready for clients, in a mesh of 2 nodes" in leaving.log
+    assert "ready for clients, alone so far" in staying.log
+
+
+async def test_a_stop_that_gives_up_events_says_so_and_fails(processes):
+    (silent := processes.start("silent")).signal(signal.SIGSTOP)
+    node = processes.start("a", "--peer", silent.listen, "--alone-after", "1h", "--drain-timeout", "0.1s")
+    wire = await Wire.open(node.clients)
+    assert await wire.exchange(b"PUB s 0\r\n\r\n" * 3) == b""
+    assert await node.stop() == 1
+    assert "gave up 3 events" in node.log
+    wire.close()
+
+
 async def test_a_second_signal_cuts_the_drain_short(processes):
     node = processes.start("a", "--lame-duck", "1h")
     wire = await Wire.open(node.clients)

@@ -10,6 +10,7 @@ import yaml
 
 from overlayd.daemon.config.flags import add_flags, load_settings, stray_variables
 from overlayd.daemon.config.settings import Settings
+from overlayd.daemon.shutdown import GOODBYE_US, WRITE_OUTPUT_US
 from tests.processes import KEY
 from tests.release.tools import ROOT, require, run
 
@@ -35,8 +36,23 @@ def test_the_sample_settings_hold_with_every_line_switched_on(tmp_path):
     (tmp_path / "token").write_text("secret")
     settings = settings_from("--config", str(tmp_path / "overlayd.toml"))
     assert (settings.name, settings.token, len(settings.rules)) == ("frankfurt", "secret", 1)
-    for limit in ("max_event_bytes", "retention_us", "retention_bytes", "max_pending_bytes", "socket_buffer_bytes"):
+    sizes = "max_event_bytes", "retention_bytes", "max_pending_bytes", "read_ahead_bytes", "socket_buffer_bytes"
+    for limit in (*sizes, "retention_us", "drain_us"):
         assert getattr(settings, limit) == getattr(Settings(), limit)
+
+
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [
+        ("deploy/systemd/overlayd.service", "TimeoutStopSec="),
+        ("deploy/kubernetes/overlayd.yaml", "terminationGracePeriodSeconds: "),
+        ("docker-compose.yml", "stop_grace_period: "),
+        ("docs/operations.md", "--stop-timeout "),
+    ],
+)
+def test_every_recipe_allows_the_longest_stop(file, name):
+    allowed_s = int(re.search(rf"{name}(\d+)", (ROOT / file).read_text())[1])
+    assert allowed_s * 1e6 > Settings.lame_duck_us + Settings.drain_us + GOODBYE_US + WRITE_OUTPUT_US
 
 
 def test_the_daemon_set_configures_a_node_with_the_ports_that_it_declares(tmp_path):

@@ -10,10 +10,13 @@ from overlayd.text import quoted
 
 
 def is_secret(given: object, secret: str | None) -> bool:
-    """Compares in a time that does not tell how much was right."""
+    """Compares in a time that does not tell how much was right.
+
+    A client that reads its secret from a file often sends the line's end too, which no secret has.
+    """
     if secret is None or not isinstance(given, str):
         return False
-    return hmac.compare_digest(given.encode(errors="surrogatepass"), secret.encode())
+    return hmac.compare_digest(given.rstrip("\r\n").encode(errors="surrogatepass"), secret.encode())
 
 
 def needs_credentials(settings: Settings) -> bool:

@@ -163,6 +163,9 @@ class Settings:
     lame_duck_us: int = _setting(
         1_000_000, "lame_duck", "TIME", within(parse_duration, "0s", "1h"),
         "how long clients are still served after SIGTERM (default: 1s)")
+    drain_us: int = _setting(
+        Config.drain_us, "drain_timeout", "TIME", within(parse_duration, "0s", "1h"),
+        "how long after that to go on sending their events, while there is progress (default: 25s)")
     log_level: Level = _setting(
         "info", "log_level", "LEVEL", one_of("debug", "info", "warning", "error"),
         "debug, info (default), warning or error")

@@ -6,12 +6,13 @@ No label holds a subject or a client. The only open-ended ones name a neighbour 
 from collections.abc import Iterator
 from typing import Any
 
-from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import CollectorRegistry, CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from overlayd.daemon.admin.admin import Admin
 from overlayd.daemon.net.driver import now_us
+from overlayd.daemon.web.process_metrics import ProcessFigures
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MAX_LINKS = 64
@@ -60,7 +61,7 @@ LEAF_FIGURES: dict[str, tuple[type[CounterMetricFamily | GaugeMetricFamily], str
 def render(admin: Admin) -> bytes:
     registry = CollectorRegistry()
     registry.register(_Figures(admin))
-    ProcessCollector(registry=registry)
+    registry.register(ProcessFigures())
     return generate_latest(registry)
 
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-STOP_S = 15  # for a node to drain and take its leave
+STOP_S = 40  # for a node to drain and take its leave
 
 
 class Hosts(Protocol):

@@ -41,6 +41,12 @@ async def test_nothing_is_served_before_the_credentials(nodes, first):
     assert await wire.exchange(first + b'CONNECT {"auth_token":"t"}\r\n') == UNAUTHORIZED
 
 
+async def test_a_token_may_come_with_the_end_of_its_files_line(nodes):
+    daemon = await nodes.start("a", token="secret\n")
+    assert await (await nodes.wire(daemon, auth_token="secret\n")).exchange() == b""
+    assert b"Authorization Violation" in await (await nodes.wire(daemon, auth_token="secret\nx")).exchange()
+
+
 async def test_a_client_that_never_greets_is_sent_away(nodes, monkeypatch):
     monkeypatch.setattr(accepting, "GREETING_S", 0.01)
     wire = await nodes.wire(await nodes.start("a", token="t"), greet=False)
