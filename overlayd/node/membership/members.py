@@ -36,7 +36,7 @@ WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 class Member:
     """A node of the mesh, as its latest advertisement describes it."""
 
-    __slots__ = ("absent_us", "advertisement", "attributes", "id", "interests", "known_us", "name")
+    __slots__ = ("absent_us", "advertisement", "attributes", "derated_bps", "id", "interests", "known_us", "name")
 
     def __init__(self, advertisement: Advertisement, now_us: int) -> None:
         self.id = advertisement.node
@@ -46,6 +46,12 @@ class Member:
         self.interests: dict[Interest, int] = {}
         self.known_us = now_us
         self.absent_us: int | None = None  # since when there has been no path
+        self.derated_bps = 0  # what its uplink was found to carry, if that is less than it advertises
+
+    @property
+    def uplink_bps(self) -> int:
+        """The rate that trees are planned on."""
+        return min(self.derated_bps or self.advertisement.uplink_bps, self.advertisement.uplink_bps)
 
 
 class MembersListener(Protocol):
@@ -97,6 +103,12 @@ class Members:
         """Whether a node, however far away, is known to speak this version of the protocol."""
         member = self.by_id.get(node)
         return member is not None and member.attributes.version >= version
+
+    def derate(self, node: NodeId, bps: int) -> None:
+        """Plan on this rate for a node's uplink; or, with 0, on the advertised one again."""
+        if (member := self.by_id.get(node)) is not None:
+            member.derated_bps = bps
+            self.traits_version += 1
 
     def knows_everyone(self) -> bool:
         return self.first_hops.keys() <= self.by_id.keys()

@@ -1,6 +1,7 @@
 """Keeps a host's links full without the layers above them, beside a model of a TCP upload if one is wanted."""
 
 from collections import deque
+from random import Random
 from statistics import fmean
 
 from overlayd.wire import packets
@@ -22,6 +23,7 @@ class Upload:
         self.window, self.reno, self.peak = 10.0, 0.0, None
         self.reduced_us = self.acked_bytes = 0
         self.flight = deque()
+        self.rng = Random(0)
 
     def step(self, now_us):
         while self.flight and self.flight[0][0] <= now_us:
@@ -38,7 +40,8 @@ class Upload:
                 self.window = max(self.reno, self.peak + 0.4 * ((now_us - self.reduced_us) / 1e6 - plateau_s) ** 3)
         while len(self.flight) < self.window:
             left_us = self.host.transmit(SEGMENT_BYTES, now_us)
-            self.flight.append((self.host.busy_until_us + self.rtt_us, now_us, left_us is not None))
+            noise_us = self.rng.randrange(2000)  # or the flow locks into one phase of the other traffic
+            self.flight.append((self.host.busy_until_us + self.rtt_us + noise_us, now_us, left_us is not None))
 
 
 class Flood:
@@ -53,7 +56,10 @@ class Flood:
         def carried():
             return [link.recovery.next_number - len(link.recovery.packets) - len(link.recovery.lost) for link in links]
 
-        before, resent = carried(), sum(link.resent_packets for link in links)
+        def lost():
+            return sum(link.resent_packets + len(link.recovery.lost) for link in links)
+
+        before, lost_before = carried(), lost()
         uploaded = upload.acked_bytes if upload else 0
         step_s = 0.001 if upload else 0.005
         queues_ms = []
@@ -63,15 +69,17 @@ class Flood:
                 while link.send_queue.data_bytes < 200_000:
                     link.send_reliable(FILLER)
             simulator.touch(source)
+            lead_s = simulator.rng.random() * step_s  # neither sender always gets the last place in the queue
+            simulator.run(lead_s)
             if upload:
                 upload.step(simulator.now_us)
-            simulator.run(step_s)
+            simulator.run(step_s - lead_s)
             queues_ms.append(max(0, queue.busy_until_us - simulator.now_us) / 1000)
         counts = [now - then for now, then in zip(carried(), before, strict=True)]
         self.each_bps = [
             8 * count * (packets.FRAGMENT_ROOM + packets.FRAGMENT_OVERHEAD_BYTES) / seconds for count in counts
         ]
         self.bps = sum(self.each_bps)
-        self.resent_share = (sum(link.resent_packets for link in links) - resent) / max(1, sum(counts))
+        self.lost_share = (lost() - lost_before) / max(1, sum(counts))
         self.upload_bps = 8 * (upload.acked_bytes - uploaded) / seconds if upload else 0
         self.mean_queue_ms, self.max_queue_ms = fmean(queues_ms), max(queues_ms)

@@ -16,7 +16,7 @@ from typing import Final
 
 from overlayd.node.transport.congestion.controller import MIN_WINDOW_BYTES
 from overlayd.node.transport.congestion.shared_bottleneck import SharedBottleneck
-from overlayd.node.transport.congestion.signals import QueueingDelay, RateSample, RateSampler, WindowedMin
+from overlayd.node.transport.congestion.signals import PathSignals, RateSample
 from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 from overlayd.wire.packets import MAX_PACKETS_AHEAD
 
@@ -28,15 +28,12 @@ CRUISE_ROUNDS: Final = 6
 
 MIN_OPEN_WINDOW_BYTES: Final = 64 << 10
 MAX_WINDOW_BYTES: Final = MAX_PACKETS_AHEAD * MAX_DATAGRAM_BYTES
-MIN_BPS: Final = 64e3
 ACK_EVERY_US: Final = 20_000
 MIN_ROUND_US: Final = 60_000  # long enough to hold a whole rate sample...
 MIN_ROUND_BYTES: Final = 14 * MAX_DATAGRAM_BYTES  # ...also on a slow path
 MAX_DRAIN_ROUNDS: Final = 3  # a queue that outlasts them is somebody else's
 MAX_PROBE_GAIN: Final = 2.0
-FULL_QUEUE_US: Final = 20_000
-HEAVY_LOSS: Final = 0.2  # more than a probe can make up for
-LOSS_SAMPLE_BYTES: Final = 48 * MAX_DATAGRAM_BYTES
+SECOND_THOUGHTS_US: Final = 2_000_000
 REST_US: Final = 2_000_000
 
 
@@ -57,9 +54,7 @@ class Bbr:
         self.pacing_bps = 0.0
         self.ack_every_us = 0
         self._shared = shared
-        self._delay = QueueingDelay()
-        self._sampler = RateSampler()
-        self._min_rtt = WindowedMin(rtt_us)
+        self._path = PathSignals(rtt_us)
         self._phase = Phase.OPEN
         self._phase_ends_us = 0
         self._bandwidth_bps = 0.0
@@ -69,33 +64,29 @@ class Bbr:
         self._probed_us = 0
         self._probed_from_bps = 0.0
         self._needed_us = 0  # when the model last held the link back
-        self._acked_bytes = 0
-        self._lost_bytes = 0
-        self._lossy = False
-        shared.add(self._delay)
+        self._modelled_us = 0  # when the link last left the open phase
+        shared.add(self._path)
         self._set_limits()
 
     def on_ack(
         self, acked_bytes: int, flight_bytes: int, sent_us: int, arrived: int, backlog_us: int, rtt_us: int, now_us: int
     ) -> None:
-        self._min_rtt.add(rtt_us, now_us)
-        self._delay.add(sent_us, arrived, backlog_us, now_us)
+        self._path.on_delay(sent_us, arrived, backlog_us, rtt_us, now_us)
         if not acked_bytes:
             return
-        self._shared.advance(now_us)
-        self._count(acked_bytes, 0)
-        if sample := self._sampler.on_ack(acked_bytes, sent_us, self._delay, self._min_rtt.value):
+        if sample := self._path.on_acked(acked_bytes, now_us):
+            self._shared.advance(now_us)
             self._take_sample(sample, now_us)
-        if not flight_bytes and self._phase is Phase.OPEN:
-            self._sampler.on_idle()
         if self._phase is not Phase.OPEN:
             self._advance_cycle(flight_bytes, now_us)
+        elif not flight_bytes:
+            self._path.on_idle()
+        if sample or self._phase is not Phase.OPEN:
             self._set_limits()
 
     def on_loss(self, lost_bytes: int, sent_us: int, now_us: int) -> None:
-        self._count(0, lost_bytes)
-        self._sampler.on_loss(lost_bytes)
-        self._shared.on_loss(self._delay, sent_us, now_us)
+        self._path.on_lost(lost_bytes)
+        self._shared.on_loss(self._path, sent_us, now_us)
 
     def on_tick(self, now_us: int) -> None:
         self._shared.advance(now_us)
@@ -104,20 +95,18 @@ class Bbr:
         self._set_limits()
 
     def close(self) -> None:
-        self._shared.remove(self._delay)
-
-    def _count(self, acked_bytes: int, lost_bytes: int) -> None:
-        self._acked_bytes += acked_bytes
-        self._lost_bytes += lost_bytes
-        if (total := self._acked_bytes + self._lost_bytes) >= LOSS_SAMPLE_BYTES and acked_bytes:
-            self._lossy = self._lost_bytes > HEAVY_LOSS * total
-            self._acked_bytes = self._lost_bytes = 0
+        self._shared.remove(self._path)
 
     def _take_sample(self, sample: RateSample, now_us: int) -> None:
-        queued = sample.queueing_us > FULL_QUEUE_US + self._shared.tolerated_us
-        lossy = self._lossy and sample.delivered_bps < (1 - HEAVY_LOSS) * sample.sent_bps
+        queued, lossy = sample.queueing_us > self._shared.full_queue_us, sample.lossy
+        if self._shared.on_sample(self._path, queued, lossy, now_us):
+            # The nearest neighbour's link sees shared congestion first, and takes it for its own.
+            if now_us - self._modelled_us < SECOND_THOUGHTS_US:
+                self._phase, self._bandwidth_bps = Phase.OPEN, 0.0
+            return
         if self._phase is Phase.OPEN:
             if queued or lossy:
+                self._modelled_us = now_us
                 self._lower_to(sample.delivered_bps, now_us)
             return
         if queued or lossy or sample.sent_bps > DRAIN_GAIN * self._bandwidth_bps:
@@ -140,21 +129,20 @@ class Bbr:
         return sample.began_us >= self._probed_us > 0 and sample.delivered_bps > wanted_bps
 
     def _lower_to(self, bps: float, now_us: int) -> None:
-        self._bandwidth_bps = self._cycle_bps = max(MIN_BPS, bps)
+        self._bandwidth_bps = self._cycle_bps = max(self._path.least_bps, bps)
         self._probe_gain, self._probed_us, self._needed_us = PROBE_GAIN, 0, now_us
-        self._lossy = False
         self._enter(Phase.DRAIN, MAX_DRAIN_ROUNDS, now_us)
 
     def _advance_cycle(self, flight_bytes: int, now_us: int) -> None:
         over = now_us >= self._phase_ends_us
         if self._phase is Phase.DRAIN:
-            if over or flight_bytes <= self._bandwidth_bps * self._min_rtt.value / 8e6 + MAX_DATAGRAM_BYTES:
+            if over or flight_bytes <= self._bandwidth_bps * self._path.min_rtt.value / 8e6 + MAX_DATAGRAM_BYTES:
                 self._enter(Phase.CRUISE, CRUISE_ROUNDS, now_us)
         elif over and self._phase is Phase.PROBE:
             self._enter(Phase.DRAIN, MAX_DRAIN_ROUNDS, now_us)
         elif over:
             if self._cycle_was_full:
-                self._bandwidth_bps = max(MIN_BPS, self._cycle_bps)
+                self._bandwidth_bps = max(self._path.least_bps, self._cycle_bps)
             self._probe_gain = PROBE_GAIN
             self._probe(now_us)
 
@@ -164,7 +152,7 @@ class Bbr:
         self._enter(Phase.PROBE, 1, now_us)
 
     def _enter(self, phase: Phase, rounds: int, now_us: int) -> None:
-        round_us = max(self._min_rtt.value, MIN_ROUND_US, int(8e6 * MIN_ROUND_BYTES / self._bandwidth_bps))
+        round_us = max(self._path.min_rtt.value, MIN_ROUND_US, int(8e6 * MIN_ROUND_BYTES / self._bandwidth_bps))
         self._phase, self._phase_ends_us = phase, now_us + rounds * round_us
 
     def _set_limits(self) -> None:
@@ -172,10 +160,10 @@ class Bbr:
             self._phase, self._bandwidth_bps = Phase.OPEN, 0.0
         if self._phase is Phase.OPEN:
             self.pacing_bps, self.ack_every_us = 0.0, 0
-            bps, least_bytes = self._shared.line_bps, MIN_OPEN_WINDOW_BYTES
+            bps, least_bytes = self._shared.pacing_bps or self._shared.line_bps, MIN_OPEN_WINDOW_BYTES
         else:
             gain = self._probe_gain if self._phase is Phase.PROBE else DRAIN_GAIN if self._phase is Phase.DRAIN else 1
             self.pacing_bps, self.ack_every_us = gain * self._bandwidth_bps, ACK_EVERY_US
             bps, least_bytes = max(self.pacing_bps, self._bandwidth_bps), MIN_WINDOW_BYTES
-        span_us = WINDOW_GAIN * self._min_rtt.value + ACK_EVERY_US + self._shared.tolerated_us
+        span_us = WINDOW_GAIN * self._path.min_rtt.value + self._shared.full_queue_us
         self.window_bytes = min(MAX_WINDOW_BYTES, max(least_bytes, int(bps * span_us / 8e6)))

@@ -1,28 +1,46 @@
-"""Makes all of a node's links together compete like one flow where they share a bottleneck with other traffic.
+"""Makes all of a node's links together behave like one flow where they share a bottleneck.
 
-A loss is taken for an overflow of a shared queue if the link had a standing queue and the other links had one too,
-which is the idea of RFC 8382 for the one case of a bottleneck next to the sender. The node's whole rate then follows
-the window of one CUBIC flow (RFC 9438). Loss without a queue is random or a policer's, and a queue on a few links lies
-further out: both are left to each link's own controller.
+Congestion is shared if the other links see it at the same time. That is the idea of RFC 8382, for the one case of a
+bottleneck next to the sender. The node's whole rate then follows the window of one CUBIC flow (RFC 9438):
+
+- A loss beside a queue is an overflow, and lowers the rate as it would a TCP flow's. Light loss without a queue is
+  random, and changes nothing.
+- A queue that stands, or a policer's heavy loss, sets the rate to what the links deliver together. A queue does so once
+  until it has cleared: one that stays is kept up by other flows, and yielding to it again would starve the node.
+
+Congestion on a few links lies further out, and is left to their own controllers.
 """
 
 from typing import Final
 
-from overlayd.node.transport.congestion.signals import QueueingDelay
+from overlayd.node.timers import NEVER
+from overlayd.node.transport.congestion.signals import HEAVY_LOSS, MIN_QUEUE_US, PathSignals
 from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 
+PACKET_BITS: Final = 8 * MAX_DATAGRAM_BYTES
 # From RFC 9438, in packets and seconds.
-BETA: Final = 0.7
 CUBIC_C: Final = 0.4
-RENO_ALPHA: Final = 3 * (1 - BETA) / (1 + BETA)
+RENO_ALPHA: Final = 0.53
+# A CUBIC flow keeps 0.7 of its window, but more of its rate, since the queue and so its round trip shrink too.
+BETA: Final = 0.75
+EARLY_BETA: Final = 0.85  # of the rate that was delivered, where nothing has overflowed
 
 # The flow's round trip without queues. A fixed one keeps the node's share from depending on where its neighbours are.
 REFERENCE_RTT_US: Final = 25_000
-MIN_QUEUE_US: Final = 6_000
+FEEDBACK_US: Final = 120_000  # its round trip while no overflow shows a competitor, so that it overshoots less
+MIN_WINDOW_PACKETS: Final = 16  # at a low rate the round trip is taken to be longer, so that growth stays gentle
+MIN_BPS: Final = 128e3
+DRAIN_GAIN: Final = 0.5
+FULL_QUEUE_US: Final = 20_000
 MAX_TOLERATED_US: Final = 60_000
-EVIDENCE_LASTS_US: Final = 1_500_000  # two keepalives, so that idle links count too
+LASTING_US: Final = 300_000  # a single event's burst is over sooner, and every link has a rate sample by then
+YIELD_AGAIN_US: Final = 5_000_000
+EVIDENCE_LASTS_US: Final = 2_000_000  # an idle link's keepalive and its echo take up to 1.4 s
 AGREEING_SHARE: Final = 0.75
-MIN_WINDOW_PACKETS: Final = 4
+# After this long without congestion the bottleneck may be gone, and the rate is raised by ever larger steps.
+REST_US: Final = 2_000_000
+STEP_US: Final = 500_000
+STEP_GAIN_PER_S: Final = 0.15
 
 
 class SharedBottleneck:
@@ -31,49 +49,105 @@ class SharedBottleneck:
     def __init__(self, line_bps: float) -> None:
         self.line_bps = line_bps  # the pace of the uplink
         self.pacing_bps = 0.0  # 0 while there is no limit below that
-        self.tolerated_us = 0  # a queue that competing flows keep up, which a link must not try to drain
-        self._paths: dict[QueueingDelay, None] = {}
-        self._reduced_us = 0
+        self._tolerated_us = 0  # the depth of a queue that competing flows keep full
+        self._paths: dict[PathSignals, None] = {}
+        self._congested_us = -NEVER  # when it last was
+        self._began_us = NEVER  # when the present congestion did
+        self._yielded_us = -NEVER  # to the present queue
+        self._reduced_us = -NEVER
+        self._drained_us = 0  # growth begins then
+        self._explained_us = 0  # packets sent until then met the queue that was yielded to
+        self._stepped_us = 0
+        self._peak_bps = 0.0
+        self._beta = BETA
         self._rtt_s = 0.0
-        self._peak_packets = 0.0
+
+    @property
+    def full_queue_us(self) -> int:
+        """A longer queue counts as congestion."""
+        return FULL_QUEUE_US + self._tolerated_us
 
     def set_line_rate(self, bps: float) -> None:
         self.line_bps = bps
 
-    def add(self, path: QueueingDelay) -> None:
+    def add(self, path: PathSignals) -> None:
         self._paths[path] = None
 
-    def remove(self, path: QueueingDelay) -> None:
+    def remove(self, path: PathSignals) -> None:
         self._paths.pop(path, None)
 
-    def on_loss(self, path: QueueingDelay, sent_us: int, now_us: int) -> None:
+    def on_loss(self, path: PathSignals, sent_us: int, now_us: int) -> None:
         # What was sent before the last reduction belongs to the overflow that caused it.
-        if sent_us <= self._reduced_us or not self.is_shared(path, now_us):
-            return
-        self._reduced_us = now_us
-        self.tolerated_us = min(MAX_TOLERATED_US, path.standing_us)
-        self._rtt_s = (REFERENCE_RTT_US + self.tolerated_us) / 1e6
-        packets = (self.pacing_bps or self.line_bps) * self._rtt_s / (8 * MAX_DATAGRAM_BYTES)
-        self._peak_packets = max(MIN_WINDOW_PACKETS, packets)
-        self._follow_window(now_us)
+        if sent_us > self._reduced_us and self._shares_queue(path, now_us):
+            self._tolerated_us = min(MAX_TOLERATED_US, path.standing_us)
+            peak_bps = self._peak_bps if now_us < self._drained_us else self.pacing_bps or self.line_bps
+            self._reduce(peak_bps, BETA, REFERENCE_RTT_US + self._tolerated_us, now_us)
 
-    def is_shared(self, path: QueueingDelay, now_us: int) -> bool:
+    def on_sample(self, path: PathSignals, queued: bool, lossy: bool, now_us: int) -> bool:
+        """Take a link's verdict on its latest rate sample. Returns whether its congestion is dealt with here."""
+        if not (queued or lossy):
+            if self.pacing_bps and (path.loss > HEAVY_LOSS / 4 or self._shares_queue(path, now_us)):
+                self._congested_us = now_us
+            elif path.standing_us < MIN_QUEUE_US and path.loss < HEAVY_LOSS / 2:
+                self._began_us, self._yielded_us = NEVER, -NEVER
+            return False
+        is_shared = self._shares_queue(path, now_us) if queued else self._shares_loss(path, now_us)
+        if not is_shared or len(self._paths) == 1:
+            # A far neighbour's link reports a shared queue after the near ones have seen it drain.
+            return path.sent_us <= self._explained_us
+        if now_us - self._congested_us > EVIDENCE_LASTS_US:
+            self._began_us = NEVER
+        self._congested_us, self._began_us = now_us, min(self._began_us, now_us)
+        if now_us - self._began_us < LASTING_US:
+            return True
+        if now_us - self._yielded_us > (YIELD_AGAIN_US if queued else 2 * LASTING_US):
+            self._yielded_us = now_us
+            self._reduce(min(self._delivered_bps(now_us), self.line_bps), EARLY_BETA, FEEDBACK_US, now_us)
+        if path.sent_us <= self._yielded_us:
+            draining_us = int(path.queueing_us / (1 - DRAIN_GAIN))
+            self._drained_us = max(self._drained_us, self._yielded_us + draining_us)
+            self._explained_us = self._drained_us
+            self.advance(now_us)
+        return not queued or path.sent_us <= self._drained_us + LASTING_US
+
+    def advance(self, now_us: int) -> None:
+        """Let the rate grow with time."""
+        if not self.pacing_bps:
+            return
+        if (rested_us := now_us - self._congested_us - REST_US) > 0 and now_us - self._stepped_us > STEP_US:
+            self._peak_bps *= 1 + STEP_GAIN_PER_S * rested_us / 1e6
+            self._stepped_us = now_us
+        if now_us < self._drained_us:
+            self.pacing_bps = DRAIN_GAIN * self._peak_bps
+            return
+        peak, elapsed_s = self._peak_bps * self._rtt_s / PACKET_BITS, (now_us - self._drained_us) / 1e6
+        plateau_s = (peak * (1 - self._beta) / CUBIC_C) ** (1 / 3)
+        cubic = peak + CUBIC_C * (elapsed_s - plateau_s) ** 3
+        reno = self._beta * peak + RENO_ALPHA * elapsed_s / self._rtt_s
+        self.pacing_bps = max(cubic, reno) * PACKET_BITS / self._rtt_s
+        if self.pacing_bps >= self.line_bps:
+            self.pacing_bps, self._tolerated_us = 0.0, 0
+
+    def _reduce(self, peak_bps: float, beta: float, rtt_us: int, now_us: int) -> None:
+        self.pacing_bps = self._peak_bps = max(MIN_BPS, peak_bps)
+        self._beta, self._rtt_s = beta, max(rtt_us / 1e6, MIN_WINDOW_PACKETS * PACKET_BITS / self._peak_bps)
+        self._reduced_us = self._congested_us = now_us
+        self._drained_us = max(self._drained_us, now_us)
+        self.advance(now_us)
+
+    def _delivered_bps(self, now_us: int) -> float:
+        fresh = [path for path in self._paths if now_us - path.sampled_us < 2 * LASTING_US]
+        return max(sum(path.delivered_bps for path in fresh), *(path.least_bps for path in fresh))
+
+    def _shares_queue(self, path: PathSignals, now_us: int) -> bool:
         """Whether this path has a queue, and nearly all the others have one of its order."""
         if path.standing_us < MIN_QUEUE_US:
             return False
-        others = [each for each in self._paths if each is not path and now_us - each.measured_us < EVIDENCE_LASTS_US]
-        agreeing = sum(4 * max(each.latest_us, each.standing_us) >= path.standing_us for each in others)
-        return agreeing >= AGREEING_SHARE * len(others)
+        recent = [each for each in self._paths if each is not path and now_us - each.sent_us < EVIDENCE_LASTS_US]
+        witnesses = [each for each in recent if each.sent_us >= path.queued_since_us] or recent
+        agreeing = sum(4 * each.queueing_us >= path.standing_us for each in witnesses)
+        return agreeing >= AGREEING_SHARE * len(witnesses)
 
-    def advance(self, now_us: int) -> None:
-        if self.pacing_bps:
-            self._follow_window(now_us)
-
-    def _follow_window(self, now_us: int) -> None:
-        elapsed_s, peak = (now_us - self._reduced_us) / 1e6, self._peak_packets
-        plateau_s = (peak * (1 - BETA) / CUBIC_C) ** (1 / 3)
-        cubic = peak + CUBIC_C * (elapsed_s - plateau_s) ** 3
-        reno = BETA * peak + RENO_ALPHA * elapsed_s / self._rtt_s
-        self.pacing_bps = 8 * MAX_DATAGRAM_BYTES * max(cubic, reno) / self._rtt_s
-        if self.pacing_bps >= self.line_bps:
-            self.pacing_bps, self.tolerated_us = 0.0, 0
+    def _shares_loss(self, path: PathSignals, now_us: int) -> bool:
+        busy = [each for each in self._paths if each is not path and now_us - each.sampled_us < 2 * LASTING_US]
+        return bool(busy) and sum(4 * each.loss >= path.loss for each in busy) >= AGREEING_SHARE * len(busy)

@@ -1,4 +1,4 @@
-"""What acknowledgements tell about a path: its queueing delay, and the rate at which it delivers."""
+"""What acknowledgements tell about a path: its queueing delay, its loss, and the rate at which it delivers."""
 
 from collections import deque
 from typing import Final, NamedTuple
@@ -9,8 +9,13 @@ from overlayd.wire.packets import WRAP, unwrap
 
 BASE_PERIOD_US: Final = 4_000_000  # a minimum is kept for one or two of these
 FILTERED_ACKS: Final = 3
+MIN_QUEUE_US: Final = 6_000  # less cannot be told from the noise of busy hosts
 MIN_SAMPLE_US: Final = 25_000
 MIN_SAMPLE_BYTES: Final = 6 * MAX_DATAGRAM_BYTES
+LOSS_SAMPLE_BYTES: Final = 48 * MAX_DATAGRAM_BYTES
+HEAVY_LOSS: Final = 0.2  # more than BBR's probing makes up for
+MIN_BPS: Final = 64e3
+MIN_UNQUEUED_BPS: Final = 700e3
 
 
 class WindowedMin:
@@ -29,33 +34,6 @@ class WindowedMin:
         self.value = min(self.value, value)
 
 
-class QueueingDelay:
-    """One-way delay above its recent minimum, as in LEDBAT (RFC 6817). The offset of the two clocks cancels out.
-
-    Round trips would not do: a neighbour that relays fills its own uplink, and its acknowledgements wait there.
-    """
-
-    def __init__(self) -> None:
-        self.latest_us = 0
-        self.measured_us = -NEVER  # when
-        self.one_way_us = NEVER  # of the latest packet, with the clocks' offset
-        self._base = WindowedMin()
-        self._recent = deque([0], FILTERED_ACKS)
-
-    def add(self, sent_us: int, arrived: int, backlog_us: int, now_us: int) -> None:
-        wrapped = (arrived - sent_us) & WRAP
-        self.one_way_us = wrapped if self.one_way_us == NEVER else unwrap(wrapped, self.one_way_us)
-        self._base.add(self.one_way_us, now_us)
-        self.latest_us = max(0, self.one_way_us - self._base.value - backlog_us)
-        self.measured_us = now_us
-        self._recent.append(self.latest_us)
-
-    @property
-    def standing_us(self) -> int:
-        """What all of the last few packets met, which leaves out jitter and a moment's stall of either host."""
-        return min(self._recent)
-
-
 class RateSample(NamedTuple):
     """What became of the packets that were sent in one stretch of time."""
 
@@ -64,46 +42,88 @@ class RateSample(NamedTuple):
     sent_bps: float
     stretch: float  # how many times longer they took to arrive than to leave
     queueing_us: int  # the least that any of them met
+    lossy: bool
 
 
-class RateSampler:
-    """Delivery rates as in draft-cheng-iccrg-delivery-rate-estimation: bytes over the longer of two spans.
+class PathSignals:
+    """The measurements of one link's outward direction.
 
-    Arrivals are timed by the far end's clock, so acknowledgements that come late or in bursts do not distort them.
+    Queueing is one-way delay above its recent minimum, as in LEDBAT (RFC 6817), so the offset of the two clocks cancels
+    out. Round trips would not do: a neighbour that relays fills its own uplink, and its acknowledgements wait there.
+
+    A delivery rate is bytes over the longer of the times that they took to leave and to arrive, as in BBR. Arrivals are
+    timed by the far end's clock, so acknowledgements that come late or in bursts do not distort it.
     """
 
-    def __init__(self) -> None:
-        self._began_us = NEVER
-        self._first_arrival_us = 0
-        self._acked_bytes = 0
-        self._lost_bytes = 0
-        self._queueing_us = 0
+    def __init__(self, rtt_us: int) -> None:
+        self.min_rtt = WindowedMin(rtt_us)
+        self.sent_us = -NEVER  # of the latest packet that was measured
+        self.queueing_us = 0  # that it met
+        self.queued_since_us = NEVER  # every packet sent since then has met a queue
+        self.loss = 0.0  # the share of the latest few dozen packets
+        self.delivered_bps = 0.0  # in the latest sample
+        self.sampled_us = -NEVER
+        self._one_way_us = NEVER  # with the clocks' offset
+        self._base = WindowedMin()
+        self._recent = deque([0], FILTERED_ACKS)
+        self._counted_bytes = self._counted_lost_bytes = 0  # toward `loss`
+        self._began_us = NEVER  # of the sample that is being taken
+        self._first_arrival_us = self._least_queueing_us = 0
+        self._acked_bytes = self._lost_bytes = 0
 
-    def on_loss(self, lost_bytes: int) -> None:
-        self._lost_bytes += lost_bytes
+    @property
+    def standing_us(self) -> int:
+        """The queue that all of the last few packets met, which leaves out jitter and a moment's stall of a host."""
+        return min(self._recent)
+
+    @property
+    def least_bps(self) -> float:
+        """The lowest estimate of the path's rate. Heavy loss alone may be random, which no slowing down would cure."""
+        return MIN_UNQUEUED_BPS if self.loss > HEAVY_LOSS / 2 and self.standing_us < MIN_QUEUE_US else MIN_BPS
+
+    def on_delay(self, sent_us: int, arrived: int, backlog_us: int, rtt_us: int, now_us: int) -> None:
+        wrapped = (arrived - sent_us) & WRAP
+        self._one_way_us = wrapped if self._one_way_us == NEVER else unwrap(wrapped, self._one_way_us)
+        self._base.add(self._one_way_us, now_us)
+        self.min_rtt.add(rtt_us, now_us)
+        self.sent_us, self.queueing_us = sent_us, max(0, self._one_way_us - self._base.value - backlog_us)
+        self.queued_since_us = min(self.queued_since_us, sent_us) if self.queueing_us >= MIN_QUEUE_US else NEVER
+        self._recent.append(self.queueing_us)
+
+    def on_lost(self, size: int) -> None:
+        self._lost_bytes += size
+        self._counted_bytes += size
+        self._counted_lost_bytes += size
 
     def on_idle(self) -> None:
         """A pause in the traffic says nothing about the path, so no sample spans it."""
         self._began_us = NEVER
 
-    def on_ack(self, acked_bytes: int, sent_us: int, delay: QueueingDelay, min_rtt_us: int) -> RateSample | None:
-        arrived_us = sent_us + delay.one_way_us
-        sample = None
+    def on_acked(self, size: int, now_us: int) -> RateSample | None:
+        """Call this after `on_delay`. Returns a sample if these bytes complete one."""
+        self._counted_bytes += size
+        if self._counted_bytes >= LOSS_SAMPLE_BYTES:
+            self.loss = self._counted_lost_bytes / self._counted_bytes
+            self._counted_bytes = self._counted_lost_bytes = 0
+        arrived_us, sample = self.sent_us + self._one_way_us, None
         if self._began_us != NEVER:
-            self._acked_bytes += acked_bytes
-            self._queueing_us = min(self._queueing_us, delay.latest_us)
-            sending_us, arriving_us = max(1, sent_us - self._began_us), arrived_us - self._first_arrival_us
+            self._acked_bytes += size
+            self._least_queueing_us = min(self._least_queueing_us, self.queueing_us)
+            sending_us, arriving_us = max(1, self.sent_us - self._began_us), arrived_us - self._first_arrival_us
             span_us = max(sending_us, arriving_us)
-            if span_us < max(MIN_SAMPLE_US, min_rtt_us // 3) or self._acked_bytes < MIN_SAMPLE_BYTES:
+            if span_us < max(MIN_SAMPLE_US, self.min_rtt.value // 3) or self._acked_bytes < MIN_SAMPLE_BYTES:
                 return None
+            sent_bytes = self._acked_bytes + self._lost_bytes
             sample = RateSample(
                 self._began_us,
                 8e6 * self._acked_bytes / span_us,
-                8e6 * (self._acked_bytes + self._lost_bytes) / sending_us,
+                8e6 * sent_bytes / sending_us,
                 arriving_us / sending_us,
-                self._queueing_us,
+                self._least_queueing_us,
+                min(self.loss, self._lost_bytes / sent_bytes) > HEAVY_LOSS,
             )
-        self._began_us, self._first_arrival_us = sent_us, arrived_us
+            self.delivered_bps, self.sampled_us = sample.delivered_bps, now_us
+        self._began_us, self._first_arrival_us = self.sent_us, arrived_us
         self._acked_bytes = self._lost_bytes = 0
-        self._queueing_us = delay.latest_us
+        self._least_queueing_us = self.queueing_us
         return sample

@@ -1,0 +1,106 @@
+"""Congestion control, on links that always have something to send."""
+
+import pytest
+
+from overlayd.lab.bottlenecks import Policer, Shaper
+from overlayd.node.api import Event
+from tests.meshes import chain, pinned, received, subscribe
+from tests.node.transport.floods import Flood, Upload, star
+
+DELAYS_MS = [10, 30, 60, 100]
+
+
+def settled(simulator, seconds=4, **options):
+    Flood(simulator, 3, **options)
+    return Flood(simulator, seconds, **options)
+
+
+def test_a_large_event_on_a_quiet_long_link_waits_for_no_round_trip():
+    simulator = chain(2, 100, uplink_bps=200e6)
+    source, other = simulator.hosts
+    subscribe(simulator, [other])
+    simulator.publish(source, Event(b"news", bytes(1_000_000)))
+    assert simulator.run_until(lambda: received(other), step_s=0.005) < 0.16  # 100 ms on the way, 44 ms to send
+
+
+def test_a_long_fast_link_is_filled():
+    simulator = star([100], uplink_bps=100e6)
+    Flood(simulator, 0.3)
+    assert Flood(simulator, 0.5).bps > 95e6
+
+
+def test_random_loss_costs_only_what_is_lost():
+    simulator = star([50], uplink_bps=4e6)
+    simulator.loss = 0.08
+    assert settled(simulator).bps > 0.87 * 4e6
+
+
+def test_heavy_random_loss_does_not_stop_a_link():
+    simulator = star([30], uplink_bps=4e6)
+    simulator.loss = 0.3
+    assert settled(simulator).bps > 300e3
+
+
+@pytest.mark.parametrize("delay_ms", [5, 80])
+def test_a_slow_downlink_is_filled_with_a_short_queue(delay_ms):
+    simulator = star([delay_ms], uplink_bps=20e6)
+    downlink = simulator.hosts[1].downlink = Shaper(3e6)
+    flood = settled(simulator, queue=downlink)
+    assert flood.bps > 0.93 * 3e6
+    assert flood.mean_queue_ms < 20
+    assert flood.lost_share == 0
+
+
+def test_a_bottleneck_is_followed_down_and_up():
+    simulator = star([20], uplink_bps=8e6)
+    downlink = simulator.hosts[1].downlink = Shaper(4e6)
+    Flood(simulator, 2)
+    downlink.bps = 1e6
+    Flood(simulator, 1.5)
+    assert Flood(simulator, 2, queue=downlink).mean_queue_ms < 40
+    simulator.hosts[1].downlink = None
+    Flood(simulator, 3)
+    assert Flood(simulator, 1).bps > 0.95 * 8e6
+
+
+def test_one_slow_link_leaves_the_rest_of_the_uplink_to_the_others():
+    simulator = star(DELAYS_MS, uplink_bps=6e6)
+    simulator.hosts[1].downlink = Shaper(500e3, queue_us=40_000)
+    assert settled(simulator, 2).bps > 0.95 * 6e6
+
+
+def test_links_behind_an_overstated_uplink_keep_its_queue_short_together():
+    simulator = star(DELAYS_MS, uplink_bps=4e6, config={"uplink_bps": 12e6})
+    Flood(simulator, 2)
+    flood = settled(simulator)
+    assert flood.bps > 0.85 * 4e6
+    assert flood.mean_queue_ms < 40
+    assert min(flood.each_bps) > flood.bps / 8
+
+
+@pytest.mark.parametrize("delays_ms", [[30], DELAYS_MS], ids=["one link", "four links"])
+def test_a_policer_is_filled_and_not_overrun(delays_ms):
+    simulator = star(delays_ms, uplink_bps=12e6)
+    simulator.hosts[0].policer = Policer(4e6)
+    flood = settled(simulator)
+    assert flood.bps > 0.85 * 4e6
+    assert flood.lost_share < 0.15
+
+
+@pytest.mark.parametrize(("links", "queue_ms"), [(1, 30), (8, 30), (4, 100)])
+def test_any_number_of_links_take_one_share_beside_tcp(links, queue_ms):
+    simulator = star((DELAYS_MS * 2)[:links], uplink_bps=10e6)
+    source = simulator.hosts[0]
+    source.uplink_queue_us = 1000 * queue_ms
+    flood = settled(simulator, 6, upload=Upload(source, rtt_ms=30))
+    assert flood.bps > 0.33 * 10e6
+    assert flood.upload_bps > 0.33 * 10e6
+
+
+def test_a_path_that_has_become_longer_is_not_taken_for_a_full_one():
+    links = {(0, 1): 20}
+    simulator = pinned(links, uplink_bps=3e6)
+    Flood(simulator, 1)
+    links[0, 1] = 70
+    Flood(simulator, 8)
+    assert Flood(simulator, 2).bps > 0.95 * 3e6
