@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Final, Literal, NamedTuple, Protocol
 
 from overlayd.errors import OverlaydError
+from overlayd.wire.batches import JobTerms
 
 # A numeric host and a port. IPv4 hosts are written plainly, never mapped into IPv6.
 Address = tuple[str, int]
@@ -31,7 +32,7 @@ class Config:
     price: float = 0.0  # of each copy that this node relays, for sources that plan within a delay bound
     choose_links: bool = True  # False leaves the node with its pinned links and those that others make to it
     max_event_bytes: int = 1 << 20
-    retention_us: int = 30_000_000  # how long a source keeps an event for a receiver that lacks it
+    retention_us: int = 30_000_000  # how long a source keeps an event for a receiver that makes no progress
     retention_bytes: int = 64 << 20
     max_held_bytes: int = 64 << 20  # of fragments that wait for the rest of their batch, or for earlier batches
     # How long a starting node waits to hear from a running mesh before it takes itself for a new one.
@@ -89,6 +90,7 @@ class Published(NamedTuple):
     local_queues: tuple[bytes, ...]  # the queue groups that are to be served here
     ticket: int  # names the `Receipt` to come, or 0
     flow: Backpressure | None = None
+    absent: tuple[str, ...] = ()  # the nodes named in `Options.to` that cannot be reached
 
 
 class Delivery(NamedTuple):
@@ -99,6 +101,18 @@ class Delivery(NamedTuple):
     queues: tuple[bytes, ...] = ()
     priority: Priority = "normal"
     origin: bytes = b""  # as in `Options`
+    reliable: bool = True
+    terms: JobTerms | None = None  # for `Node.hand_on`
+
+    @property
+    def plain(self) -> bool:
+        """False for jobs that another node handed on: those are for `queues` alone."""
+        return self.terms is None or not self.terms.hand_ons
+
+    @property
+    def redelivered(self) -> bool:
+        """Whether a worker at another node may have had these jobs already."""
+        return self.terms is not None and self.terms.redelivered
 
 
 @dataclass(frozen=True, slots=True)

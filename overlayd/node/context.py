@@ -4,7 +4,7 @@ from collections.abc import Callable
 from random import Random
 from typing import Final, Literal
 
-from overlayd.node.api import Address, Config, Notice, Report
+from overlayd.node.api import PRIORITIES, Address, Config, Notice, Report
 from overlayd.node.timers import Timer, Timers
 from overlayd.wire.datagrams import ID_BYTES
 
@@ -26,6 +26,14 @@ COUNTERS: Final = (
     "events_missed",
     "fragments_forwarded",
     "fragments_repaired",
+    "events_two_paths",
+    "spare_copies",
+    "jobs_handed_on",
+    *[
+        f"{counter}_{priority}"
+        for counter in ("events_published", "events_delivered", "events_missed", "fragments_repaired")
+        for priority in PRIORITIES
+    ],
 )
 DROPS: Final = (
     "malformed",
@@ -40,6 +48,7 @@ DROPS: Final = (
     "incomplete",
     "deadline",
     "retention",
+    "no_worker",
     "link_down",
     "socket",
 )

@@ -12,6 +12,7 @@ from overlayd.node.api import (
     Address,
     Addressees,
     Config,
+    Delivery,
     Event,
     LinkStatus,
     Options,
@@ -46,8 +47,8 @@ class Node(Parts):
 
     def receive(self, datagram: bytes, address: Address, now_us: int, waited_us: int = 0) -> None:
         """`waited_us` is the time that the datagram lay in the socket, which is no part of its link's delay."""
-        if self.source.events:
-            self.source.flush()  # while its receivers are still what they were
+        if self.batcher.events:
+            self.batcher.flush()  # while its receivers are still what they were
         self.context.now_us = now_us
         self.context.arrived_us = now_us - waited_us
         self.context.received_datagrams += 1
@@ -82,8 +83,8 @@ class Node(Parts):
         if self.departure.over:
             self.deadline_us = NEVER
             return
-        if self.source.events:
-            self.source.flush()
+        if self.batcher.events:
+            self.batcher.flush()
         # Data first: it carries acknowledgements for free, and should not wait for periodic work.
         self.uplink.transmit()
         if context.timers.next_us() <= now_us:
@@ -125,7 +126,7 @@ class Node(Parts):
 
     def publish(self, event: Event, options: Options, now_us: int) -> Published:
         self.context.now_us = now_us
-        return self.source.publish(event, options)
+        return self.batcher.publish(event, options)
 
     def addressees(self, subject: bytes, options: Options, now_us: int) -> Addressees:
         """For a driver that holds events back, and has to keep each receiver's order."""
@@ -136,12 +137,21 @@ class Node(Parts):
         names = frozenset([name for name, _ in wanted] + [member.name for member in flow.receivers])
         return Addressees(names, any(queue for _, queue in wanted), flow)
 
-    def leave(self, now_us: int) -> None:
+    def hand_on(self, event: Event, queue: bytes, came_with: Delivery | Options) -> bool:
+        """Find another worker for a queue group's event that none here could take. Says whether that will be tried."""
+        return self.jobs.hand_on(event, queue, came_with)
+
+    def is_out_of_reach(self, subject: bytes, options: Options) -> bool:
+        """Whether other nodes want this event, and none of them can be reached."""
+        return self.resolver.is_out_of_reach(subject, options)
+
+    def leave(self, now_us: int, drain_us: int | None = None) -> None:
+        """`drain_us` replaces that of the `Config`, for a driver that has used some of it up."""
         self.context.now_us = now_us
-        self.source.flush()
+        self.batcher.flush()
         self.dialler.stop()
         self.peer_selection.stop()
-        self.departure.begin()
+        self.departure.begin(self.context.config.drain_us if drain_us is None else drain_us)
 
     # State
 
@@ -149,12 +159,8 @@ class Node(Parts):
     def ready(self) -> bool:
         return self.arrival.ready and not self.departure.begun
 
-    @property
-    def can_publish(self) -> bool:
-        return self.arrival.ready and 2 * self.retransmit_buffer.unanswered_bytes < self.context.config.retention_bytes
-
     def can_publish_at(self, priority: Priority) -> bool:
-        return self.can_publish
+        return self.arrival.ready and self.retransmit_buffer.has_room(priority)
 
     @property
     def has_left(self) -> bool:

@@ -14,12 +14,14 @@ from overlayd.node.api import (
     Config,
 )
 from overlayd.node.context import Context
+from overlayd.node.delivery.batcher import Batcher
+from overlayd.node.delivery.jobs import JobDispatcher
 from overlayd.node.delivery.reorder_buffer import ReorderBuffer
 from overlayd.node.delivery.repair import Repair
-from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
+from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.delivery.source import Source
 from overlayd.node.diagnostics.status import StatusReader
-from overlayd.node.lifecycle import Arrival, Departure
+from overlayd.node.lifecycle import Arrival, Departure, Drain
 from overlayd.node.membership.barrier import Barrier
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.peering.dialler import Dialler
@@ -73,16 +75,18 @@ class Parts:
         self.peer_selection = PeerSelection(context, links, table, members, self.latencies)
         self.forwarding = forwarding = Forwarding(context, links, table, self)
         self.barrier = Barrier(context, members, forwarding)
-        self.resolver = RecipientResolver(context, table, members)
+        self.retransmit_buffer = RetransmitBuffer(context, members, self)
+        lagging = {priority: lane.lagging for priority, lane in self.retransmit_buffer.lanes.items()}
+        self.resolver = RecipientResolver(context, table, members, lagging)
         self.planner = Planner(context, table, members)
-        self.retransmit_buffer = RetransmitBuffer(context)
         self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
-        self.source = Source(
-            context, links, members, self.resolver, self.planner, forwarding, self.retransmit_buffer, self.repair
-        )
+        self.source = Source(context, links, members, self.planner, forwarding, self.retransmit_buffer, self.repair)
+        self.batcher = Batcher(context, members, self.resolver, self.retransmit_buffer, self.source)
+        self.jobs = JobDispatcher(context, members, self.resolver, self.retransmit_buffer, self.batcher)
         self.reorder_buffer = ReorderBuffer(context, members, forwarding, self.resolver)
         self.arrival = Arrival(context, links, members, self.dialler, self)
-        self.departure = Departure(context, links, self.routing, members, self.retransmit_buffer)
+        drain = Drain(context, links, table, members, self.retransmit_buffer, self.repair, self.reorder_buffer)
+        self.departure = Departure(context, links, self.routing, members, drain, self.jobs)
         self.status_reader = StatusReader(context, links, members, self.retransmit_buffer)
 
     @cached_property
@@ -143,7 +147,8 @@ class Parts:
         self.members.review()
         self.dialler.tick()
         self.peer_selection.tick()
-        self.repair.trim()
+        self.repair.expire()
+        self.jobs.tick()
         self.reorder_buffer.expire()
 
     def queueing_us(self, peer: NodeId) -> int:
@@ -193,21 +198,28 @@ class Parts:
         elif isinstance(message, AskState | State):
             self.inspector.remote_state.on_message(message)
 
+    # From delivery
+
+    def on_jobs_unreached(self, batch: RetainedBatch, receiver: ReceiverState) -> None:
+        self.jobs.take_back_unreached(batch, receiver)
+
     # From membership and the life cycle
 
     def on_advertisement(self, member: Member) -> None:
         self.repair.on_advertisement(member)
+        self.jobs.retry()
         self.barrier.on_advertisement(member)
         self.latencies.on_advertisement(member)
         self.arrival.recheck()
 
     def on_presence(self, member: Member) -> None:
         self.repair.on_presence(member)
+        self.jobs.on_presence(member)
         self.dialler.on_presence(member)
         self.barrier.recheck()
 
     def on_forget(self, member: Member) -> None:
-        self.retransmit_buffer.lapse(member)
+        self.retransmit_buffer.forget(member)
         self.latencies.on_forget(member)
         self.peer_selection.on_forget(member)
         self.barrier.recheck()

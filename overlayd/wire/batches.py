@@ -1,20 +1,42 @@
 """A batch is the events that travel together, and its bytes are what fragments carry.
 
-    msgpack [source's name, [[node id, queue group]...], [[subject, data, reply subject, headers]...]]
+    msgpack [source's name, [[node id, queue group]...], [[subject, data, reply subject, headers]...], extras...]
 
-Each queue group is served by the node that stands beside it. Further fields at the end of any array
-of fixed length are ignored.
+Each queue group is served by the node that stands beside it. The `Extras` are of protocol 2, and are left out when they
+all have their defaults. Further fields at the end of any array of fixed length are ignored.
 """
 
 from collections.abc import Sequence
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 import msgpack
 
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
+from overlayd.wire.names import is_node_name
 
 MAX_ITEMS: Final = 1 << 17
+
+
+class JobTerms(NamedTuple):
+    """What a node needs to know to hand a queue group's event on, when it has no worker for it."""
+
+    publisher: str  # the node at which the event was published
+    to: tuple[str, ...] = ()  # the nodes that may serve it, if not all
+    not_at_publisher: bool = False  # the only worker there is the publishing client, which wants no echo
+    hand_ons: int = 0  # so far; after the first, the event is not for plain subscribers
+    redelivered: bool = False  # a worker may have had it already
+
+
+class Extras(NamedTuple):
+    """What protocol 2 says about all the events of a batch."""
+
+    origin: bytes = b""  # the NATS cluster that they came from
+    foreign_replies: bool = False  # some reply subject has no subscriber at the source
+    terms: JobTerms | None = None
+
+
+NO_EXTRAS: Final = Extras()
 
 
 def unpack(data: bytes) -> object:
@@ -25,17 +47,38 @@ def unpack(data: bytes) -> object:
         raise WireError("bytes that are not msgpack") from None
 
 
-def encode(source: str, queues: Sequence[tuple[NodeId, bytes]], events: Sequence[object]) -> bytes:
-    encoded: bytes = msgpack.packb((source, queues, events))
+def encode(
+    source: str, queues: Sequence[tuple[NodeId, bytes]], events: Sequence[object], extras: Extras = NO_EXTRAS
+) -> bytes:
+    fields = (source, queues, events) if extras == NO_EXTRAS else (source, queues, events, *extras)
+    encoded: bytes = msgpack.packb(fields)
     return encoded
 
 
-def decode(data: bytes) -> tuple[str, tuple[Any, ...], tuple[Any, ...]]:
-    """The name, the queue groups and the events, with every type checked."""
+def decode(data: bytes) -> tuple[str, tuple[Any, ...], tuple[Any, ...], Extras]:
+    """The name, the queue groups, the events and the extras, with every type checked."""
     fields = unpack(data)
     if not isinstance(fields, tuple) or len(fields) < 3 or not isinstance(fields[0], str):
         raise WireError("a batch has no source")
-    return fields[0], _rows_of_bytes(fields[1], 2), _rows_of_bytes(fields[2], 4)
+    extras = _extras(fields[3:]) if len(fields) > 3 else NO_EXTRAS
+    return fields[0], _rows_of_bytes(fields[1], 2), _rows_of_bytes(fields[2], 4), extras
+
+
+def _extras(fields: tuple[Any, ...]) -> Extras:
+    origin, foreign_replies, terms = Extras(*fields[: len(NO_EXTRAS)])
+    if not isinstance(origin, bytes) or not isinstance(foreign_replies, bool):
+        raise WireError("a batch has a wrong field")
+    return Extras(origin, foreign_replies, None if terms is None else _terms(terms))
+
+
+def _terms(fields: Any) -> JobTerms:
+    shape = [str, tuple, bool, int, bool]
+    if isinstance(fields, tuple) and [type(field) for field in fields[: len(shape)]] == shape:
+        terms = JobTerms(*fields[: len(shape)])
+        names = (terms.publisher, *terms.to)
+        if terms.hand_ons >= 0 and all(isinstance(name, str) and is_node_name(name) for name in names):
+            return terms
+    raise WireError("a batch has wrong terms for its jobs")
 
 
 def _rows_of_bytes(rows: object, width: int) -> tuple[Any, ...]:

@@ -20,6 +20,9 @@ from overlayd.wire.subjects import is_pattern
 
 MAX_MESSAGE_BYTES: Final = 16 << 20
 MAX_UNKNOWN_BYTES: Final = 64 << 10
+MAX_FORMER_NAMES: Final = 1024
+MAX_INBOX_PREFIXES: Final = 16
+MAX_INBOX_PREFIX_BYTES: Final = 128
 ATTRIBUTES_PATTERN: Final = b"$OVERLAY.ATTRIBUTES"  # no client can publish or subscribe to the mesh under this
 INDISPENSABLE: Final = 1 << 48  # as the worth of a link: it is needed, or there is no room for it at any price
 
@@ -28,6 +31,7 @@ Name = Annotated[str, is_node_name]
 Short = Annotated[int, lambda value: value <= 0xFFFF]
 Host = Annotated[str, lambda value: 0 < len(value) <= 64 and value.isascii() and value.isprintable()]
 Pattern = Annotated[bytes, is_pattern]
+InboxPrefix = Annotated[bytes, lambda value: 0 < len(value) <= MAX_INBOX_PREFIX_BYTES]
 
 
 class Greeting(NamedTuple):
@@ -66,6 +70,7 @@ class EndOfRib(NamedTuple):
     """All of the sender's paths have been sent. It comes again when the sender becomes ready."""
 
     ready: bool
+    former_names: Annotated[tuple[Name, ...], lambda value: len(value) <= MAX_FORMER_NAMES] = ()  # of nodes now gone
 
 
 class Follow(NamedTuple):
@@ -115,7 +120,7 @@ class TrainReport(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """A receiver's note to a source: the last batch that it delivered, and what it holds beyond that."""
+    """A receiver's report to a source: the last batch that it delivered, and what it holds beyond that."""
 
     node: Id
     delivered: int
@@ -123,20 +128,23 @@ class Progress(NamedTuple):
     partial: tuple[tuple[int, bytes], ...]  # with a bitmap of the fragments at hand
     overtaken: int  # fragments, ever, that came after their own repair
     poll: int  # the one that this answers, or 0
+    priority: int = 0  # of the stream, as its flag in a fragment
 
 
 class Skip(NamedTuple):
-    """A source's note: it no longer has the batches up to `through`. Up to there it addressed `events` events."""
+    """Tells a receiver that the source no longer has the batches up to `through`."""
 
     node: Id
     name: Name
     through: int
-    events: int
+    events: int  # that it addressed to the receiver up to there
     exact: bool
+    priority: int = 0
+    revoked: tuple[tuple[bytes, int], ...] = ()  # as in `Poll`
 
 
 class AskKnown(NamedTuple):
-    """A note that asks for a `Known` as soon as this version of the sender's record has come."""
+    """Asks for a `Known` as soon as this version of the sender's advertisement has come."""
 
     node: Id
     version: int
@@ -148,11 +156,13 @@ class Known(NamedTuple):
 
 
 class Poll(NamedTuple):
-    """A source's note that asks for a `Progress` at once, back over the links that it came by."""
+    """Asks a receiver for a `Progress` at once, back over the links that it came by."""
 
     node: Id
     number: int
     way_back: Annotated[tuple[Short, ...], lambda value: 0 < len(value) <= 64]
+    priority: int = 0
+    revoked: tuple[tuple[bytes, int], ...] = ()  # queue groups whose jobs, up to a batch, have gone to another node
 
 
 class TraceReport(NamedTuple):
@@ -198,6 +208,8 @@ class Attributes(NamedTuple):
     """
 
     version: int = 1  # the newest version of the protocol that the node speaks
+    # The node may have subscriptions to inboxes that begin with these, which it has not advertised.
+    inbox_prefixes: Annotated[tuple[InboxPrefix, ...], lambda value: len(value) <= MAX_INBOX_PREFIXES] = ()
 
 
 # A kind's number is its place here, so new ones go at the end.

@@ -33,7 +33,7 @@ def test_attributes_of_a_later_release_cross_old_and_present_relays():
     simulator = chain(4, old=[1])
     later, *_, far = simulator.hosts
     encoded = msgpack.packb((*msgpack.unpackb(messages.encode(messages.Attributes(7))), *[0] * 40, "new"))
-    later.node.members.own_interests.changes[messages.ATTRIBUTES_PATTERN, encoded] = 1
+    later.node.members.own_interests._changes[messages.ATTRIBUTES_PATTERN, encoded] = 1
     simulator.run(2)
     assert (messages.ATTRIBUTES_PATTERN, encoded) in far.node.members.by_id[id_of(later)].interests
 

@@ -19,6 +19,7 @@ from overlayd.node.core import Node
 from overlayd.text import quoted
 
 RESERVED_PREFIX = b"$OVERLAY."
+REDELIVERED = b"\r\nOverlay-Redelivered: true\r\n"
 UNSUBSCRIBES_PER_TURN = 256
 UNCHECKED_BYTES = 64 << 10  # that a client may publish between two looks at its flows
 
@@ -172,6 +173,11 @@ class Broker:
         self, client: Client, event: Event, policy: PublishPolicy, options: Options, now_us: int, reached: int
     ) -> Backpressure | None:
         try:
+            if event.reply and client.wants_no_responders and self._is_unanswerable(client, event, policy, options):
+                if policy.confirm_to:
+                    self.answer(client, policy.confirm_to, {"nodes": 0})
+                self._tell_no_responders(client, event)
+                return None
             published = self._node.publish(event, options, now_us)
         except PublishError as error:
             self._refuse(client, event.subject, policy, str(error))
@@ -180,7 +186,8 @@ class Broker:
         served = self._serve_here(client, event, options, published)
         reached += published.nodes + served
         if policy.confirm_to:
-            self.answer(client, policy.confirm_to, {"nodes": reached})
+            absent = {"absent": published.absent} if published.absent else {}
+            self.answer(client, policy.confirm_to, {"nodes": reached} | absent)
         if policy.receipt_to:
             self._await_receipt(client, policy.receipt_to, published.ticket, served)
         if not reached and event.reply and client.wants_no_responders:
@@ -193,6 +200,14 @@ class Broker:
 
     def take_turn(self) -> None:
         self.turns.turn()
+
+    def _is_unanswerable(self, client: Client, request: Event, policy: PublishPolicy, options: Options) -> bool:
+        """Whether only unreachable nodes want a request. It is then not kept for them, as its client may repeat it."""
+        return (
+            self._node.is_out_of_reach(request.subject, options)
+            and not (policy.receipt_to or self.has_subscribers(request.subject))
+            and self._inbox(client, request.reply) is not None
+        )
 
     def _is_clear(self, client: Client, priority: Priority, size: int, now_us: int) -> bool:
         """Whether nothing at all could hold up this client. That saves looking up its event's receivers twice."""
@@ -222,7 +237,7 @@ class Broker:
         if not published.local and not published.local_queues:
             return False
         skip = () if client.echo else self._having_a_copy(client)
-        return self._serve(event, self._source, published.local, published.local_queues, skip, options.priority) > 0
+        return self._serve(event, self._source, published.local, published.local_queues, skip, options) > 0
 
     def _having_a_copy(self, client: Client) -> Collection[Client]:
         """A publisher that wants no echo, and the other servers of its cluster."""
@@ -264,11 +279,11 @@ class Broker:
     # From the node
 
     def deliver(self, delivery: Delivery) -> None:
-        source, queues, priority = delivery.source.encode(), delivery.queues, delivery.priority
+        source, plain, queues = delivery.source.encode(), delivery.plain, delivery.queues
         self.counters.received += len(delivery.events)
         skip = {server for server in self._servers if server.declines(delivery)}
-        for event in delivery.events:
-            if not self._serve(event, source, True, queues, skip, priority):
+        for event in map(_marked_redelivered, delivery.events) if delivery.redelivered else delivery.events:
+            if not self._serve(event, source, plain, queues, skip, delivery):
                 self.counters.unclaimed += 1
 
     def tell_of_gap(self, gap: Gap) -> None:
@@ -315,18 +330,20 @@ class Broker:
         plain: bool,
         queues: tuple[bytes, ...],
         skip: Collection[Client],
-        priority: Priority,
+        came_with: Delivery | Options,
     ) -> int:
-        """Returns the number of subscriptions that the event was meant for."""
-        matches = self._subscriptions.match(event.subject)
+        """Returns the number of subscriptions that the event was meant for. A job that none took is handed on."""
+        matches, priority = self._subscriptions.match(event.subject), came_with.priority
         chosen = matches.plain if plain else []
         if not plain and self._servers:
             # A server would give its copy to its plain subscribers as well, and they have had theirs.
             skip = {*skip, *(each.client for each in matches.plain if each.client.is_server)}
+        served = 0
         for queue in queues:
             if (member := self._pick(matches.queues.get(queue, []), skip)) is not None:
                 chosen = [*chosen, member]
-        served = 0
+            else:
+                served += self._hand_on(event, queue, came_with)
         servers: dict[Client, list[bytes]] = {}  # with the queue groups that each is to serve
         for subscription in chosen:
             client = subscription.client
@@ -340,11 +357,20 @@ class Broker:
             elif client.send_event(subscription.sid, event, source, priority):
                 self._count(subscription)
             else:
-                self.counters.dropped += 1
+                self._drop(event, [subscription.queue] if subscription.queue else [], came_with)
         for client, its_queues in servers.items():
             if not client.forward(event, source, its_queues, priority):
-                self.counters.dropped += 1
+                self._drop(event, its_queues, came_with)
         return served
+
+    def _drop(self, event: Event, queues: list[bytes], came_with: Delivery | Options) -> None:
+        self.counters.dropped += 1
+        for queue in queues:
+            self._hand_on(event, queue, came_with)
+
+    def _hand_on(self, event: Event, queue: bytes, came_with: Delivery | Options) -> bool:
+        self.turns.turn_soon()
+        return self._node.hand_on(event, queue, came_with)
 
     def _pick(self, group: list[Subscription], skip: Collection[Client]) -> Subscription | None:
         """One member of a queue group, at random by weight, among those that keep up if any does."""
@@ -367,3 +393,9 @@ class Broker:
         if (subscription := self._inbox(client, request.reply)) is not None:
             client.send_no_responders(subscription.sid, request)
             self._count(subscription)
+
+
+def _marked_redelivered(event: Event) -> Event:
+    if REDELIVERED in event.headers:
+        return event
+    return event._replace(headers=(event.headers[:-4] or b"NATS/1.0") + REDELIVERED + b"\r\n")

@@ -143,6 +143,8 @@ def _split_block(block: bytes) -> tuple[list[tuple[str, bytes]], bytes]:
     for line in block.split(b"\r\n"):
         name, _, value = line.partition(b":")
         name = name.strip().lower()
+        if name == b"overlay-redelivered":
+            continue  # a worker may pass a job's headers on with its result
         if name.startswith(b"overlay-"):
             ours.append((name.removeprefix(b"overlay-").decode(errors="surrogateescape"), value.strip()))
         else:

@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from overlayd.daemon.admin.admin import Admin
 from overlayd.daemon.net.driver import now_us
 from overlayd.daemon.web.process_metrics import ProcessFigures
+from overlayd.node.api import PRIORITIES
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MAX_LINKS = 64
@@ -34,6 +35,16 @@ NODE_COUNTERS = {
     "plans": ("plans", "Trees planned."),
     "fragments_forwarded": ("forwarded_fragments", "Copies of other nodes' fragments passed on."),
     "fragments_repaired": ("repaired_fragments", "Fragments that this node, as their source, sent again."),
+    "events_two_paths": ("two_path_events", "Events that this node sent by two paths."),
+    "spare_copies": ("spare_copies", "Fragments that came by a second path after the first had brought them."),
+    "jobs_handed_on": ("jobs_handed_on", "Events of queue groups that this node sent on to another worker."),
+}
+# Likewise, but the keys go on with each priority, which becomes a label.
+PRIORITY_COUNTERS = {
+    "events_published": ("priority_published_events", "Events published at this node."),
+    "events_delivered": ("priority_received_events", "Events received from other nodes."),
+    "events_missed": ("priority_missed_events", "Reliable events of other nodes that this one will never get."),
+    "fragments_repaired": ("priority_repaired_fragments", "Fragments that this node, as their source, sent again."),
 }
 CLIENT_COUNTERS = {
     "connections": ("client_connections", "Client connections accepted."),
@@ -98,6 +109,11 @@ class _Figures(Collector):
         for table, counts in ((NODE_COUNTERS, status["counters"]), (CLIENT_COUNTERS, clients["counters"])):
             for key, (name, text) in table.items():
                 yield CounterMetricFamily(f"overlayd_{name}", text, counts[key])
+        for key, (name, text) in PRIORITY_COUNTERS.items():
+            counter = CounterMetricFamily(f"overlayd_{name}", text, labels=["priority"])
+            for priority in PRIORITIES:
+                counter.add_metric([priority], status["counters"][f"{key}_{priority}"])
+            yield counter
         drops = CounterMetricFamily("overlayd_drops", "Datagrams, frames and batches dropped.", labels=["reason"])
         for reason, count in status["drops"].items():
             drops.add_metric([reason], count)

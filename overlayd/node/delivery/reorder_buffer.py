@@ -1,31 +1,46 @@
-"""The receiving end of delivery: fragments in; each source's events out, once and in order, or word of a gap."""
+"""The receiving end of delivery: fragments in; each source's events out, once and in order, or word of a gap.
 
+A stream is the reliable batches of one source and one priority. Each batch names the one before it for this node, and
+the receiver follows that chain. Its reports are a cumulative and a selective acknowledgement, as in TCP (RFC 2018).
+"""
+
+from array import array
 from typing import Any, Final, Protocol
 
 from overlayd.cache import BoundedCache
-from overlayd.node.api import Delivery, Event, Gap
+from overlayd.node.api import PRIORITIES, Delivery, Event, Gap, Priority
 from overlayd.node.context import Context
+from overlayd.node.delivery.priorities import DELIVERED, FLAG, MISSED, priority_of
 from overlayd.node.membership.members import Members
 from overlayd.node.routing.forwarding import Forwarding
+from overlayd.node.timers import NEVER
 from overlayd.wire import batches
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import Poll, Progress, Skip
 from overlayd.wire.names import is_node_name
-from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_BYTES, RELIABLE, REPAIR
+from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_BYTES, RELIABLE, REPAIR, SECOND_PATH
 
-MAX_SOURCES: Final = 65_536
+# Limits.
+MAX_STREAMS: Final = 65_536
 MAX_BATCH_BYTES: Final = 17 << 20
 MAX_FAVOURED_BYTES: Final = 4 * MAX_BATCH_BYTES
-FAVOUR_LASTS_US: Final = 3_000_000
+RESERVED_SHARE: Final = 8  # a priority that holds less than one part in so many of the limit is never turned away
 BOOKKEEPING_BYTES: Final = 256  # counted for each held fragment, so that empty ones are bounded too
-FRAGMENT_PATIENCE_US: Final = 5_000_000  # for the rest of a best-effort batch
-REPORT_EVERY_BYTES: Final = 128 << 10
-REPAIR_REPORT_US: Final = 50_000  # the source waits to send the next batch
 MAX_REPORTED_WHOLE: Final = 128
 MAX_REPORTED_PARTIAL: Final = 4
+RECENT_BATCHES: Final = 4096  # best-effort ones of a stream, among which a second copy is told from a first
+MAX_TWO_PATH_STREAMS: Final = 1024
+
+# Tuning.
+FAVOUR_LASTS_US: Final = 3_000_000
+FRAGMENT_PATIENCE_US: Final = 5_000_000  # for the next fragment of a best-effort batch
+REPORT_EVERY_BYTES: Final = 128 << 10
+REPAIR_REPORT_US: Final = 50_000  # sooner than usual, since the source waits with its next round of repair
 
 _new_tuple: Final[Any] = tuple.__new__  # far quicker than a NamedTuple's own constructor
+
+_StreamKey = tuple[NodeId, Priority]
 
 
 def report_delay_us(nodes: int) -> int:
@@ -34,12 +49,15 @@ def report_delay_us(nodes: int) -> int:
 
 
 class _Held:
-    __slots__ = ("began_us", "count", "fragments", "number", "size")
+    """The fragments at hand of one batch."""
 
-    def __init__(self, number: int, count: int, now_us: int) -> None:
+    __slots__ = ("count", "fragments", "heard_us", "number", "priority", "size")
+
+    def __init__(self, number: int, count: int, priority: Priority) -> None:
         self.number = number
         self.count = count
-        self.began_us = now_us
+        self.priority = priority
+        self.heard_us = 0
         self.fragments: dict[int, bytes] = {}
         self.size = 0
 
@@ -57,15 +75,15 @@ class _Held:
 
 
 class _Stream:
-    __slots__ = ("delivered", "events", "heard_us", "held", "name", "overtaken", "source", "unreported_bytes")
-
-    def __init__(self, source: NodeId) -> None:
+    def __init__(self, source: NodeId, priority: Priority) -> None:
         self.source = source
+        self.priority = priority
         self.name = ""
         self.delivered = 0  # the number of the last batch
         self.events = 0  # delivered, or told to be missed
         self.held: dict[int, _Held] = {}  # by the number of the batch that comes before each
-        self.overtaken = 0
+        self.revoked: dict[bytes, int] = {}  # queue groups whose jobs, up to a batch, the source has taken back
+        self.overtaken = 0  # fragments that came after their own repair
         self.unreported_bytes = 0
         self.heard_us = 0
 
@@ -73,22 +91,25 @@ class _Stream:
 class RequestListener(Protocol):
     """Hears which node each request came from, so that the reply can be sent there."""
 
-    def note_request(self, reply: bytes, source: NodeId) -> None: ...
+    def note_request(self, reply: bytes, source: NodeId, is_foreign: bool) -> None: ...
 
 
 class ReorderBuffer:
-    """Joins fragments into batches, delivers each source's batches in order, and reports progress to the source."""
+    """Joins fragments into batches, delivers each stream's batches in order, and reports progress to the source."""
 
     def __init__(self, context: Context, members: Members, forwarding: Forwarding, listener: RequestListener) -> None:
-        self._listener = listener
         self.held_bytes = 0
+        self.last_job_us = -NEVER  # when an event for a queue group was last delivered
+        self._listener = listener
         self._context = context
         self._members = members
         self._forwarding = forwarding
-        self._streams: BoundedCache[NodeId, _Stream] = BoundedCache(MAX_SOURCES)
-        self._waiting: dict[NodeId, _Stream] = {}  # those that hold something
+        self._streams: BoundedCache[_StreamKey, _Stream] = BoundedCache(MAX_STREAMS)
+        self._waiting: dict[_Stream, None] = {}  # those that hold something
+        self._unreported: dict[_Stream, None] = {}
         self._unordered: dict[tuple[NodeId, int], _Held] = {}
-        self._unreported: dict[NodeId, _Stream] = {}
+        self._recent: BoundedCache[_StreamKey, array[int]] = BoundedCache(MAX_TWO_PATH_STREAMS)
+        self._held_bytes_of = dict.fromkeys(PRIORITIES, 0)
         self._max_held_bytes = context.config.max_held_bytes
         self._favourite: _Stream | None = None
         self._last_name = context.config.name
@@ -100,16 +121,16 @@ class ReorderBuffer:
             raise WireError("a fragment is out of place")
         data = payload[FRAGMENT_BYTES : -BUDGET.size] if flags & DEADLINE else payload[FRAGMENT_BYTES:]
         if not flags & RELIABLE:
-            self._take_best_effort(source, number, index, count, data)
+            self._take_best_effort(flags, source, number, index, count, data)
             return
-        stream, now_us = self._stream(source), self._context.now_us
+        stream, now_us = self._stream(source, priority_of(flags)), self._context.now_us
         stream.heard_us = now_us
         stream.unreported_bytes += len(data)
         before = stream.delivered
         held = stream.held.get(number - seq_distance) if stream.held else None
         if number <= stream.delivered or (held is not None and index in held.fragments):
-            stream.overtaken += not flags & REPAIR
-            self._context.drops["duplicate"] += 1
+            stream.overtaken += not flags & (REPAIR | SECOND_PATH)
+            self._count_duplicate(flags)
         elif count == 1 and number - seq_distance == stream.delivered:
             stream.delivered = number
             self._deliver(stream, data)
@@ -117,33 +138,39 @@ class ReorderBuffer:
             self._hold(stream, number - seq_distance, number, index, count, data)
         if stream.held:
             self._release(stream)
-        self._unreported[source] = stream
+        self._unreported[stream] = None
         if stream.unreported_bytes >= REPORT_EVERY_BYTES or (flags & CONFIRM and stream.delivered != before):
             self._timer.by(now_us)
         else:
             self._timer.by(now_us + (REPAIR_REPORT_US if flags & REPAIR else report_delay_us(len(self._members.by_id))))
 
-    def _stream(self, source: NodeId) -> _Stream:
-        stream = self._streams.get(source)
-        if stream is None:
-            stream = _Stream(source)
-            self._streams.put(source, stream)
-        return stream
+    def _count_duplicate(self, flags: int) -> None:
+        if flags & (REPAIR | SECOND_PATH) == SECOND_PATH:
+            self._context.counters["spare_copies"] += 1
+        else:
+            self._context.drops["duplicate"] += 1
+
+    def _stream(self, source: NodeId, priority: Priority) -> _Stream:
+        return self._streams.get((source, priority)) or self._streams.put((source, priority), _Stream(source, priority))
+
+    def _is_full(self, priority: Priority) -> bool:
+        limit_bytes = self._max_held_bytes
+        return self.held_bytes > limit_bytes and RESERVED_SHARE * self._held_bytes_of[priority] > limit_bytes
 
     def _hold(self, stream: _Stream, previous: int, number: int, index: int, count: int, data: bytes) -> None:
-        if self.held_bytes > self._max_held_bytes and not (previous == stream.delivered and self._favours(stream)):
+        if self._is_full(stream.priority) and not (previous == stream.delivered and self._favours(stream)):
             self._context.drops["inbox_full"] += 1
             return
         held = stream.held.get(previous)
         if held is None:
-            held = stream.held[previous] = _Held(number, count, self._context.now_us)
-            self._waiting[stream.source] = stream
+            held = stream.held[previous] = _Held(number, count, stream.priority)
+            self._waiting[stream] = None
         elif held.number != number:
             raise WireError("two batches claim one place")
         self._add(held, index, count, data)
 
     def _favours(self, stream: _Stream) -> bool:
-        """A full inbox still completes one batch at a time, or parts of many would block each other for good."""
+        """A full buffer still completes one batch at a time, or parts of many would block each other for good."""
         favourite = self._favourite
         if (
             favourite is None
@@ -156,48 +183,61 @@ class ReorderBuffer:
     def _add(self, held: _Held, index: int, count: int, data: bytes) -> None:
         if count != held.count or held.size > MAX_BATCH_BYTES + BOOKKEEPING_BYTES * count:
             raise WireError("a fragment does not fit its batch")
-        if index in held.fragments:
-            self._context.drops["duplicate"] += 1
-            return
         held.fragments[index] = data
-        held.size += len(data) + BOOKKEEPING_BYTES
-        self.held_bytes += len(data) + BOOKKEEPING_BYTES
+        held.heard_us = self._context.now_us
+        self._account(held, len(data) + BOOKKEEPING_BYTES)
+
+    def _account(self, held: _Held, change_bytes: int) -> None:
+        held.size += change_bytes
+        self.held_bytes += change_bytes
+        self._held_bytes_of[held.priority] += change_bytes
+
+    def _free(self, held: _Held) -> None:
+        self._account(held, -held.size)
 
     def _release(self, stream: _Stream) -> None:
         while (held := stream.held.get(stream.delivered)) is not None and held.is_whole():
-            del stream.held[stream.delivered]
-            self.held_bytes -= held.size
+            self._free(stream.held.pop(stream.delivered))
             stream.delivered = held.number
             self._deliver(stream, held.joined())
 
-    def _take_best_effort(self, source: NodeId, number: int, index: int, count: int, data: bytes) -> None:
-        if count == 1:
-            self._hand_over(source, data)
-        elif self.held_bytes > self._max_held_bytes:
-            self._context.drops["inbox_full"] += 1
-        else:
-            held = self._unordered.get((source, number))
+    def _take_best_effort(self, flags: int, source: NodeId, number: int, index: int, count: int, data: bytes) -> None:
+        priority = priority_of(flags)
+        recent = self._recent_numbers(source, priority) if flags & SECOND_PATH else None
+        held = self._unordered.get((source, number)) if count > 1 else None
+        if (recent is not None and recent[number % RECENT_BATCHES] >= number) or (held and index in held.fragments):
+            self._count_duplicate(flags)
+            return
+        if count > 1:
+            if self._is_full(priority):
+                self._context.drops["inbox_full"] += 1
+                return
             if held is None:
-                held = self._unordered[source, number] = _Held(number, count, self._context.now_us)
+                held = self._unordered[source, number] = _Held(number, count, priority)
             self._add(held, index, count, data)
-            if held.is_whole():
-                del self._unordered[source, number]
-                self.held_bytes -= held.size
-                self._hand_over(source, held.joined())
+            if not held.is_whole():
+                return
+            self._free(self._unordered.pop((source, number)))
+            data = held.joined()
+        if recent is not None:
+            recent[number % RECENT_BATCHES] = number
+        self._hand_over(source, priority, data, None)
+
+    def _recent_numbers(self, source: NodeId, priority: Priority) -> "array[int]":
+        """The highest number delivered, for each remainder. A batch that is further behind counts as delivered."""
+        key = source, priority
+        return self._recent.put(key, self._recent.get(key) or array("q", [0]) * RECENT_BATCHES)
 
     def _deliver(self, stream: _Stream, data: bytes) -> None:
         try:
-            delivery = self._hand_over(stream.source, data)
+            self._hand_over(stream.source, stream.priority, data, stream)
         except WireError:
             self._context.drops["malformed"] += 1
-            self._tell(stream, 1, exact=False)
-            return
-        stream.name = delivery.source
-        stream.events += len(delivery.events)
+            self._tell_of_gap(stream, 1, exact=False)
 
-    def _hand_over(self, source: NodeId, data: bytes) -> Delivery:
+    def _hand_over(self, source: NodeId, priority: Priority, data: bytes, stream: _Stream | None) -> None:
         context = self._context
-        name, served, rows = batches.decode(data)
+        name, served, rows, (origin, foreign_replies, terms) = batches.decode(data)
         if name != self._last_name and not is_node_name(name):
             raise WireError("a batch's source has no proper name")
         self._last_name = name
@@ -205,68 +245,88 @@ class ReorderBuffer:
         for row in rows:
             events.append(_new_tuple(Event, row[:4]))
             if row[2]:
-                self._listener.note_request(row[2], source)
-        queues = tuple([row[1] for row in served if row[0] == context.id])
-        delivery: Delivery = _new_tuple(Delivery, (name, events, queues, "normal"))
+                self._listener.note_request(row[2], source, foreign_replies)
+        queues = tuple([row[1] for row in served if row[0] == context.id]) if served else ()
+        if stream is not None:
+            stream.name = name
+            stream.events += len(events)
+            if stream.revoked:
+                queues = tuple([queue for queue in queues if stream.revoked.get(queue, 0) < stream.delivered])
+        if queues:
+            self.last_job_us = context.now_us
+        if terms is not None and terms.hand_ons:
+            if not queues:
+                return
+            name = terms.publisher
         context.counters["events_delivered"] += len(events)
-        context.notices.append(delivery)
-        return delivery
+        context.counters[DELIVERED[priority]] += len(events)
+        context.notices.append(
+            _new_tuple(Delivery, (name, events, queues, priority, origin, stream is not None, terms))
+        )
 
     def on_skip(self, skip: Skip) -> None:
-        stream = self._stream(skip.node)
+        stream = self._stream(skip.node, priority_of(skip.priority))
         stream.name, stream.heard_us = skip.name, self._context.now_us
+        if skip.revoked:
+            stream.revoked = dict(skip.revoked)
         if skip.through > stream.delivered:
             self._discard(stream, [previous for previous in stream.held if previous < skip.through])
             stream.delivered = skip.through
             if skip.events > stream.events or not skip.exact:
-                self._tell(stream, max(0, skip.events - stream.events), skip.exact)
+                self._tell_of_gap(stream, max(0, skip.events - stream.events), skip.exact)
             self._release(stream)
-        self._unreported[skip.node] = stream
+        self._unreported[stream] = None
         self._timer.by(self._context.now_us)
 
-    def _tell(self, stream: _Stream, missed: int, exact: bool) -> None:
+    def _tell_of_gap(self, stream: _Stream, missed: int, exact: bool) -> None:
+        context = self._context
         stream.events += missed
-        self._context.counters["events_missed"] += missed
-        self._context.notices.append(Gap(stream.name or self._members.name_of(stream.source), missed, exact))
+        context.counters["events_missed"] += missed
+        context.counters[MISSED[stream.priority]] += missed
+        context.notices.append(Gap(stream.name or self._members.name_of(stream.source), missed, exact, stream.priority))
 
     def _discard(self, stream: _Stream, places: list[int]) -> None:
         for previous in places:
-            self.held_bytes -= stream.held.pop(previous).size
+            self._free(stream.held.pop(previous))
 
     def _report(self) -> None:
-        for source, stream in self._unreported.items():
+        for stream in self._unreported:
             stream.unreported_bytes = 0
-            self._streams.put(source, stream)  # an active source is the last to be forgotten
-            self._forwarding.send_message(source, self._progress(stream, 0))
+            self._streams.put((stream.source, stream.priority), stream)  # an active one is the last to be forgotten
+            self._forwarding.send_message(stream.source, self._progress(stream, 0))
         self._unreported.clear()
 
     def on_poll(self, poll: Poll) -> None:
-        self._forwarding.send_message_along(poll.way_back, self._progress(self._stream(poll.node), poll.number))
+        stream = self._stream(poll.node, priority_of(poll.priority))
+        if poll.revoked:
+            stream.revoked = dict(poll.revoked)
+        self._forwarding.send_message_along(poll.way_back, self._progress(stream, poll.number))
 
     def _progress(self, stream: _Stream, poll: int) -> Progress:
         earliest = [stream.held[previous] for previous in sorted(stream.held)[:MAX_REPORTED_WHOLE]]
         whole = tuple([held.number for held in earliest if held.is_whole()])
         partial = [held for held in earliest if not held.is_whole()][:MAX_REPORTED_PARTIAL]
         bitmaps = tuple([(held.number, held.bitmap()) for held in partial])
-        return Progress(self._context.id, stream.delivered, whole, bitmaps, stream.overtaken, poll)
+        return Progress(
+            self._context.id, stream.delivered, whole, bitmaps, stream.overtaken, poll, FLAG[stream.priority]
+        )
 
     def expire(self) -> None:
         """Give up on what can no longer be completed."""
         now_us = self._context.now_us
         for key, held in list(self._unordered.items()):
-            if now_us - held.began_us < FRAGMENT_PATIENCE_US * (1 + held.count // 1024):
-                continue
-            self.held_bytes -= self._unordered.pop(key).size
-            self._context.drops["incomplete"] += 1
-        for source, stream in list(self._waiting.items()):
+            if now_us - held.heard_us >= FRAGMENT_PATIENCE_US:
+                self._free(self._unordered.pop(key))
+                self._context.drops["incomplete"] += 1
+        for stream in list(self._waiting):
             self._discard(stream, [previous for previous in stream.held if previous < stream.delivered])
-            if source in self._members.by_id:
-                stream.name = self._members.name_of(source)  # for the gap, when the source itself is forgotten
+            if stream.source in self._members.by_id:
+                stream.name = self._members.name_of(stream.source)  # for the gap, when the source itself is forgotten
             elif stream.held and self._is_abandoned(stream):
-                self._tell(stream, len(stream.held), exact=False)
+                self._tell_of_gap(stream, len(stream.held), exact=False)
                 self._discard(stream, list(stream.held))
             if not stream.held:
-                del self._waiting[source]
+                del self._waiting[stream]
 
     def _is_abandoned(self, stream: _Stream) -> bool:
         # By now the source, if it lives, has dropped these batches too.

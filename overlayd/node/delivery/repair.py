@@ -3,12 +3,15 @@
 Links repair their own losses, so a receiver that makes progress is left alone however late it is. Those that stall are
 polled over several paths, which finds a way round a dead relay before routing does. Those that answer share a fresh
 tree of nodes that were just heard from, and get the oldest batches that they lack. Nothing is sent to the silent.
+Each priority of a receiver is watched, polled and repaired by itself.
 """
 
 from typing import Final
 
 from overlayd.cache import BoundedCache
+from overlayd.node.api import PRIORITIES
 from overlayd.node.context import Context
+from overlayd.node.delivery.priorities import FLAG, REPAIRED, priority_of
 from overlayd.node.delivery.reorder_buffer import report_delay_us
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.membership.members import Member, Members
@@ -28,23 +31,24 @@ GATHER_US: Final = 100_000  # receivers that would stall within this time are po
 POLLED_PATHS: Final = 3
 POLL_AGAIN_US: Final = 250_000
 SHARE_US: Final = 150_000  # how long the first receiver to answer waits for others to share a tree with
-ALIVE_US: Final = 500_000
+ALIVE_US: Final = 500_000  # how long a node that passed an answer on is trusted to relay
 FEW_OVERTAKEN: Final = 4  # so many may be a link's own repair coming late
-BACKED_UP_US: Final = 5_000_000
+BACKED_UP_US: Final = 5_000_000  # how long a batch may wait at a busy first hop before it counts as late
 MAX_LAG_US: Final = 8_000_000
 MAX_POLLS: Final = 16_384
-BATCH_S: Final = 0.1  # of the source's uplink
-MIN_BATCH_BYTES: Final = 16 << 10
-MAX_BATCH_BYTES: Final = 512 << 10
-MIN_CHARGE_BYTES: Final = 1024  # for a fragment, however small, which bounds the work that a batch takes
-MAX_DOUBLINGS: Final = 3
+ROUND_S: Final = 0.1  # of the source's uplink: what one receiver is sent in one round of repair
+MIN_ROUND_BYTES: Final = 16 << 10
+MAX_ROUND_BYTES: Final = 512 << 10
+MIN_CHARGE_BYTES: Final = 1024  # for a fragment, however small, which bounds the work that a round takes
+MAX_DOUBLINGS: Final = 3  # of a round's size
 
-_Wants = dict[
-    RetainedBatch, dict[ReceiverState, tuple[int, int]]
-]  # each receiver's `seq_distance`, and a bitmap of the fragments it lacks
+# For each batch and receiver: the sequence distance, and a bitmap of the fragments that it lacks.
+_Wants = dict[RetainedBatch, dict[ReceiverState, tuple[int, int]]]
 
 
 class Repair:
+    """Reads the receivers' reports, polls those that stall, and sends again what they lack."""
+
     def __init__(
         self,
         context: Context,
@@ -75,27 +79,36 @@ class Repair:
     def watch(self, batch: RetainedBatch) -> None:
         self._poll_timer.by(batch.due_us)
         if self._retransmit_buffer.kept_bytes > self._context.config.retention_bytes:
-            self.trim()
+            for receiver in self._retransmit_buffer.make_room():
+                self._check_by(receiver, self._context.now_us + GATHER_US)
 
-    def trim(self) -> None:
-        for receiver in self._retransmit_buffer.trim():
+    def expire(self) -> None:
+        for receiver in self._retransmit_buffer.expire():
             self._check_by(receiver, self._context.now_us + GATHER_US)
 
+    def give_up(self, receiver: ReceiverState) -> int:
+        """Drop all that the receiver lacks, and tell it at once. Gives the number of events."""
+        self._answered.pop(receiver, None)
+        self._check_by(receiver, self._context.now_us)
+        return self._retransmit_buffer.close(receiver, receiver.addressed, reached=False)
+
     def on_progress(self, progress: Progress) -> None:
-        receiver = self._retransmit_buffer.receivers.get(progress.node)
+        receiver = self._retransmit_buffer.lanes[priority_of(progress.priority)].receivers.get(progress.node)
         if receiver is None or not receiver.confirmed <= progress.delivered <= receiver.addressed:
             return
         former, receiver.progress = receiver.progress, progress
         self._learn_lag(receiver, progress, former)
-        self._retransmit_buffer.settle(receiver, progress.delivered, reached=True)
-        receiver.closed = max(receiver.closed, progress.delivered)  # differs only if the ledger lost its place
+        self._retransmit_buffer.close(receiver, progress.delivered, reached=True)
+        receiver.closed = max(receiver.closed, progress.delivered)  # differs only if the source had lost its place
         advanced = progress.delivered > receiver.confirmed
         receiver.confirmed = progress.delivered
+        if receiver.revoked and max(receiver.revoked.values()) <= receiver.confirmed:
+            receiver.revoked.clear()
         if (path := self._polls.pop(progress.poll)) is not None:
             self._take_answer(receiver, path)
         if not advanced and _fragments_of_first(receiver, progress) == _fragments_of_first(receiver, former):
             return
-        receiver.check_us = NEVER
+        receiver.progressed_us, receiver.check_us = self._context.now_us, NEVER
         if receiver.owed and receiver.confirmed < receiver.repairing_through:
             self._check_by(receiver, max(receiver.repair_arrives_us, _late_us(receiver, receiver.owed[0])))
         elif receiver.confirmed < receiver.closed:
@@ -114,9 +127,9 @@ class Repair:
         age_us = self._context.now_us - oldest.sent_us
         if former is not None and progress.overtaken > former.overtaken + FEW_OVERTAKEN:
             receiver.lag_us = min(MAX_LAG_US, max(receiver.lag_us, age_us))
-            receiver.repairing_through = receiver.full_batches = 0
+            receiver.repairing_through = receiver.full_rounds = 0
         elif oldest.number <= progress.delivered and oldest.sent_us > receiver.repair_arrives_us:
-            # Congestion builds up; one long pause is something else.
+            # The lag may rise only by steps: congestion builds up gradually, and one long pause should not count.
             receiver.lag_us = min(MAX_LAG_US, receiver.lag_us + 2 * SLACK_US, max(age_us, receiver.lag_us * 3 // 4))
 
     def _take_answer(self, receiver: ReceiverState, path: bytes) -> None:
@@ -128,23 +141,21 @@ class Repair:
             self._repair_timer.by(now_us + SHARE_US if self._silent else now_us)
 
     def on_presence(self, member: Member) -> None:
-        receiver = self._retransmit_buffer.receivers.get(member.id)
-        if receiver is None:
-            return
-        if member.absent_us is not None:
-            self._retransmit_buffer.excuse(receiver)
-        else:
-            self._retransmit_buffer.welcome(receiver)
-            self._check_by(receiver, self._context.now_us)
+        for receiver in self._retransmit_buffer.receivers_at(member.id):
+            if member.absent_us is not None:
+                self._retransmit_buffer.on_absence(receiver)
+            else:
+                self._retransmit_buffer.on_return(receiver)
+                self._check_by(receiver, self._context.now_us)
 
     def on_advertisement(self, member: Member) -> None:
-        if (receiver := self._retransmit_buffer.reinstate(member)) is not None:
+        for receiver in self._retransmit_buffer.reinstate(member):
             self._check_by(receiver, self._context.now_us)
 
     def on_failure(self) -> None:
         """A link has died, and may have taken with it what is late."""
         now_us = self._context.now_us
-        for receiver in self._retransmit_buffer.receivers.values():
+        for receiver in self._retransmit_buffer.receivers():
             receiver.lag_us = 0
             if receiver.owed and receiver not in self._silent:
                 self._check_by(receiver, max(now_us, _late_us(receiver, receiver.owed[0]), receiver.repair_arrives_us))
@@ -160,7 +171,7 @@ class Repair:
     def _poll(self) -> None:
         context = self._context
         self._silent = {receiver: None for receiver in self._silent if receiver.member.id in self._members.first_hops}
-        for receiver in self._retransmit_buffer.receivers.values():
+        for receiver in self._retransmit_buffer.receivers():
             if receiver.check_us > context.now_us + (GATHER_US if receiver.repair_arrives_us < context.now_us else 0):
                 self._poll_timer.by(receiver.check_us)
                 continue
@@ -175,16 +186,19 @@ class Repair:
             waited_us = context.now_us - receiver.owed[0].due_us if receiver.owed else 0
             self._check_by(receiver, context.now_us + POLL_AGAIN_US + max(0, waited_us) // 8)
             for path in self._paths_to(receiver.member.id):
-                self._poll_count += 1
-                self._polls.put(self._poll_count, path)
-                if receiver.confirmed < receiver.closed:
-                    exact = receiver.confirmed >= receiver.uncounted_through
-                    skip = Skip(context.id, context.config.name, receiver.closed, receiver.closed_events, exact)
-                    self._forwarding.send_message_along(paths.link_numbers(path), skip)
-                way_back = tuple([paths.HOP.unpack(hop)[3] for hop in paths.hops(path)][::-1])
-                self._forwarding.send_message_along(
-                    paths.link_numbers(path), Poll(context.id, self._poll_count, way_back)
-                )
+                self._send_poll(receiver, path)
+
+    def _send_poll(self, receiver: ReceiverState, path: bytes) -> None:
+        context, numbers = self._context, paths.link_numbers(path)
+        flag, revoked = FLAG[receiver.lane.priority], tuple(receiver.revoked.items())
+        self._poll_count += 1
+        self._polls.put(self._poll_count, path)
+        if receiver.confirmed < receiver.closed:
+            exact = receiver.confirmed >= receiver.uncounted_through
+            skip = Skip(context.id, context.config.name, receiver.closed, receiver.closed_events, exact, flag, revoked)
+            self._forwarding.send_message_along(numbers, skip)
+        way_back = tuple([paths.HOP.unpack(hop)[3] for hop in paths.hops(path)][::-1])
+        self._forwarding.send_message_along(numbers, Poll(context.id, self._poll_count, way_back, flag, revoked))
 
     def _paths_to(self, node: NodeId) -> list[bytes]:
         """The best path, and some of the next best."""
@@ -207,24 +221,27 @@ class Repair:
         lacking = list(dict.fromkeys(receiver.member for wanted in wants.values() for receiver in wanted))
         plans: dict[int, RoutedTree] = {}
         sent_bytes = latest_us = 0
-        for batch in sorted(wants, key=lambda batch: batch.number):
+        arrives_us = [now_us] * len(PRIORITIES)  # by rank
+        for batch in sorted(wants, key=lambda batch: (batch.lane.rank, batch.number)):
             key = size_class(batch.size)
             if key not in plans:
                 plans[key] = self._planner.plan_repair(lacking, batch.size, self._alive)
             sent_bytes += self._resend(batch, wants[batch], plans[key])
             latest_us = max(latest_us, plans[key].latest_us)
-        arrives_us = now_us + latest_us + 8_000_000 * sent_bytes // self._members.own.advertisement.uplink_bps
+            sending_us = 8_000_000 * sent_bytes // self._members.own.advertisement.uplink_bps
+            arrives_us[batch.lane.rank] = now_us + latest_us + sending_us
         for receiver in self._answered:
-            receiver.repair_arrives_us, receiver.check_us = arrives_us + GATHER_US, NEVER
-            self._check_by(receiver, max(self._next_check_us(receiver), self.due_us(arrives_us)))
+            its_us = max(arrives_us[: receiver.lane.rank + 1])
+            receiver.repair_arrives_us, receiver.check_us = its_us + GATHER_US, NEVER
+            self._check_by(receiver, max(self._next_check_us(receiver), self.due_us(its_us)))
         self._answered.clear()
 
     def _choose(self, receiver: ReceiverState, wants: _Wants) -> None:
-        """Enter the next batch of late batches for a receiver."""
+        """Enter a receiver's next round of repair: the oldest fragments that are late, up to the round's size."""
         whole = set(receiver.progress.whole) if receiver.progress else set()
         partial = dict(receiver.progress.partial) if receiver.progress else {}
-        room = max(MIN_BATCH_BYTES, int(BATCH_S * self._members.own.advertisement.uplink_bps / 8))
-        room = min(MAX_BATCH_BYTES, room << receiver.full_batches)
+        room = max(MIN_ROUND_BYTES, int(ROUND_S * self._members.own.advertisement.uplink_bps / 8))
+        room = min(MAX_ROUND_BYTES, room << receiver.full_rounds)
         previous = receiver.closed
         for batch in receiver.owed:
             if _late_us(receiver, batch) > self._context.now_us or room <= 0:
@@ -240,8 +257,8 @@ class Repair:
                 wants.setdefault(batch, {})[receiver] = batch.number - previous, lacking
                 receiver.repairing_through = receiver.addressed
             previous = batch.number
-        # A batch that was filled leaves more to do, and a larger one wastes fewer round trips.
-        receiver.full_batches = min(MAX_DOUBLINGS, receiver.full_batches + 1) if room <= 0 else 0
+        # A round that was filled leaves more to do, and a larger one wastes fewer round trips.
+        receiver.full_rounds = min(MAX_DOUBLINGS, receiver.full_rounds + 1) if room <= 0 else 0
 
     def _resend(self, batch: RetainedBatch, wanted: dict[ReceiverState, tuple[int, int]], plan: RoutedTree) -> int:
         """Returns the bytes that this puts on the source's uplink."""
@@ -256,6 +273,7 @@ class Repair:
             if lacking >> index & 1:
                 self._forwarding.send(LIST_FRAGMENT, routes, bytes([payload[0] | REPAIR]) + payload[1:])
                 self._context.counters["fragments_repaired"] += 1
+                self._context.counters[REPAIRED[batch.lane.priority]] += 1
                 size += len(payload) * len(routes)
         return size
 

@@ -17,13 +17,15 @@ MAX_WAITING: Final = 1 << 17
 
 
 class Barrier:
+    """Asks every reachable node to say when it has the current advertisement, and then issues `Synced` notices."""
+
     def __init__(self, context: Context, members: Members, forwarding: Forwarding) -> None:
         self._context = context
         self._members = members
         self._forwarding = forwarding
         self._tickets = 0
         self._unnumbered: list[int] = []
-        self._waiting: list[tuple[int, int]] = []  # the version of the record, and the ticket
+        self._waiting: list[tuple[int, int]] = []  # the version of the advertisement, and the ticket
         self._known: dict[NodeId, int] = {}
         self._asked: tuple[int, int] = 0, 0  # which version, and when
         self._askers: BoundedCache[NodeId, int] = BoundedCache(MAX_DESTINATIONS)
@@ -51,6 +53,7 @@ class Barrier:
         if not self._is_open:
             return
         if self._unnumbered:
+            members.own_interests.disclose_inboxes(context.now_us)
             members.issue()
             self._waiting += [(members.own.advertisement.version, ticket) for ticket in self._unnumbered]
             self._unnumbered.clear()

@@ -1,13 +1,15 @@
 """Who is in the mesh, and what each node wants.
 
-A node's record runs backwards along the best paths to it: each node follows it at its own first hop. So a change
-costs one message for each node, not one for each link, and comes by the quickest way.
+A node's advertisement spreads by reverse path forwarding (Dalal and Metcalfe, 1978): each node asks its first hop
+toward that node to pass it on. So a change costs one message for each node, not for each link, and comes soonest.
 """
 
+from collections.abc import Iterable
 from itertools import islice
 from typing import Final, Protocol
 
-from overlayd.node.api import Address, InterestChange
+from overlayd.cache import BoundedCache
+from overlayd.node.api import Address, InterestChange, PublishError
 from overlayd.node.context import Context
 from overlayd.node.membership.interests import MAX_INTERESTS, Interest, OwnInterests
 from overlayd.node.pattern_index import PatternIndex
@@ -15,20 +17,21 @@ from overlayd.node.routing.table import MAX_DESTINATIONS
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.uplink import Uplink
 from overlayd.node.work_queue import Job, WorkQueue
+from overlayd.text import quoted
 from overlayd.wire import messages
 from overlayd.wire.datagrams import VERSION, NodeId
 from overlayd.wire.errors import WireError
-from overlayd.wire.messages import ATTRIBUTES_PATTERN, Advertisement, Attributes, Follow
+from overlayd.wire.messages import ATTRIBUTES_PATTERN, MAX_FORMER_NAMES, Advertisement, Attributes, Follow
 
 UNBOUNDED: Final = 0xFFFF  # as a fan-out
-RECORD_BATCH_US: Final = 20_000
+ISSUE_BATCH_US: Final = 20_000
 FOLLOW_BATCH_US: Final = 50_000
 FOLLOWS_PER_STEP: Final = 512
 NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed or load is not announced
 NAMESAKE_GRACE_US: Final = 6_000_000  # a restarted node and its former self overlap for less than this
 QUEUE_BYTES: Final = 24_000  # a datagram for each of many children
 MAX_QUEUEING_US: Final = 50_000
-GHOST_LASTS_US: Final = 3_000_000
+STALE_PATH_LASTS_US: Final = 3_000_000  # the longest that routing keeps a path to a dead node
 MAX_ADDRESSES: Final = 4
 WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 
@@ -73,8 +76,12 @@ class Members:
         self.by_id: dict[NodeId, Member] = {}
         self.by_name: dict[str, list[Member]] = {}
         self.wanted: PatternIndex[tuple[Member, Interest]] = PatternIndex()
-        self.own_interests = OwnInterests()
-        self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with a record or not
+        self.own_interests = OwnInterests(context)
+        self.absent: dict[NodeId, Member] = {}
+        self.outdated: set[Member] = set()  # those of protocol 1
+        self.inbox_holders: dict[bytes, list[Member]] = {}  # other nodes, by the prefix of their unadvertised inboxes
+        self.former_names: BoundedCache[str, bool] = BoundedCache(MAX_FORMER_NAMES)
+        self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with an advertisement or not
         self.version = 0  # rises when some event's receivers may have changed
         self.traits_version = 0  # rises when a tree has to be planned on other figures
         self._listener = listener
@@ -82,14 +89,13 @@ class Members:
         self._uplink = uplink
         self._seen_hosts: list[str] = []
         self._max_fanout = UNBOUNDED if config.max_fanout is None else min(UNBOUNDED, config.max_fanout)
-        self._absent: dict[NodeId, Member] = {}
         self._followers: dict[NodeId, dict[Link, int]] = {}  # and the version that each has
         self._following: dict[NodeId, Link] = {}
         self._to_follow: dict[NodeId, None] = {}
         self._followed_us = 0
         self._issued_us = 0
-        self._follow_timer = context.timer("follow records", self.follow)
-        self._issue_timer = context.timer("issue record", self.issue)
+        self._follow_timer = context.timer("move followed advertisements", self.follow)
+        self._issue_timer = context.timer("issue advertisement", self.issue)
         self._follows = WorkQueue(context, "follow advertisements")
         self.own = self._enrol(self._own_advertisement(1))
         self.own.attributes = self._own_attributes()
@@ -113,6 +119,35 @@ class Members:
     def knows_everyone(self) -> bool:
         return self.first_hops.keys() <= self.by_id.keys()
 
+    def absent_among(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Those of the names that no reachable node has, which the status then shows. Unknown ones are an error."""
+        absent = sorted([name for name in names if not self._is_reachable(name)])
+        if unknown := [name for name in absent if name not in self.by_name and not self.former_names.get(name)]:
+            raise PublishError(f"no node of this mesh is named {', '.join(map(quoted, unknown[:5]))}")
+        for name in absent:
+            if name not in self.by_name:
+                self.former_names.put(name, True)  # a name that is in use is the last to be forgotten
+            text = f"events are addressed to {name}, which cannot be reached; the other nodes named get them"
+            self._context.raise_problem("absent-receiver", name, text)
+        return tuple(absent)
+
+    def _is_reachable(self, name: str) -> bool:
+        return any(member.absent_us is None for member in self.by_name.get(name, ()))
+
+    def learn_former_names(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.by_name:
+                self.former_names.put(name, True)
+
+    def wants_here(self, subject: bytes) -> bool:
+        if (subject, b"") in self.own_interests.counts:
+            return True
+        return any(member is self.own for member, _ in self.wanted.match(subject))
+
+    def on_own_request(self, reply: bytes) -> None:
+        if not self.outdated:  # which would not find an inbox by its prefix
+            self.own_interests.on_request(reply)
+
     def queueing_us(self, peer: NodeId) -> int:
         """What the traffic of this node and of a neighbour may add to the delay between them."""
         longest_us = 0
@@ -122,21 +157,25 @@ class Members:
         return min(MAX_QUEUEING_US, longest_us)
 
     def interests_changed(self) -> None:
-        self._issue_timer.by(self._issued_us + RECORD_BATCH_US)
+        if self.own_interests.has_changes:
+            self._issue_timer.by(self._issued_us + ISSUE_BATCH_US)
 
     def seen_at(self, host: str) -> None:
         """A neighbour gets this node's datagrams from `host`."""
         if host not in self._seen_hosts:
             self._seen_hosts = [*self._seen_hosts, host][-MAX_ADDRESSES:]
-            self._issue_timer.by(self._issued_us + RECORD_BATCH_US)
+            self._issue_timer.by(self._issued_us + ISSUE_BATCH_US)
 
     def stop_relaying(self) -> None:
         self._max_fanout = 0
         self.issue()
 
     def issue(self) -> None:
-        """Make a new version of this node's record, if there is anything new to say."""
-        advertisement, changes = self._own_advertisement(self.own.advertisement.version), self.own_interests.changes
+        """Make a new version of this node's advertisement, if there is anything new to say."""
+        advertisement, changes = (
+            self._own_advertisement(self.own.advertisement.version),
+            self.own_interests.take_changes(),
+        )
         if (attributes := self._own_attributes()) != self.own.attributes:
             changes |= {_as_interest(self.own.attributes): 0, _as_interest(attributes): 1}
         if advertisement == self.own.advertisement and not changes:
@@ -144,7 +183,6 @@ class Members:
         self._issued_us = self._context.now_us
         added = tuple((*interest, weight) for interest, weight in changes.items() if weight)
         removed = tuple(interest for interest, weight in changes.items() if not weight)
-        changes.clear()
         self._accept(
             advertisement._replace(
                 version=advertisement.version + 1, base=advertisement.version, added=added, removed=removed
@@ -152,7 +190,7 @@ class Members:
         )
 
     def _own_attributes(self) -> Attributes:
-        return Attributes(VERSION)
+        return Attributes(VERSION, inbox_prefixes=tuple(self.own_interests.inbox_prefixes))
 
     def _own_advertisement(self, version: int) -> Advertisement:
         config, uplink = self._context.config, self._uplink
@@ -177,7 +215,7 @@ class Members:
             self.first_hops[node] = link
         self._to_follow[node] = None
         member, old = self.by_id.get(node), self._following.get(node)
-        # While the former first hop still passes the record on, moving can wait for routing's next round.
+        # While the former first hop still passes the advertisement on, moving can wait for routing's next round.
         if link is not None and (member is None or old is None or not old.routed):
             self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
         if member is not None:
@@ -189,10 +227,11 @@ class Members:
             return
         if present:
             member.absent_us = None
-            del self._absent[member.id]
+            del self.absent[member.id]
+            self._context.clear_problem("absent-receiver", member.name)
         else:
             member.absent_us = self._context.now_us
-            self._absent[member.id] = member
+            self.absent[member.id] = member
         self.version += 1
         self._listener.on_presence(member)
 
@@ -229,7 +268,7 @@ class Members:
             self._unfollow(node, link)
         for node, version in message.versions:
             if len(self._followers) > 2 * MAX_DESTINATIONS:
-                raise WireError("a request for too many records")
+                raise WireError("a request for too many advertisements")
             member = self.by_id.get(node)
             if member is not None and member.advertisement.version > version:
                 link.send_control(_whole(member))
@@ -256,7 +295,7 @@ class Members:
         ):
             return
         if advertisement.base not in (0, held):
-            # Changes to a version that never came here: following anew brings the whole record.
+            # Changes to a version that never came here: following anew brings the whole advertisement.
             self._to_follow[advertisement.node] = None
             self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
             return
@@ -273,6 +312,7 @@ class Members:
             self._remove_interest(member, interest)
         for pattern, queue, weight in advertisement.added:
             self._add_interest(member, (pattern, queue), weight)
+        self._file_attributes(member, attributes)
         self.traits_version += (_traits(advertisement), attributes) != (
             _traits(member.advertisement),
             member.attributes,
@@ -293,6 +333,22 @@ class Members:
                 link.send_control(whole := whole or _whole(member))
             followers[link] = advertisement.version
         self._listener.on_advertisement(member)
+
+    def _file_attributes(self, member: Member, former: Attributes) -> None:
+        if member.attributes.version < 2:
+            self.outdated.add(member)
+        else:
+            self.outdated.discard(member)
+        if member is not self.own and former.inbox_prefixes != member.attributes.inbox_prefixes:
+            self._unfile_inboxes(member, former)
+            for prefix in set(member.attributes.inbox_prefixes):
+                self.inbox_holders.setdefault(prefix, []).append(member)
+
+    def _unfile_inboxes(self, member: Member, attributes: Attributes) -> None:
+        for prefix in set(attributes.inbox_prefixes):
+            self.inbox_holders[prefix].remove(member)
+            if not self.inbox_holders[prefix]:
+                del self.inbox_holders[prefix]
 
     def _add_interest(self, member: Member, interest: Interest, weight: int) -> None:
         if interest not in member.interests and len(member.interests) > MAX_INTERESTS:  # one more holds the attributes
@@ -319,6 +375,8 @@ class Members:
     def _enrol(self, advertisement: Advertisement) -> Member:
         member = self.by_id[advertisement.node] = Member(advertisement, self._context.now_us)
         self.by_name.setdefault(member.name, []).append(member)
+        self.former_names.pop(member.name)
+        self._context.clear_problem("absent-receiver", member.name)
         self.version += 1
         self.traits_version += 1
         return member
@@ -327,10 +385,13 @@ class Members:
         member = self.by_id.pop(node, None)
         if member is None:
             return
-        self._absent.pop(node, None)
+        self.absent.pop(node, None)
+        self.outdated.discard(member)
+        self._unfile_inboxes(member, member.attributes)
         self.by_name[member.name].remove(member)
         if not self.by_name[member.name]:
             del self.by_name[member.name]
+            self.former_names.put(member.name, True)
         for interest in member.interests:
             if interest[0] != ATTRIBUTES_PATTERN:
                 self.wanted.discard(interest[0], (member, interest))
@@ -341,9 +402,10 @@ class Members:
     def review(self) -> None:
         """Forget those who are gone, and speak up about two nodes of one name."""
         context = self._context
+        self.own_interests.review_inboxes(may_withhold=not self.outdated)
         self.issue()
         self.follow()
-        for member in list(self._absent.values()):
+        for member in list(self.absent.values()):
             restarted = any(self._succeeds(other, member) for other in self.by_name[member.name])
             if restarted or context.now_us - (member.absent_us or 0) > context.config.retention_us:
                 self.forget(member.id)
@@ -360,8 +422,8 @@ class Members:
         # A node that restarts quickly hears of its former self, and so has known itself for longer.
         newer = other is self.own or other.known_us > absent.known_us
         went_us = absent.absent_us or 0
-        # A dead former self can be heard of late and seem the newer, but it does not stay.
-        stayed = other.absent_us is None and self._context.now_us - max(went_us, other.known_us) > GHOST_LASTS_US
+        # A stale path can bring the dead node's advertisement after its successor's, so only one that stays counts.
+        stayed = other.absent_us is None and self._context.now_us - max(went_us, other.known_us) > STALE_PATH_LASTS_US
         return stayed and newer and other.known_us > went_us - NAMESAKE_GRACE_US
 
 

@@ -1,7 +1,7 @@
 """A flow is what a source sends to one set of receivers with one set of options."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Set
 from typing import Final
 
 from overlayd.node.api import Options
@@ -20,12 +20,15 @@ MAX_FIRST_HOP_BYTES: Final = 256 << 10
 
 
 class Flow:
+    """Holds the plans for these events, measures their rate, and tells their publisher when to wait."""
+
     def __init__(
         self,
         receivers: tuple[Member, ...],
         weights: tuple[int, ...],
         options: Options,
         relays: Container[NodeId] | None = None,
+        lagging: Set[Member] = frozenset(),
     ) -> None:
         self.receivers = receivers
         self.weights = weights
@@ -33,11 +36,9 @@ class Flow:
         self.relays = relays  # the nodes that should relay, if not all
         self.plans: dict[int, Plan] = {}  # by size class
         self.first_hops: list[Link] = []  # of the latest batch
-        self.unanswered_bytes = 0  # of batches that most receivers have not confirmed
-        self.catching_up: set[Member] = set()  # the ledger's
         self.unqueued = 0  # batches so large that they reach the links a slice at a time
-        self.window_bytes = 1
         self.planned_bps = 0.0
+        self._lagging = lagging  # the receivers, of any flow of this priority, that are too far behind
         self._rate_bps = 0.0
         self._rated_us = 0
         self._began_us = 0
@@ -46,10 +47,12 @@ class Flow:
     @property
     def full(self) -> bool:
         """A minority of slow links or receivers does not hold the publisher; a majority does."""
-        if self.unanswered_bytes >= self.window_bytes or self.unqueued:
+        if self.unqueued:
             return True
-        if self.catching_up and 2 * len(self.catching_up.intersection(self.receivers)) > len(self.receivers):
-            return True
+        if self._lagging:
+            are_lagging = [member in self._lagging for member in self.receivers if member.absent_us is None]
+            if 2 * sum(are_lagging) > len(are_lagging):
+                return True
         clogged = sum(link.routed and link.send_queue.data_bytes > MAX_FIRST_HOP_BYTES for link in self.first_hops)
         return 2 * clogged > len(self.first_hops)
 

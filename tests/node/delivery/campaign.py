@@ -171,8 +171,8 @@ class Trial:
         return is_whole(self.simulator) and not any(
             account.owed or account.confirmed < account.closed
             for host in self.hosts
-            for node, account in host.node.retransmit_buffer.receivers.items()
-            if node in ids
+            for account in host.node.retransmit_buffer.receivers()
+            if account.member.id in ids
         )
 
 
