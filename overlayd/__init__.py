@@ -9,8 +9,11 @@ if TYPE_CHECKING:
     from overlayd.client.blocking import BlockingMesh, BlockingSubscription, connect_blocking
     from overlayd.client.errors import ConnectError, NoRespondersError, RefusedError, TimedOutError
     from overlayd.client.mesh import Mesh, connect
+    from overlayd.client.payloads import InvalidEventError
+    from overlayd.client.reports import Peer, Plan, Route, Status, Trace
     from overlayd.client.subscription import Subscription
-    from overlayd.client.values import Event, Gap, Plan, Receipt
+    from overlayd.client.values import Event, Gap, Receipt
+    from overlayd.daemon.config.files import SettingsError
     from overlayd.embedded import embed
 
 __version__ = "0.1.0"
@@ -20,21 +23,37 @@ __all__ = [
     "ConnectError",
     "Event",
     "Gap",
+    "InvalidEventError",
     "Mesh",
     "NoRespondersError",
     "OverlaydError",
+    "Peer",
     "Plan",
     "Receipt",
     "RefusedError",
+    "Route",
+    "SettingsError",
+    "Status",
     "Subscription",
     "TimedOutError",
+    "Trace",
     "connect",
     "connect_blocking",
     "embed",
 ]
 
 # Imported on first use: a daemon needs none of them, and an application needs no daemon.
-_HOMES = ("client.errors", "client.values", "client.subscription", "client.mesh", "client.blocking", "embedded")
+_HOMES = (
+    "client.errors",
+    "client.values",
+    "client.reports",
+    "client.payloads",
+    "client.subscription",
+    "client.mesh",
+    "client.blocking",
+    "daemon.config.files",
+    "embedded",
+)
 
 
 def __getattr__(name: str) -> object:

@@ -24,7 +24,7 @@ async def local_mesh(*names: str, **settings: object) -> AsyncIterator[list[Mesh
             ...
 
     `settings` go to every node, as for `overlayd.embed`. Each node's client port is free of tokens, for the code
-    under test: its address is `(await paris.status())["addresses"]["clients"]`.
+    under test: its address is `(await paris.status()).addresses.clients`.
     """
     common = {"listen": "127.0.0.1:0", "clients": "127.0.0.1:0", "key": new_key()} | settings
     daemons: list[Daemon] = []

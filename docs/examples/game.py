@@ -1,4 +1,4 @@
-"""A game in which each player's moves go only to the nodes whose players are near: other nodes from frame to frame.
+"""A game in which each player's moves go only to the nodes whose players are near, which change from frame to frame.
 
 There is no group to join or leave. Each event names its receivers, and its tree is made for them on the spot.
 It runs as it is, on four nodes inside this process, with one player each.
@@ -6,7 +6,6 @@ It runs as it is, on four nodes inside this process, with one player each.
 
 import asyncio
 import contextlib
-import json
 import math
 
 import overlayd
@@ -26,7 +25,7 @@ WALKS = {
 }
 
 
-async def play(mesh: overlayd.Mesh, events: overlayd.Subscription) -> None:
+async def play(mesh: overlayd.Mesh, events: overlayd.Subscription[list[float]]) -> None:
     (x, y), (step_x, step_y) = WALKS[mesh.node]
     others: dict[str, list[float]] = {}
     audiences: list[list[str]] = []
@@ -34,16 +33,16 @@ async def play(mesh: overlayd.Mesh, events: overlayd.Subscription) -> None:
     for frame in range(FRAMES):
         for event in events.poll():
             if event.source != mesh.node:
-                others[event.source] = json.loads(event.data)
+                others[event.source] = event.data
                 if event.subject == "game.move":
                     watched.add(event.source)
 
         x, y = x + step_x, y + step_y
         near = sorted(name for name, place in others.items() if math.dist(place, (x, y)) < SIGHT)
         # A late move is worthless, since the next one replaces it: never repair one, nor wait for one.
-        await mesh.publish("game.move", json.dumps([x, y]), to=near, delivery="best-effort", deadline_ms=100)
+        await mesh.publish("game.move", [x, y], to=near, delivery="best-effort", deadline_ms=100)
         if frame % BEACON_FRAMES == 0:
-            await mesh.publish("game.beacon", json.dumps([x, y]))
+            await mesh.publish("game.beacon", [x, y])
         if near and near not in audiences:
             audiences.append(near)
         await asyncio.sleep(FRAME_S)
@@ -52,7 +51,8 @@ async def play(mesh: overlayd.Mesh, events: overlayd.Subscription) -> None:
 
 async def main() -> None:
     async with local_mesh(*WALKS) as meshes, contextlib.AsyncExitStack() as stack:
-        subscriptions = [await stack.enter_async_context(mesh.subscribe("game.*")) for mesh in meshes]
+        openings = [mesh.subscribe("game.*", model=list[float]) for mesh in meshes]
+        subscriptions = [await stack.enter_async_context(opening) for opening in openings]
         await asyncio.gather(*map(play, meshes, subscriptions))
 
 

@@ -25,7 +25,8 @@ async def run_exchange(mesh: overlayd.Mesh) -> None:
 
 
 async def run_desk(name: str, events: overlayd.Subscription) -> None:
-    latest, ticks = {}, 0
+    latest: dict[str, float] = {}
+    ticks = 0
     async for event in events:
         if event.subject == "prices.close":
             print(f"{name} got {ticks} ticks from {event.source}, and eur closed at {latest['prices.eur']}")

@@ -28,8 +28,19 @@ def add_connection_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--token-file", metavar="FILE", help="holds the token")
     group.add_argument("--user", metavar="NAME")
     group.add_argument("--password-file", metavar="FILE")
-    group.add_argument("--server-ca", metavar="FILE", help="use TLS, and trust these certificates")
-    group.add_argument("--client-cert", metavar="FILE", help="a certificate and its key in PEM, if the node asks")
+    group.add_argument("--server-ca", type=_path, metavar="FILE", help="use TLS, and trust these certificates")
+    group.add_argument(
+        "--client-cert", type=_path, metavar="FILE", help="a certificate and its key in PEM, if the node asks"
+    )
+    group.add_argument(
+        "--tls-first", action="store_const", const="true", help="use TLS, and start it without waiting for a greeting"
+    )
+
+
+def _path(text: str) -> str:
+    if not text:  # such as a shell variable that is not set, which must not turn TLS off
+        raise argparse.ArgumentTypeError("the file's name is empty")
+    return text
 
 
 def talk(arguments: argparse.Namespace, conversation: Callable[[Mesh], Awaitable[Result]]) -> Result:
@@ -41,6 +52,7 @@ def talk(arguments: argparse.Namespace, conversation: Callable[[Mesh], Awaitable
             user=user,
             password=_secret(arguments, "password") if user else None,
             tls=_tls_context(arguments),
+            tls_first=(_given(arguments, "tls_first") or "").lower() in ("true", "yes", "on", "1") or None,
         ) as mesh:
             return await conversation(mesh)
 

@@ -4,13 +4,14 @@ import asyncio
 import threading
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
-from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar, Unpack, overload
+from typing import Any, Concatenate, Generic, Literal, ParamSpec, Self, TypeVar, Unpack, overload
 
 from overlayd.client.errors import ConnectError, TimedOutError
-from overlayd.client.mesh import Mesh, connect
+from overlayd.client.mesh import REQUEST_TIMEOUT_S, Mesh, connect
+from overlayd.client.payloads import Data, Format, Model, Value
 from overlayd.client.session import DEFAULT_ADDRESS, DEFAULT_TIMEOUT_S, Access
-from overlayd.client.subscription import MAX_BYTES, MAX_EVENTS, GapHandler, Subscription
-from overlayd.client.values import Data, Event, Options, Receipt
+from overlayd.client.subscription import MAX_BYTES, MAX_EVENTS, GapHandler, InvalidHandler, Subscription
+from overlayd.client.values import Content, Event, Options, Receipt
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -29,6 +30,8 @@ def connect_blocking(
 
 
 class _LoopThread:
+    """An event loop in a thread of its own, which other threads hand work to."""
+
     def __init__(self) -> None:
         self.is_stopped = False
         self._lock = threading.Lock()
@@ -76,14 +79,12 @@ def _blocking(
 
 
 class BlockingMesh:
-    """Made by `connect_blocking`. Each method does what that of `Mesh` does."""
+    """A connection to the mesh, made by `connect_blocking`. Each method does what that of `Mesh` does."""
 
     def __init__(self, thread: _LoopThread, mesh: Mesh) -> None:
-        self.node = mesh.node
         self._thread = thread
         self._mesh = mesh
 
-    request = _blocking(Mesh.request)
     respond = _blocking(Mesh.respond)
     flush = _blocking(Mesh.flush)
     sync = _blocking(Mesh.sync)
@@ -92,6 +93,10 @@ class BlockingMesh:
     status = _blocking(Mesh.status)
     peers = _blocking(Mesh.peers)
     routes = _blocking(Mesh.routes)
+
+    @property
+    def node(self) -> str:
+        return self._mesh.node
 
     @property
     def is_connected(self) -> bool:
@@ -103,6 +108,7 @@ class BlockingMesh:
         subject: str,
         data: Data = b"",
         *,
+        format: Format | None = None,
         headers: Mapping[str, str] | None = None,
         reply: str | None = None,
         receipt: Literal[False] = False,
@@ -115,6 +121,7 @@ class BlockingMesh:
         subject: str,
         data: Data = b"",
         *,
+        format: Format | None = None,
         headers: Mapping[str, str] | None = None,
         reply: str | None = None,
         receipt: Literal[True],
@@ -125,6 +132,36 @@ class BlockingMesh:
         receipt: Receipt | None = self._thread.run(lambda: self._mesh.publish(subject, data, **keywords))
         return receipt
 
+    @overload
+    def request(
+        self,
+        subject: str,
+        data: Data = b"",
+        *,
+        model: Model[Value],
+        format: Format | None = None,
+        timeout: float | None = REQUEST_TIMEOUT_S,
+        headers: Mapping[str, str] | None = None,
+        **options: Unpack[Options],
+    ) -> Event[Value]: ...
+
+    @overload
+    def request(
+        self,
+        subject: str,
+        data: Data = b"",
+        *,
+        model: None = None,
+        format: Format | None = None,
+        timeout: float | None = REQUEST_TIMEOUT_S,
+        headers: Mapping[str, str] | None = None,
+        **options: Unpack[Options],
+    ) -> Event[bytes]: ...
+
+    def request(self, subject: str, data: Data = b"", **keywords: Any) -> Event[Any]:
+        return self._thread.run(lambda: self._mesh.request(subject, data, **keywords))
+
+    @overload
     def subscribe(
         self,
         pattern: str,
@@ -134,9 +171,39 @@ class BlockingMesh:
         max_events: int = MAX_EVENTS,
         max_bytes: int = MAX_BYTES,
         on_gap: GapHandler | None = None,
-    ) -> "BlockingSubscription":
+    ) -> "BlockingSubscription[bytes]": ...
+
+    @overload
+    def subscribe(
+        self,
+        pattern: str,
+        *,
+        model: Model[Value],
+        format: Format | None = None,
+        queue: str | None = None,
+        wait: bool = True,
+        max_events: int = MAX_EVENTS,
+        max_bytes: int = MAX_BYTES,
+        on_gap: GapHandler | None = None,
+        on_invalid: InvalidHandler | None = None,
+    ) -> "BlockingSubscription[Value]": ...
+
+    def subscribe(
+        self,
+        pattern: str,
+        *,
+        model: Model[Any] | None = None,
+        format: Format | None = None,
+        queue: str | None = None,
+        wait: bool = True,
+        max_events: int = MAX_EVENTS,
+        max_bytes: int = MAX_BYTES,
+        on_gap: GapHandler | None = None,
+        on_invalid: InvalidHandler | None = None,
+    ) -> "BlockingSubscription[Any]":
+        typing: dict[str, Any] = {"model": model, "format": format, "on_invalid": on_invalid}
         opening = self._mesh.subscribe(
-            pattern, queue=queue, wait=wait, max_events=max_events, max_bytes=max_bytes, on_gap=on_gap
+            pattern, queue=queue, wait=wait, max_events=max_events, max_bytes=max_bytes, on_gap=on_gap, **typing
         )
         return BlockingSubscription(self._thread, self._thread.run(lambda: opening))
 
@@ -154,10 +221,10 @@ class BlockingMesh:
             self._thread.stop()
 
 
-class BlockingSubscription:
-    """An iterator of events. `on_gap` is called in the thread that reads."""
+class BlockingSubscription(Generic[Content]):
+    """An iterator of events. `on_gap` and `on_invalid` run in the thread that reads."""
 
-    def __init__(self, thread: _LoopThread, subscription: Subscription) -> None:
+    def __init__(self, thread: _LoopThread, subscription: Subscription[Content]) -> None:
         self.pattern = subscription.pattern
         self._thread = thread
         self._subscription = subscription
@@ -174,11 +241,15 @@ class BlockingSubscription:
     def missed(self) -> int:
         return self._subscription.missed
 
-    def poll(self) -> list[Event]:
-        """Returns the events that have arrived, without waiting. Call it once a frame."""
-        return self._subscription.poll()
+    @property
+    def invalid(self) -> int:
+        return self._subscription.invalid
 
-    def next(self, timeout: float | None = None) -> Event:
+    def poll(self) -> list[Event[Content]]:
+        """Returns the events that have arrived, without waiting. Call it once a frame."""
+        return self._subscription._poll(_run_here)
+
+    def next(self, timeout: float | None = None) -> Event[Content]:
         """Waits for one event, for at most `timeout` seconds."""
         try:
             event = self._next(None if timeout is None else time.monotonic() + timeout)
@@ -195,7 +266,7 @@ class BlockingSubscription:
     def __iter__(self) -> Self:
         return self
 
-    def __next__(self) -> Event:
+    def __next__(self) -> Event[Content]:
         if (event := self._next(None)) is None:
             raise StopIteration
         return event
@@ -206,12 +277,24 @@ class BlockingSubscription:
     def __exit__(self, *details: object) -> None:
         self.close()
 
-    def _next(self, deadline: float | None) -> Event | None:
+    def _next(self, deadline: float | None) -> Event[Content] | None:
         async def wait() -> bool:
             async with asyncio.timeout(None if deadline is None else deadline - time.monotonic()):
                 return await self._subscription._wait()
 
-        while (event := self._subscription._take()) is None:
-            if self._thread.is_stopped or not self._thread.run(wait):
-                break
-        return event
+        while self.pending or (not self._thread.is_stopped and self._thread.run(wait)):
+            outcome = self._subscription._take()
+            if isinstance(outcome, Event):
+                return outcome
+            if outcome is not None:
+                _run_here(outcome)
+        return None
+
+
+def _run_here(handling: Awaitable[object]) -> None:
+    """Runs an async handler in the reading thread, where it is free to call the blocking methods."""
+
+    async def handle() -> None:
+        await handling
+
+    asyncio.run(handle())

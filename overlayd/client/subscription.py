@@ -1,30 +1,46 @@
 """A subscription: a bounded async iterator of events."""
 
 import asyncio
+import inspect
 import logging
 from collections.abc import Awaitable, Callable
-from typing import Self
+from typing import Any, Generic, Self
 
 from overlayd.client.backlog import Backlog
 from overlayd.client.errors import ConnectError, TimedOutError
-from overlayd.client.values import Event, Gap
+from overlayd.client.payloads import Decoder, InvalidEventError
+from overlayd.client.values import Content, Event, Gap, Priority
 from overlayd.text import printable
 
 MAX_EVENTS = 65_536
 MAX_BYTES = 64 << 20
+MAX_RUNNING_HANDLERS = 1024  # async ones that `poll` has started
 
+# Either may be an async function.
 GapHandler = Callable[[Gap], object]
+InvalidHandler = Callable[[InvalidEventError], object]
 
 _logger = logging.getLogger("overlayd.client")
 
 
-class Subscription:
-    """Made by `Mesh.subscribe`. After it is closed, what had arrived can still be read."""
+class Subscription(Generic[Content]):
+    """The events that match a pattern, from `Mesh.subscribe`. What had arrived can be read after the close."""
 
-    def __init__(self, pattern: str, backlog: Backlog, on_gap: GapHandler | None) -> None:
+    def __init__(
+        self,
+        pattern: str,
+        backlog: Backlog,
+        decode: Decoder[Content],
+        on_gap: GapHandler | None,
+        on_invalid: InvalidHandler | None,
+    ) -> None:
         self.pattern = pattern
         self._backlog = backlog
+        self._decode = decode
         self._on_gap = on_gap or self._log_gap
+        self._on_invalid = on_invalid or self._log_invalid
+        self._invalid = 0
+        self._handlers: set[asyncio.Future[Any]] = set()
         self._arrival = asyncio.Event()
         self._unsubscribe: Callable[[], Awaitable[None]] | None = None
         self._ended = False
@@ -45,14 +61,16 @@ class Subscription:
         """Events, of any subject, that never reached this node while it was subscribed."""
         return self._backlog.missed
 
-    def poll(self) -> list[Event]:
-        """Returns the events that have arrived, without waiting."""
-        events = [event for _ in range(self.pending) if (event := self._take()) is not None]
-        if not events and self._failure:
-            raise ConnectError(self._failure)
-        return events
+    @property
+    def invalid(self) -> int:
+        """Events skipped so far because they did not fit the model."""
+        return self._invalid
 
-    async def next(self, timeout: float | None = None) -> Event:
+    def poll(self) -> list[Event[Content]]:
+        """Returns the events that have arrived, without waiting. An async handler is started, and not waited for."""
+        return self._poll(self._start)
+
+    async def next(self, timeout: float | None = None) -> Event[Content]:
         """Waits for one event, for at most `timeout` seconds."""
         try:
             async with asyncio.timeout(timeout):
@@ -71,11 +89,14 @@ class Subscription:
     def __aiter__(self) -> Self:
         return self
 
-    async def __anext__(self) -> Event:
-        while (event := self._take()) is None:
-            if not await self._wait():
-                raise StopAsyncIteration
-        return event
+    async def __anext__(self) -> Event[Content]:
+        while self._backlog or await self._wait():
+            outcome = self._take()
+            if isinstance(outcome, Event):
+                return outcome
+            if outcome is not None:
+                await asyncio.shield(self._start(outcome))  # a reader's timeout must not cut the handler short
+        raise StopAsyncIteration
 
     async def __aenter__(self) -> Self:
         return self
@@ -83,10 +104,40 @@ class Subscription:
     async def __aexit__(self, *details: object) -> None:
         await self.close()
 
-    def _take(self) -> Event | None:
-        while isinstance(item := self._backlog.take(), Gap):
-            self._on_gap(item)
-        return item
+    def _poll(self, run_handler: Callable[[Awaitable[object]], object]) -> list[Event[Content]]:
+        events = []
+        for _ in range(self.pending):
+            if len(self._handlers) >= MAX_RUNNING_HANDLERS:
+                break
+            outcome = self._take()
+            if isinstance(outcome, Event):
+                events.append(outcome)
+            elif outcome is not None:
+                run_handler(outcome)
+        if not events and self._failure and not self._backlog:
+            raise ConnectError(self._failure)
+        return events
+
+    def _take(self) -> Event[Content] | Awaitable[object] | None:
+        """Takes one item. A gap or an invalid event goes to its handler, whose work is returned if it is async."""
+        item = self._backlog.take()
+        if item is None:
+            return None
+        if isinstance(item, Gap):
+            handling = self._on_gap(item)
+        else:
+            try:
+                return self._decode(item)
+            except InvalidEventError as error:
+                self._invalid += 1
+                handling = self._on_invalid(error)
+        return handling if inspect.isawaitable(handling) else None
+
+    def _start(self, handling: Awaitable[object]) -> asyncio.Future[object]:
+        task = asyncio.ensure_future(handling)
+        self._handlers.add(task)
+        task.add_done_callback(self._handlers.discard)
+        return task
 
     async def _wait(self) -> bool:
         """Returns True once there is something to take, and False if there never will be."""
@@ -99,9 +150,9 @@ class Subscription:
             await self._arrival.wait()
         return True
 
-    def _put(self, item: Event | Gap) -> None:
+    def _put(self, item: Event | Gap, priority: Priority) -> None:
         if not self._ended:
-            self._backlog.put(item)
+            self._backlog.put(item, priority)
             self._arrival.set()
 
     def _end(self, failure: str = "") -> None:
@@ -111,3 +162,8 @@ class Subscription:
 
     def _log_gap(self, gap: Gap) -> None:
         _logger.warning("the subscription to %s %s", printable(self.pattern), printable(str(gap)))
+
+    def _log_invalid(self, error: InvalidEventError) -> None:
+        # A publisher with the wrong model could otherwise fill the log.
+        if self._invalid.bit_count() == 1:
+            _logger.warning("%s (%d skipped so far)", error, self._invalid)

@@ -3,19 +3,26 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal, TypedDict
+from typing import Generic, Literal, TypedDict
+
+from typing_extensions import TypeVar
 
 from overlayd.client.errors import RefusedError
 from overlayd.text import quoted
 from overlayd.wire.names import is_node_name
 
-Data = bytes | bytearray | memoryview | str  # text is sent as UTF-8
+Priority = Literal["urgent", "normal", "bulk"]
+PRIORITIES: tuple[Priority, ...] = ("urgent", "normal", "bulk")  # highest first
+
+Content = TypeVar("Content", default=bytes)
 
 
 @dataclass(frozen=True, slots=True)
-class Event:
+class Event(Generic[Content]):
+    """One event. Its data is bytes, or an instance of the model that it was read with."""
+
     subject: str
-    data: bytes
+    data: Content
     source: str  # the node at which it was published
     reply: str | None = None  # where to publish the answer, if it is a request
     headers: dict[str, str] = field(default_factory=dict)
@@ -51,17 +58,6 @@ class Receipt:
     unreached: tuple[str, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Plan:
-    """The tree that an event would take now, and when the model has it arrive."""
-
-    children: dict[str, list[str]]  # in send order
-    arrival_ms: dict[str, float]
-    mean_ms: float
-    max_ms: float
-    settled: bool  # False while the search for a better tree goes on
-
-
 class Options(TypedDict, total=False):
     """How to send an event. What is left out, or None, follows the node's rules."""
 
@@ -72,7 +68,7 @@ class Options(TypedDict, total=False):
     delivery: Literal["reliable", "best-effort"] | None
     deadline_ms: float | None
     delay_bound_ms: float | None
-    priority: Literal["urgent", "normal", "bulk"] | None
+    priority: Priority | None
     paths: Literal[1, 2] | None
 
 
@@ -81,7 +77,7 @@ def is_option(header: str) -> bool:
 
 
 def as_headers(options: Options) -> dict[str, str]:
-    """The node judges the values."""
+    """The options as Overlay-* headers. It is for the node to judge most values."""
     headers = {}
     for name, value in options.items():
         if name not in Options.__annotations__:
@@ -103,6 +99,6 @@ def as_headers(options: Options) -> dict[str, str]:
 def _node_list(to: Iterable[str]) -> str:
     names = [to] if isinstance(to, str) else list(to)
     for name in names:
-        if not is_node_name(name):
-            raise RefusedError(f"{quoted(name)} is not a node's name")
+        if not isinstance(name, str) or not is_node_name(name):
+            raise RefusedError(f"{quoted(name) if isinstance(name, str) else repr(name)} is not a node's name")
     return ",".join(sorted(names))

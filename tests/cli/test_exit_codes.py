@@ -31,6 +31,7 @@ def files(tmp_path, monkeypatch):
         ("pub s x --paths 3", "invalid choice"),
         ("request s x --algorithm mmdon-e", "did you mean mmdom"),
         ("trace --objective fastest", "invalid choice"),
+        ("status --server-ca=", "name is empty"),
         ("sub a..b", "not a subject or pattern"),
         ("run --uplink 10", '--uplink: "10" is not a rate'),
         ("tree problem.json --alpha 0.5", "--alpha is for find-tree, not auto"),

@@ -146,6 +146,12 @@ async def test_credentials_and_tls(nodes, command, tmp_path, credentials):
     assert (await command(daemon, "status", "--server-ca", certificate, *credentials, tmp_path / "secret"))[0] == 0
 
 
+async def test_a_node_that_starts_with_tls(nodes, command, tmp_path):
+    certificate = write_certificate(tmp_path / "node.pem")
+    daemon = await nodes.start("a", tls_cert=certificate, tls_first=True)
+    assert (await command(daemon, "status", "--server-ca", certificate, "--tls-first"))[0] == 0
+
+
 def test_keygen_makes_fresh_private_keys_and_overwrites_none(tmp_path, capsys):
     path = tmp_path / "key"
     assert [main(["keygen"]), main(["keygen", "-o", str(path)]), main(["keygen", "-o", str(path)])] == [0, 0, 1]

@@ -30,6 +30,13 @@ def test_a_script_with_threads(processes):
                 assert mesh.publish("s", data, receipt=True).reached == ("a",)
             assert ([event.data for event in s.poll()], s.dropped) == ([b"x", b"y"], 1)
             assert gap_threads == [threading.current_thread()]
+
+        async def on_invalid(error):
+            mesh.publish("numbers", [len(error.event.data)])
+
+        with mesh.subscribe("numbers", model=list[int], on_invalid=on_invalid) as numbers:
+            mesh.publish("numbers", "three")
+            assert (numbers.next(PATIENCE_S).data, numbers.invalid) == ([5], 1)
         with pytest.raises(overlayd.RefusedError, match="mars"):
             mesh.publish("s", to="mars")
     assert len(server.result()) == 1  # the close ended its loop

@@ -1,4 +1,5 @@
 import asyncio
+import signal
 import socket
 import subprocess
 import sys
@@ -71,11 +72,18 @@ async def test_request_and_reply(nodes):
         ("s", {"headers": {"Overlay-Too": "a"}}, "unknown header"),
         ("s", {"headers": {"A": "1\r\nB: 2"}}, "not a header"),
         ("s", {"data": bytes(1 << 20), "headers": {"A": "1"}}, "at most 1048576"),
+        ("s", {"headers": {"Count": 3}}, 'the header "Count" must be a string, not int'),
+        ("s", {"headers": {b"A": "1"}}, "a header's name must be a string, not the bytes"),
+        ("s", {"to": [7]}, "7 is not a node's name"),
+        ("s", {"data": 7}, "must be bytes, text, a dict, .* not int"),
+        ("s", {"data": {"a": object()}}, "cannot write this dict as json"),
+        ("s", {"data": {}, "format": "xml"}, 'format must be "json" or "msgpack"'),
+        (b"s", {}, "a subject must be a string, not bytes"),
         ("s.*", {}, "not a subject"),
         ("s 1\r\nPUB t", {}, "not a subject"),
         ("s" * 4090, {}, "at most"),
     ],
-    ids=range(10),
+    ids=range(17),
 )
 async def test_a_wrong_publish_raises_and_leaves_the_connection_usable(nodes, subject, keywords, cause):
     mesh = await nodes.connect(await nodes.start("a"))
@@ -129,14 +137,65 @@ async def test_a_reconnection_restores_subscriptions_and_reports_the_gap(nodes):
     first, second, gaps = await nodes.start("first"), await nodes.start("second"), []
     async with overlayd.connect([first.addresses["clients"], second.addresses["clients"]]) as mesh:
         events = await mesh.subscribe("s", on_gap=gaps.append)
+        assert mesh.node == "first"
         await mesh.publish("unconfirmed")
         first.close()
         await until(lambda: events.pending)
         with pytest.raises(overlayd.ConnectError, match="may not have arrived"):
             await mesh.flush()
         await mesh.publish("s", "again")
-        assert (await events.next(PATIENCE_S)).source == "second"
+        assert (await events.next(PATIENCE_S)).source == mesh.node == "second"
         assert gaps == [overlayd.Gap("disconnected", 0, exact=False)]
+
+
+async def test_an_async_gap_handler_is_awaited_in_its_place(nodes):
+    mesh, seen = await nodes.connect(await nodes.start("a")), []
+
+    async def on_gap(gap):
+        await mesh.flush()
+        seen.append(gap.missed)
+
+    events = await mesh.subscribe("s", max_events=1, on_gap=on_gap)
+
+    async def overflow(dropped):
+        for _ in range(3):
+            await mesh.publish("s", "kept")
+        await until(lambda: events.dropped == dropped)
+
+    await overflow(2)
+    seen.append((await events.next()).data)
+    reading = asyncio.ensure_future(events.next(PATIENCE_S))
+    await mesh.publish("s", "after")
+    seen.append((await reading).data)
+    assert seen == [b"kept", 2, b"after"]
+    await overflow(4)
+    assert len(events.poll()) == 1
+    await until(lambda: seen[3:] == [2])
+
+
+async def test_a_deadline_bounds_the_wait_for_a_node_that_is_down(nodes):
+    daemon = await nodes.start("a")
+    mesh = await nodes.connect(daemon)
+    daemon.close()
+    await until(lambda: not mesh.is_connected)
+    with pytest.raises(overlayd.ConnectError, match="its deadline passed"):
+        await mesh.publish("s", delivery="best-effort", deadline_ms=20)
+
+
+async def test_a_deadline_bounds_the_wait_for_a_frozen_node_and_what_is_buffered_for_it(processes):
+    node = processes.start("a")
+    async with overlayd.connect(node.clients, timeout=PATIENCE_S) as mesh:
+        await mesh.sync()
+        node.process.send_signal(signal.SIGSTOP)
+        try:
+            await mesh.publish("s", to="mars", delivery="best-effort", deadline_ms=20)
+            for _ in range(100):
+                await mesh.publish("s", bytes(1_000_000), delivery="best-effort", deadline_ms=1)
+        finally:
+            node.process.send_signal(signal.SIGCONT)
+        with pytest.raises(overlayd.RefusedError, match="mars"):
+            await mesh.flush()
+        assert (await mesh.status()).clients.counters["published"] < 50
 
 
 async def test_calls_that_wait_on_a_lost_node_fail(nodes):
@@ -185,7 +244,10 @@ async def test_an_embedded_node_is_private_and_leaves_with_its_connection(nodes)
     ("code", "unwanted"),
     [
         ("import overlayd.cli.run", "aiohttp h11 nats numpy prometheus_client pydantic rich tomllib"),
-        ("import overlayd; overlayd.connect; overlayd.connect_blocking", "overlayd.daemon overlayd.node uvloop"),
+        (
+            "import overlayd; overlayd.connect; overlayd.connect_blocking",
+            "numpy overlayd.daemon overlayd.node pydantic resource uvloop",
+        ),
     ],
 )
 def test_nobody_imports_what_they_do_not_need(code, unwanted):

@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from overlayd.client.reports import Plan
 from overlayd.client.subscription import Subscription
-from overlayd.client.values import Options, Plan
+from overlayd.client.values import Options
 from overlayd.lab.demo.fleet import Member
 from overlayd.lab.emulation.network import EmulationError
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from overlayd.client.mesh import connect
+from overlayd.client.reports import Status
 from overlayd.errors import OverlaydError
 from overlayd.lab.emulation.network import EmulationError, Folder, Network
 from overlayd.lab.emulation.node import last_words
@@ -122,7 +123,7 @@ class Testbed:
             raise EmulationError(f"node {self.network.names[site]} {failure}: {last_words(self.hosts.log(site))}")
         time.sleep(_POLL_S)
 
-    def _ask(self, addresses: dict[int, dict[str, str]]) -> dict[int, dict[str, Any]]:
+    def _ask(self, addresses: dict[int, dict[str, str]]) -> dict[int, Status]:
         """The status of those that answer."""
         reports = {}
 
