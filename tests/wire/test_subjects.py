@@ -1,4 +1,5 @@
 import re
+from itertools import product
 
 import pytest
 from hypothesis import given, settings
@@ -20,14 +21,25 @@ def matches(pattern, subject):
 
 @settings(max_examples=200, derandomize=True, deadline=None)
 @given(
-    st.lists(st.tuples(st.booleans(), dotted(b"a", b"a*", b"*", b">").filter(is_pattern))), dotted(b"a", b"a*", b"*")
+    st.lists(st.tuples(st.booleans(), dotted(b"a", b"a*", b"*", b">").filter(is_pattern))),
+    st.lists(dotted(b"a", b"b", b"a*", b"*"), min_size=1, max_size=4),
 )
-def test_the_index_agrees_with_regular_expressions(steps, subject):
+def test_the_index_agrees_with_regular_expressions(steps, subjects):
     index, patterns = PatternIndex(), set()
     for adding, pattern in steps:
         (index.add if adding else index.discard)(pattern, pattern)
         (patterns.add if adding else patterns.discard)(pattern)
-    assert sorted(index.match(subject)) == sorted(pattern for pattern in patterns if matches(pattern, subject))
+        for subject in subjects:
+            assert sorted(index.match(subject)) == sorted(each for each in patterns if matches(each, subject))
+
+
+def test_the_index_stays_right_when_it_has_no_room_for_more_states(monkeypatch):
+    monkeypatch.setattr("overlayd.node.pattern_index.MAX_STATE_ENTRIES", 500)
+    index = PatternIndex()
+    for place in range(6):
+        index.add(b".".join(b"y" if each == place else b"*" for each in range(6)), place)
+    for tokens in 2 * list(product([b"y", b"n"], repeat=6)):
+        assert sorted(index.match(b".".join(tokens))) == [place for place in range(6) if tokens[place] == b"y"]
 
 
 @pytest.mark.parametrize("text", [b"", b".", b"a.", b"a..b", b"a b", b"a\n", b">.a", b"a" * 4097])
