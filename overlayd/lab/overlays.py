@@ -3,6 +3,7 @@
 A table is a square, symmetric array of one-way delays in ms. A pair that is not finite there is never linked.
 """
 
+from array import array
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,12 +12,13 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from overlayd.trees import Graph
+
 Table = NDArray[np.float64]
 Nodes = NDArray[np.intp]
 
 _NEAREST_MS = 0.01  # keeps 1 / delay finite between hosts in one rack
 _LLOYD_ROUNDS = 20
-_BISECTIONS = 40
 
 
 class Overlay(NamedTuple):
@@ -29,6 +31,10 @@ class Overlay(NamedTuple):
 
     def links(self) -> list[tuple[int, int, float]]:
         return list(zip(self.low.tolist(), self.high.tolist(), self.delay_ms.tolist(), strict=True))
+
+    def graph(self) -> Graph:
+        low, high = (array("i", ends.astype(np.intc).tobytes()) for ends in (self.low, self.high))
+        return Graph.from_arrays(self.size, low, high, array("d", self.delay_ms.astype(np.float64).tobytes()))
 
     def sparse(self) -> csr_array:
         """For scipy.sparse.csgraph, which takes a stored zero for a link without delay."""
@@ -45,15 +51,15 @@ def small_world(table: Table, degree: float, rng: np.random.Generator) -> Overla
     pairs = _pairs(table)
     nearness = 1 / np.maximum(table[pairs], _NEAREST_MS)
     wanted = min(len(table) * degree / 2, len(nearness))
-    # No chance can pass 1, so the scale has no closed form.
-    low, high = wanted / nearness.sum(initial=1e-300), 1 / nearness.min(initial=1.0)
-    for _ in range(_BISECTIONS):
-        middle = (low * high) ** 0.5
-        if np.minimum(middle * nearness, 1).sum() < wanted:
-            low = middle
-        else:
-            high = middle
-    pairs[pairs] = rng.random(len(nearness)) < high * nearness
+    # No chance can pass 1. Each pass sets aside the pairs that are certain, and scales the rest up to make up for them.
+    scale, certain, uncertain = 0.0, 0, nearness
+    while len(uncertain):
+        scale = (wanted - certain) / uncertain.sum()
+        uncertain = uncertain[scale * uncertain < 1]
+        if len(nearness) - len(uncertain) == certain:
+            break
+        certain = len(nearness) - len(uncertain)
+    pairs[pairs] = rng.random(len(nearness)) < scale * nearness
     return _connected(table, pairs)
 
 

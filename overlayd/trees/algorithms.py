@@ -59,7 +59,9 @@ ALGORITHMS = {
     "find-tree": Algorithm(
         "related.find_tree:find_tree", "near nodes of high fan-out first", options=("alpha", "budget")
     ),
-    "mlrs": Algorithm("related.find_tree:mlrs", "shortest paths under the best fan-out bound", options=("ordered",)),
+    "mlrs": Algorithm(
+        "related.find_tree:mlrs", "shortest paths under the best fan-out bound", options=("ordered", "strict")
+    ),
     "omni": Algorithm("related.omni.rounds:omni", "local transformations, for long streams", options=("rounds",)),
     "omni-greedy": Algorithm("related.omni.greedy:omni_greedy", "least delay per subscriber first"),
     "omni-ip": Algorithm(

@@ -1,6 +1,6 @@
 """The frame that MDDBST, FindTree2 and OMNI's greedy baseline share: attach the best node next, as Prim does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from heapq import heappop, heappush
 from math import inf
 
@@ -15,6 +15,9 @@ class Attachment:
     paid copy only once a receiver hangs below it. Until then it is tentative, and it is cut loose again if its
     parent fills up. Links out of the tree wait in a heap; a rank may worsen meanwhile, and is checked when popped.
     """
+
+    # Whether a sender's shortest link always ranks best, so that its other links need not wait in the heap.
+    nearest_first = False
 
     def __init__(
         self,
@@ -32,6 +35,7 @@ class Attachment:
         self._bound_ms, self._budget = bound_ms, budget * ROUNDING
         self._time_ms = {problem.source: 0.0}
         self._links: list[tuple[float, float, int, int, float]] = []
+        self._unoffered: dict[int, Iterator[tuple[int, float]]] = {}
 
     def rank(self, node: int, arrival_ms: float) -> float:
         """The least goes first; ties go to the earlier arrival."""
@@ -50,22 +54,26 @@ class Attachment:
         while self.missing and self._links:
             rank, arrival_ms, node, sender, delay_ms = heappop(self._links)
             yield 2 * PASS_WORK
-            if node in self.parent or sender not in self.parent:
-                continue
-            sent_ms = self._sent_ms(sender)
-            if sent_ms is None:
-                yield from self._cut_loose(sender)
-                continue
-            now_ms = self.start_ms(sender, sent_ms) + delay_ms
-            if (self.rank(node, now_ms), now_ms) > (rank, arrival_ms):
-                self._push(node, sender, delay_ms, now_ms)
-            else:
-                self.parent[node] = sender, delay_ms
-                if node in self.missing:
-                    self.missing.remove(node)
-                    self._count(node)
-                yield self._enlist(node)
+            if sender in self.parent:
+                if node not in self.parent:
+                    yield from self._try_link(rank, arrival_ms, node, sender, delay_ms)
+                self._offer_more(sender)
         return self.children
+
+    def _try_link(self, rank: float, arrival_ms: float, node: int, sender: int, delay_ms: float) -> Pausing[None]:
+        sent_ms = self._sent_ms(sender)
+        if sent_ms is None:
+            yield from self._cut_loose(sender)
+            return
+        now_ms = self.start_ms(sender, sent_ms) + delay_ms
+        if (self.rank(node, now_ms), now_ms) > (rank, arrival_ms):
+            self._push(node, sender, delay_ms, now_ms)
+        else:
+            self.parent[node] = sender, delay_ms
+            if node in self.missing:
+                self.missing.remove(node)
+                self._count(node)
+            yield self._enlist(node)
 
     def _sent_ms(self, sender: int) -> float | None:
         """When one more copy would leave the sender, if its bound and the budget allow one."""
@@ -85,15 +93,29 @@ class Attachment:
             heappush(self._links, (self.rank(node, arrival_ms), arrival_ms, node, sender, delay_ms))
 
     def _enlist(self, sender: int) -> int:
-        sent_ms = self._sent_ms(sender)
-        if sent_ms is None:
+        if self._sent_ms(sender) is None:
             return PASS_WORK
-        start_ms = self.start_ms(sender, sent_ms)
         links = self.problem.graph.neighbours(sender)
-        for node, delay_ms in links:
+        self._unoffered[sender] = iter(links)
+        self._offer_more(sender)
+        return PASS_WORK * (4 + len(links))
+
+    def _offer_more(self, sender: int) -> None:
+        """Puts the sender's links to outside nodes in the heap: all of them, or only the next if `nearest_first`."""
+        if sender not in self._unoffered or sender not in self.parent:
+            return
+        sent_ms = self._sent_ms(sender)
+        if sent_ms is None and sender in self.children:
+            del self._unoffered[sender]
+            return
+        # A blocked tentative sender keeps a link in the heap, which gets it cut loose.
+        start_ms = self.start_ms(sender, sent_ms or 0.0)
+        for node, delay_ms in self._unoffered[sender]:
             if node not in self.parent and (node in self.missing or self._fanouts[node] > 0):
                 self._push(node, sender, delay_ms, start_ms + delay_ms)
-        return PASS_WORK * (4 + len(links))
+                if self.nearest_first:
+                    return
+        del self._unoffered[sender]
 
     def _count(self, node: int) -> None:
         chain = []

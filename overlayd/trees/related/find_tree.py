@@ -47,24 +47,39 @@ def find_tree(
     return finish(problem, objective, children)
 
 
-def mlrs(problem: Problem, objective: str, previous: Tree | None, ordered: bool = True) -> Steps:
-    """The same heuristic, blind to send times, under the one fan-out bound for all nodes that gives the best tree.
+class BoundedPaths(Attachment):
+    """FindTree2 with one fan-out bound for all nodes, blind to send times. With equal bounds α has no effect."""
 
-    With equal bounds α has no effect. The bound is doubled until the tree gets worse, and then found by bisection
-    on the slope: O(log nodes) runs. Unless `ordered`, trees are judged and returned without a send order.
+    nearest_first = True
+
+    def __init__(self, problem: Problem, fanout: int) -> None:
+        fanouts = [min(fanout, bound) for bound in problem.max_fanout]
+        super().__init__(problem, fanouts, [0.0] * len(fanouts))
+
+
+def mlrs(problem: Problem, objective: str, previous: Tree | None, ordered: bool = True, strict: bool = False) -> Steps:
+    """`BoundedPaths` under the bound that gives the best tree.
+
+    The bound is doubled until the tree gets worse, and then found by bisection on the slope: O(log nodes) runs.
+    Unless `ordered`, trees are judged and returned without a send order.
+
+    On a partial view, a tight bound strands the receivers whose few neighbours are all full. They are attached beyond
+    the bound. If `strict`, such a bound fails instead, as in Malouch's paper, and the search goes on to looser ones.
     """
-    tried: dict[int, tuple[tuple[int, float], Tree]] = {}
-    no_send_ms = [0.0] * problem.graph.node_count
+    tried: dict[int, tuple[tuple[float, float], Tree]] = {}
+    pass_work = PASS_WORK * problem.graph.node_count
 
-    def score(fanout: int) -> Pausing[tuple[int, float]]:
+    def score(fanout: int) -> Pausing[tuple[float, float]]:
         if fanout not in tried:
-            fanouts = [min(fanout, bound) for bound in problem.max_fanout]
-            children = yield from Attachment(problem, fanouts, no_send_ms).grow()
-            tree = finish(problem, objective, children)._replace(ordered=ordered)
-            yield PASS_WORK * len(fanouts)
-            delay_ms = mean_and_max_ms(problem, tree)[objective == MIN_MAX]
-            tried[fanout] = (sum(overloads(problem, tree).values()), delay_ms), tree
-            yield PASS_WORK * len(fanouts)
+            growing = BoundedPaths(problem, fanout)
+            tree = finish(problem, objective, (yield from growing.grow()))._replace(ordered=ordered)
+            yield pass_work
+            if strict and growing.missing:
+                tried[fanout] = (inf, -fanout), tree
+            else:
+                delay_ms = mean_and_max_ms(problem, tree)[objective == MIN_MAX]
+                tried[fanout] = (sum(overloads(problem, tree).values()), delay_ms), tree
+            yield pass_work
         return tried[fanout][0]
 
     high = 2

@@ -14,6 +14,8 @@ cdef class ReadyTimes(Buffers):
     cdef double* reach_ms
     cdef int* before
     cdef double* hop_ms
+    cdef int* origin
+    cdef int changed_origin
     cdef Heap frontier
 
     @cython.locals(node=int)
@@ -22,3 +24,5 @@ cdef class ReadyTimes(Buffers):
     cpdef tuple farthest(self, bint relays_only)
     @cython.locals(node=int)
     cpdef list notify(self, int last)
+    cdef void _reopen(self) noexcept
+    cdef inline void _relax(self, int sender, int node, double link_ms) noexcept
