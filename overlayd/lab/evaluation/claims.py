@@ -150,7 +150,7 @@ class Claims:
 
 
 def _mesh(delays: overlays.Table) -> Graph:
-    return Graph(len(delays), overlays.full_mesh(delays).links())
+    return overlays.full_mesh(delays).graph()
 
 
 def _tightest_bound_ms(problem: Problem, alpha: float) -> float:

@@ -1,6 +1,7 @@
 """A study's results as tables, sentences, JSON and CSV."""
 
 import csv
+from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -16,13 +17,23 @@ def label(point: Point) -> str:
 def table(results: Results, figure: str) -> tuple[list[str], list[list[str]]]:
     """The heading and the rows: a point to a row, an algorithm to a column."""
     study, algorithms = results.study, results.algorithms[figure]
-    means = [[results.mean(point, figure, algorithm) for algorithm in algorithms] for point in study.points]
-    labels = list(map(label, study.points))
-    if study.overall and len(means) > 1:
-        means.append([fmean(value or 0.0 for value in column) for column in zip(*means, strict=True)])
-        labels.append("(mean)")
-    cells = [["-" if value is None else f"{value:.1f}" for value in row] for row in means]
-    return [study.axis, *map(printable, algorithms)], [[name, *row] for name, row in zip(labels, cells, strict=True)]
+    rows = [
+        [
+            label(point),
+            *(_cell(*(of(point, figure, name) for of in (results.mean, results.margin))) for name in algorithms),
+        ]
+        for point in study.points
+    ]
+    if study.overall and len(rows) > 1:
+        overall = (fmean(results.mean(point, figure, name) or 0.0 for point in study.points) for name in algorithms)
+        rows.append(["(mean)", *(_cell(mean, None) for mean in overall)])
+    return [study.axis, *map(printable, algorithms)], rows
+
+
+def _cell(mean: float | None, margin: float | None) -> str:
+    if mean is None:
+        return "-"
+    return f"{mean:.1f}" if margin is None else f"{mean:.1f}±{margin:.1f}"
 
 
 def verdict(results: Results, comparison: Comparison) -> str | None:
@@ -31,7 +42,8 @@ def verdict(results: Results, comparison: Comparison) -> str | None:
     if ratios is None:
         return None
     gap = _gap(ratios.least, ratios.most)
-    notes = [f"worst run {_gap(ratios.worst_run, ratios.worst_run)}"] * (results.study.runs > 1)
+    notes = [f"±{100 * ratios.margin:.1f} points", f"worst run {_gap(ratios.worst_run, ratios.worst_run)}"]
+    notes *= results.study.runs > 1
     if results.study.overall and len(results.study.points) > 1:
         gap, notes = _gap(ratios.overall, ratios.overall), [f"by {results.study.axis}: {gap}"]
     notes += [f"the paper: {comparison.claim}"] * bool(comparison.claim)
@@ -53,16 +65,21 @@ def _gap(least: float, most: float) -> str:
 
 def as_json(results: Results) -> dict[str, Any]:
     study = results.study
+
+    def by_figure(value: Callable[[Point, str, str], float | None]) -> dict[str, dict[str, list[float | None]]]:
+        return {
+            figure: {name: [value(point, figure, name) for point in study.points] for name in algorithms}
+            for figure, algorithms in results.algorithms.items()
+        }
+
     return {
         "study": study.name,
         "method": study.method,
         "axis": study.axis,
         "points": list(study.points),
         "runs": study.runs,
-        "figures": {
-            figure: {name: [results.mean(point, figure, name) for point in study.points] for name in algorithms}
-            for figure, algorithms in results.algorithms.items()
-        },
+        "figures": by_figure(results.mean),
+        "margins": by_figure(results.margin),
     }
 
 

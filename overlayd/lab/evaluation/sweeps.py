@@ -1,24 +1,29 @@
 """The study of Mokhtarian and Jacobsen: one setting, and sweeps that each change one thing about it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
-from functools import cache
+from functools import partial
 from math import log
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
+from overlayd.cache import BoundedCache
 from overlayd.lab import overlays
 from overlayd.lab.evaluation.study import LAST, MEAN, Built, Comparison, EvaluationError, Point, Sample, Study, timed
 from overlayd.lab.latency import LatencyTable
-from overlayd.trees import Graph, Problem
+from overlayd.trees import Problem, mean_and_max_ms
 from overlayd.trees.mdom.routing_table import RoutingTable
 from overlayd.trees.problem import MIN_MAX, MIN_SUM
+from overlayd.trees.related.find_tree import BoundedPaths
+from overlayd.trees.related.shaping import finish, run_to_end
 
 _COMPARISONS = (
     Comparison(MEAN, "msdom-e", "mlrs", "45–60% under"),
+    Comparison(MEAN, "msdom-e", "mlrs strict", "45–60% under"),
     Comparison(MEAN, "msdom-f", "mlrs", "15–40% under"),
+    Comparison(MEAN, "msdom-f", "mlrs strict", "15–40% under"),
     Comparison(MEAN, "msdom-f", "spt", "40–55% under"),
     Comparison(MEAN, "auto", "msdom-e"),
     Comparison(LAST, "mmdom-e", "lrf", "20–40% under"),
@@ -27,9 +32,13 @@ _COMPARISONS = (
     Comparison(LAST, "auto", "mmdom-e"),
 )
 _MIN_NODES = 4
+_BOUNDS = (2, 3, 4, 6, 10, 15, 20)
+_STRANDED = "receivers that the bound strands"
 
 
 class Setting(NamedTuple):
+    """The parameters of one point of a sweep."""
+
     nodes: int
     degree: float
     receivers: int
@@ -52,12 +61,12 @@ def complete_delays(table: LatencyTable) -> overlays.Table:
 
 
 class Sweeps:
-    """Every run draws an overlay, a source, receivers and send times. A setting's trees are built only once."""
+    """Every run draws an overlay, a source, receivers and send times."""
 
     def __init__(self, delays: overlays.Table, base: Setting, runs: int, seed: int) -> None:
         self._delays, self._base, self._runs, self._seed = delays, base, runs, seed
-        self._sample = cache(self._down_sample)
-        self._trees = cache(self._build)
+        self._hosts: dict[int, overlays.Nodes] = {}  # by overlay size, the rows of the table that it uses
+        self._latest: BoundedCache[tuple[Setting, int], tuple[Problem, list[Built]]] = BoundedCache(1)
 
     def study(self, name: str) -> Study:
         base = self._base
@@ -72,26 +81,38 @@ class Sweeps:
             "send": ("send time Δ (ms)", [10, 30, 100, 300, 1000]),
             "fluctuation": ("fluctuation factor v", [1, 2, 3, 4, 5]),
             "models": ("overlay model", list(overlays.MODELS)),
+            "bound": ("fan-out bound of MLRS", _BOUNDS),
         }
         method = (
             f"Unless varied: {base.model} overlay of {base.nodes} nodes, mean degree {base.degree:g}, "
             f"{base.receivers} receivers, Δ = {base.send_ms:g} ms ± 50%. Trees are built on the source's path-vector "
             "view. For the mean, all but auto are scored without a send order, as in the paper."
         )
-        return Study(name, method, *axes[name], self._runs, self._measure(name), _COMPARISONS)
+        axis, points = axes[name]
+        for count in {self._setting(name, point).nodes for point in points} - self._hosts.keys():
+            self._hosts[count] = overlays.down_sample(self._delays, count, np.random.default_rng(self._seed))
+        if name == "bound":
+            comparisons = [Comparison(MEAN, "msdom-e", "mlrs at the bound", "45–60% under")]
+            return Study(name, method, axis, points, self._runs, self._measure_bound, comparisons)
+        return Study(name, method, axis, points, self._runs, partial(self._measure, name), _COMPARISONS)
 
-    def _measure(self, name: str) -> Callable[[Point, int], Iterable[Sample]]:
-        def measure(point: Point, run: int) -> Iterable[Sample]:
-            setting = self._setting(name, point)
-            planned, trees = self._trees(setting._replace(fluctuation=1), run)
-            actual = copy(planned)
-            actual.send_ms = copy(planned.send_ms)
-            shifts = np.random.default_rng([self._seed, run, 1]).uniform(-1, 1, setting.nodes)
-            for node, factor in enumerate(np.exp(shifts * log(setting.fluctuation))):
-                actual.send_ms[node] *= factor
-            return [built.sample(actual) for built in trees]
+    def _measure(self, name: str, point: Point, run: int) -> list[Sample]:
+        setting = self._setting(name, point)
+        planned, trees = self._trees(setting._replace(fluctuation=1), run)
+        actual = copy(planned)
+        actual.send_ms = copy(planned.send_ms)
+        shifts = np.random.default_rng([self._seed, run, 1]).uniform(-1, 1, setting.nodes)
+        for node, factor in enumerate(np.exp(shifts * log(setting.fluctuation))):
+            actual.send_ms[node] *= factor
+        return [built.sample(actual) for built in trees]
 
-        return measure
+    def _measure_bound(self, bound: Point, run: int) -> Iterator[Sample]:
+        problem, trees = self._trees(self._base, run)
+        growing = BoundedPaths(problem, int(bound))
+        tree = finish(problem, MIN_SUM, run_to_end(growing.grow()))._replace(ordered=False)
+        yield Sample(MEAN, "mlrs at the bound", mean_and_max_ms(problem, tree)[0])
+        yield from (built.sample(problem) for built in trees if built.label in ("mlrs", "mlrs strict", "msdom-e"))
+        yield Sample(_STRANDED, "mlrs at the bound", len(growing.missing))
 
     def _setting(self, name: str, point: Point) -> Setting:
         base = self._base
@@ -103,26 +124,26 @@ class Sweeps:
             "receivers": base._replace(receivers=int(point)),
             "send": base._replace(send_ms=point),
             "fluctuation": base._replace(fluctuation=point),
+            "bound": base,
         }[name]
 
-    def _down_sample(self, count: int) -> overlays.Table:
-        chosen = overlays.down_sample(self._delays, count, np.random.default_rng(self._seed))
-        return self._delays[np.ix_(chosen, chosen)]
+    def _trees(self, setting: Setting, run: int) -> tuple[Problem, list[Built]]:
+        return self._latest.get((setting, run)) or self._latest.put((setting, run), self._build(setting, run))
 
     def _build(self, setting: Setting, run: int) -> tuple[Problem, list[Built]]:
         rng = np.random.default_rng([self._seed, run])
         source, *others = rng.permutation(setting.nodes).tolist()
         send_ms = (setting.send_ms * rng.uniform(0.5, 1.5, setting.nodes)).tolist()
-        overlay = overlays.MODELS[setting.model](self._sample(setting.nodes), setting.degree, rng)
-        graph = Graph(setting.nodes, overlays.path_vector_view(overlay, source).links())
+        hosts = self._hosts[setting.nodes]
+        overlay = overlays.MODELS[setting.model](self._delays[np.ix_(hosts, hosts)], setting.degree, rng)
+        graph = overlays.path_vector_view(overlay, source).graph()
         problem = Problem(graph, source, others[: setting.receivers], send_ms)
         problem.paths = RoutingTable(problem).fill()
         paths = timed(problem, "spt", MIN_SUM)
         trees = [
             paths._replace(tree=paths.tree._replace(ordered=False)),
-            timed(problem, "mlrs", MIN_SUM, ordered=False),
+            *(timed(problem, name, MIN_SUM, ordered=False) for name in ("mlrs strict", "mlrs")),
             *(timed(problem, name, MIN_SUM) for name in ("msdom-f", "msdom-e", "auto")),
             *(timed(problem, name, MIN_MAX) for name in ("spt", "lrf crossing", "lrf", "mmdom-f", "mmdom-e", "auto")),
         ]
-        problem.paths = None  # far larger than all else that is kept
         return problem, trees
