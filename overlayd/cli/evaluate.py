@@ -3,7 +3,8 @@
 import argparse
 import sys
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from overlayd.cli._values import between, count, rate, seed
 from overlayd.daemon.units import parse_number, parse_size
 from overlayd.errors import INTERPRETED, UsageError
 from overlayd.lab.evaluation import report
-from overlayd.lab.evaluation.study import EvaluationError, Results, Study
+from overlayd.lab.evaluation.study import MAX_USUAL_JOBS, EvaluationError, Results, Study
 from overlayd.lab.geography import world
 from overlayd.lab.latency import LatencyTable, Overrides, add_latency_flags, read_latencies
 from overlayd.lab.latency.text import tidy
@@ -24,20 +25,26 @@ from overlayd.trees.buffers import COMPILED
 from overlayd.trees.errors import needing_lab_extra
 from overlayd.trees.problem import OBJECTIVES
 
-# These need the lab extra.
+# Most of these need the lab extra.
 if TYPE_CHECKING:
-    from overlayd.lab.evaluation import claims, forecast, plots, sweeps
+    from rich import console, progress
+
+    from overlayd.lab.evaluation import claims, forecast, omni_protocol, plots, sweeps
 else:
-    claims, forecast, plots, sweeps = (
-        LazyModule(f"overlayd.lab.evaluation.{name}") for name in ("claims", "forecast", "plots", "sweeps")
+    console, progress = LazyModule("rich.console"), LazyModule("rich.progress")
+    claims, forecast, omni_protocol, plots, sweeps = (
+        LazyModule(f"overlayd.lab.evaluation.{name}")
+        for name in ("claims", "forecast", "omni_protocol", "plots", "sweeps")
     )
 
 SWEEPS = ("nodes", "degree", "receivers", "send", "fluctuation", "models")
 CLAIMS = ("omni", "alpha", "brosh", "optimum", "min-cost")
+PROTOCOL_STUDIES = ("omni-convergence", "omni-changes")
+STUDIES = (*SWEEPS, "bound", *CLAIMS, *PROTOCOL_STUDIES)
 USUAL_NODES, USUAL_FLEET, USUAL_RUNS, USUAL_SOURCES = 200, 32, 5, 12
 
 _FORECAST_FLAGS = ("size", "uplink", "source", "to", "relay", "objective")
-_STUDY_FLAGS = ("study", "runs", "degree", "send_ms", "model")
+_STUDY_FLAGS = ("study", "runs", "jobs", "degree", "send_ms", "model")
 _WIDTH = 110
 
 
@@ -66,9 +73,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flag("--objective", choices=OBJECTIVES, help="the mean delay (default), or the last receiver's")
 
     flag = parser.add_argument_group(f"studies, on up to {USUAL_NODES} nodes unless --nodes says more").add_argument
-    names = f"repeatable: {', '.join(SWEEPS)} (the default: all these), {', '.join(CLAIMS)}"
-    flag("--study", action="append", choices=SWEEPS + CLAIMS, metavar="NAME", help=names)
+    names = f"repeatable: {', '.join(SWEEPS)} (the default: all these), {', '.join(STUDIES[len(SWEEPS) :])}"
+    flag("--study", action="append", choices=STUDIES, metavar="NAME", help=names)
     flag("--runs", type=count(1, 1000), metavar="N", help=f"at each point (default: {USUAL_RUNS})")
+    flag("--jobs", type=count(1, 256), metavar="N", help=f"processes (default: one a core, up to {MAX_USUAL_JOBS})")
     flag("--degree", type=count(1, 5000), metavar="D", help="mean links a node (default: a tenth of N)")
     flag(
         "--send-ms",
@@ -113,7 +121,8 @@ def run(arguments: argparse.Namespace) -> int:
         save = _saver(out) if out else None
     documents = []
     for study in studies:
-        results = Results(study, _progress(study.name))
+        with needing_lab_extra("evaluate"), _progress(study.name) as show_progress:
+            results = Results(study, show_progress, arguments.jobs)
         if save:
             save(results)
         if arguments.json:
@@ -135,7 +144,13 @@ def _studies(arguments: argparse.Namespace, table: LatencyTable) -> list[Study]:
     base = sweeps.Setting(nodes, degree, nodes - 1, send_ms, arguments.model or "small-world")
     sweep = sweeps.Sweeps(delays, base, runs, arguments.seed)
     claim = claims.Claims(delays, nodes, runs, arguments.seed)
-    return [(sweep if name in SWEEPS else claim).study(name) for name in dict.fromkeys(arguments.study or SWEEPS)]
+
+    def study(name: str) -> Study:
+        if name in PROTOCOL_STUDIES:
+            return omni_protocol.OmniStudies(delays, nodes, runs, arguments.seed).study(name)
+        return (claim if name in CLAIMS else sweep).study(name)
+
+    return [study(name) for name in dict.fromkeys(arguments.study or SWEEPS)]
 
 
 def _forecast(arguments: argparse.Namespace, table: LatencyTable) -> Study:
@@ -204,22 +219,26 @@ def _saver(out: Path) -> Callable[[Results], None]:
     return save
 
 
-def _progress(name: str) -> Callable[[int, int], None]:
-    def show(done: int, total: int) -> None:
-        if sys.stderr.isatty():
-            print(
-                f"\r\x1b[K{f'{name}: run {done + 1} of {total}' * (done < total)}", end="", file=sys.stderr, flush=True
-            )
-        elif done < total and done % -(-total // 4) == 0:
+@contextmanager
+def _progress(name: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, and a line for each quarter in a log."""
+
+    def log(done: int, total: int) -> None:
+        if done < total and done % -(-total // 4) == 0:
             print(f"{name}: run {done + 1} of {total}", file=sys.stderr)
 
-    return show
+    if not sys.stderr.isatty():
+        yield log
+        return
+    columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
+    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True, refresh_per_second=2) as bar:
+        task = bar.add_task(name)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def _show(results: Results) -> None:
     study = results.study
-    runs = f" Means of {study.runs} runs." * (study.runs > 1)
-    print(f"\n== {study.name} ==\n{textwrap.fill(study.method + runs, _WIDTH)}")
+    print(f"\n== {study.name} ==\n{textwrap.fill(report.caption(study), _WIDTH)}")
     for figure in results.algorithms:
         heading, rows = report.table(results, figure)
         print(f"\n{figure}")

@@ -1,1 +1,1 @@
-"""Latency tables, the simulator, the local testbed and the evaluation."""
+"""Latency tables, the simulator, the local testbed, OMNI's protocol and the evaluation."""

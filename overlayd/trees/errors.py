@@ -26,6 +26,6 @@ def needing_lab_extra(what: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         package = (error.name or "").partition(".")[0]
-        if package not in ("matplotlib", "scipy"):
+        if package not in ("joblib", "matplotlib", "scipy"):
             raise
         raise TreeError(f"{what} needs {package}: install overlayd with its lab extra, as 'overlayd[lab]'") from error

@@ -1,5 +1,6 @@
 import csv
 import json
+import sys
 from xml.etree import ElementTree
 
 import numpy as np
@@ -7,8 +8,8 @@ import pytest
 from scipy.sparse.csgraph import dijkstra
 
 from overlayd.cli import main
-from overlayd.cli.evaluate import CLAIMS, SWEEPS
-from overlayd.lab.evaluation import plots, report
+from overlayd.cli.evaluate import CLAIMS, PROTOCOL_STUDIES, SWEEPS
+from overlayd.lab.evaluation import omni_protocol, plots, report
 from overlayd.lab.evaluation.forecast import likely_links
 from overlayd.lab.evaluation.study import LAST, MEAN, Comparison, Results, Sample, Study
 from overlayd.lab.geography import world
@@ -88,15 +89,55 @@ def test_no_algorithm_beats_an_optimum_in_the_other_studies(evaluate, monkeypatc
             assert np.all(np.array(row) >= np.array(found[name][figure][optimum]) - 1e-6)
 
 
+def test_several_processes_give_the_results_of_one(evaluate, monkeypatch):
+    monkeypatch.setattr(plots, "write_plot", lambda results, path: None)
+    words = ("--nodes", "40", "--runs", "3", "--study", "bound", "--json", "--jobs")
+    alone, shared = (evaluate(*words, jobs)[1] for jobs in "12")
+    assert alone == shared
+    found = figures(alone)["bound"][MEAN]
+    assert found["mlrs"][0] <= found["mlrs strict"][0] < found["mlrs at the bound"][-1]
+
+
+def test_a_terminal_gets_a_progress_bar(evaluate, monkeypatch):
+    monkeypatch.setattr(plots, "write_plot", lambda results, path: None)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    assert "5/5" in evaluate("--nodes", "8", "--runs", "1", "--study", "send")[2]
+
+
+def test_omnis_protocol_is_set_beside_planning_at_the_source(evaluate, tmp_path):
+    _, out, _ = evaluate("--nodes", "16", "--runs", "1", "--json", *(f"--study={name}" for name in PROTOCOL_STUDIES))
+    convergence, changes = figures(out).values()
+    for figure in (MEAN, omni_protocol.RATE):
+        assert convergence[figure][omni_protocol.PROTOCOL][-1] < convergence[figure][omni_protocol.PROTOCOL][0]
+    points = json.loads(out)["studies"][1]["points"]
+    assert points[:4] == ["none", "1 join", "4 join", "1 leave"]
+    for contestant in (omni_protocol.PROTOCOL, omni_protocol.PLANNED):
+        adapting_s, volume_kb = (changes[of][contestant] for of in (omni_protocol.ADAPTING, omni_protocol.VOLUME))
+        assert 0 < adapting_s[2] < 900
+        assert volume_kb[2] > volume_kb[0] > 0
+    assert (tmp_path / "evaluation/omni-changes.svg").exists()
+
+
+def test_a_comparison_on_the_same_problems_is_surer_than_either_mean():
+    def measure(point, run):
+        return [Sample(MEAN, "slow", 100 + 50 * run), Sample(MEAN, "quick", 50 + 25 * run)]
+
+    results = Results(Study("toy", "", "nodes", [1], 5, measure), lambda done, total: None)
+    assert results.margin(1, MEAN, "quick") > 40
+    assert results.ratios(Comparison(MEAN, "quick", "slow")).margin == pytest.approx(0)
+
+
 def test_results_become_means_verdicts_and_a_plot(tmp_path):
     def measure(point, run):
         return [Sample(MEAN, "slow", 100, 1), Sample(MEAN, "quick", point + 10 * run, 2)]
 
     comparison = Comparison(MEAN, "quick", "slow", "half")
     results = Results(Study("toy", "", "nodes", [45, 105], 2, measure, [comparison]), lambda done, total: None)
-    assert report.table(results, MEAN)[1] == [["45", "100.0", "50.0"], ["105", "100.0", "110.0"]]
+    assert report.table(results, MEAN)[1] == [["45", "100.0±0.0", "50.0±63.5"], ["105", "100.0±0.0", "110.0±63.5"]]
+    assert report.as_json(results)["margins"][MEAN]["quick"] == pytest.approx([12.706 * 5] * 2, abs=0.01)
     assert report.verdict(results, comparison) == (
-        "quick: 50.0% under to 10.0% over slow (worst run 15.0% over; the paper: half)"
+        "quick: 50.0% under to 10.0% over slow (±63.5 points; worst run 15.0% over; the paper: half)"
     )
     plots.write_plot(results, tmp_path / "toy.svg")
     assert {"quick", "build time (ms)"} <= {element.text for element in ElementTree.parse(tmp_path / "toy.svg").iter()}
@@ -119,6 +160,7 @@ def test_the_likely_links_keep_to_the_budget_and_near_a_full_meshs_paths():
         (["sites.csv", "--nodes", "5"], "cannot take 5 nodes"),
         (["sites.csv", "--out", "sites.csv"], "cannot write to sites.csv"),
         (["apart.txt"], "no delay between 'a' and 'c'"),
+        (["--nodes", "5", "--study", "omni-changes"], "take 8 to 512 nodes, not 5"),
         (["absent.csv"], "absent.csv"),
     ],
 )

@@ -1,4 +1,4 @@
 """What `overlayd evaluate` measures, in the delay model. docs/planning.md describes the studies.
 
-`sweeps`, `claims` and `forecast` each describe a `study.Study`; `report` and `plots` show its results.
+`sweeps`, `claims`, `omni_protocol` and `forecast` each describe a `study.Study`; `report` and `plots` show its results.
 """

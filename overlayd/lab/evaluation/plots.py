@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from overlayd.lab.evaluation.report import label
+from overlayd.lab.evaluation.report import caption, label
 from overlayd.lab.evaluation.study import Point, Results
 
 # Text stays text in the file, and a name with dollar signs is not read as a formula.
@@ -25,23 +26,23 @@ _Values = Callable[[Point, str, str], float | None]
 
 def write_plot(results: Results, path: Path) -> None:
     study = results.study
-    rows: list[tuple[_Values, str | None]] = [(results.mean, None)]
+    rows: list[tuple[_Values, _Values, str | None]] = [(results.mean, results.margin, None)]
     if study.axis.startswith("nodes") and any(sample.build_ms for *_, sample in results.samples):
-        rows.append((results.build_ms, "build time (ms)"))
+        rows.append((results.build_ms, lambda *_: None, "build time (ms)"))
     columns = len(results.algorithms)
     bars = sum(map(len, results.algorithms.values())) / columns * len(study.points) * isinstance(study.points[0], str)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the viewer's fonts draw the text, not these
         picture = Figure(figsize=(5.5 * columns, max(4.2, 2 + bars / 7) * len(rows)), layout="constrained")
         panels = picture.subplots(len(rows), columns, squeeze=False)
-        for row, (values, quantity) in zip(panels, rows, strict=True):
+        for row, (values, margin, quantity) in zip(panels, rows, strict=True):
             for axes, figure in zip(row, results.algorithms, strict=True):
-                (_bars if bars else _lines)(axes, results, figure, values, quantity or figure)
+                (_bars if bars else _lines)(axes, results, figure, values, margin, quantity or figure)
                 axes.spines[["top", "right"]].set_visible(False)
                 axes.set_axisbelow(True)
                 if quantity is None:
                     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
-        picture.supxlabel(textwrap.fill(study.method, 95 * columns), fontsize=7.5, color="dimgray")
+        picture.supxlabel(textwrap.fill(caption(study), 95 * columns), fontsize=7.5, color="dimgray")
         picture.savefig(path, metadata={"Date": None})
 
 
@@ -57,15 +58,18 @@ def _series(results: Results, figure: str, values: _Values) -> dict[str, list[fl
     return {name: [nan if value is None else value for value in row] for name, row in found.items()}
 
 
-def _lines(axes: Axes, results: Results, figure: str, values: _Values, quantity: str) -> None:
+def _lines(axes: Axes, results: Results, figure: str, values: _Values, margin: _Values, quantity: str) -> None:
     points = [float(point) for point in results.study.points]
-    series = _series(results, figure, values)
+    series, margins = _series(results, figure, values), _series(results, figure, margin)
     for name, row in series.items():
         colour = _colour(results, name)
         axes.plot(points, row, f"C{colour}{_MARKERS[colour]}-", label=name, fillstyle="none")
+        low, high = (np.add(row, np.multiply(side, margins[name])) for side in (-1, 1))
+        axes.fill_between(points, low, high, color=f"C{colour}", alpha=0.15, linewidth=0)
     known = [value for row in series.values() for value in row if value >= 0]
     if max(known) > _LOG_FROM_SPREAD * min(known) > 0:
         axes.set_yscale("log")
+        axes.set_ylim(min(known) / 1.3, max(known) * 1.3)
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(known) < 500 * min(known) else (1,)))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
@@ -79,12 +83,14 @@ def _lines(axes: Axes, results: Results, figure: str, values: _Values, quantity:
     axes.grid(alpha=0.25)
 
 
-def _bars(axes: Axes, results: Results, figure: str, values: _Values, quantity: str) -> None:
-    series = _series(results, figure, values)
+def _bars(axes: Axes, results: Results, figure: str, values: _Values, margin: _Values, quantity: str) -> None:
+    series, margins = _series(results, figure, values), _series(results, figure, margin)
     thickness = 0.8 / len(series)
     for at, (name, row) in enumerate(series.items()):
         places = [place - 0.4 + (at + 0.5) * thickness for place in range(len(row))]
         axes.barh(places, row, thickness, label=label(name), color=f"C{_colour(results, name)}")
+        axes.errorbar(row, places, xerr=margins[name], fmt="none", ecolor="black", elinewidth=0.8)
+    axes.set_xlim(left=0)
     axes.set_yticks(range(len(results.study.points)), map(label, results.study.points))
     axes.set(xlabel=quantity, ylabel=results.study.axis, ylim=(len(results.study.points) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.25)

@@ -6,12 +6,16 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from overlayd.lab.evaluation.study import Comparison, Point, Results
+from overlayd.lab.evaluation.study import CONFIDENCE, Comparison, Point, Results, Study
 from overlayd.text import printable
 
 
 def label(point: Point) -> str:
     return printable(point) if isinstance(point, str) else f"{point:g}"
+
+
+def caption(study: Study) -> str:
+    return study.method + f" Means of {study.runs} runs, with {CONFIDENCE:.0%} confidence intervals." * (study.runs > 1)
 
 
 def table(results: Results, figure: str) -> tuple[list[str], list[list[str]]]:

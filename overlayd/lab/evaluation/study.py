@@ -20,6 +20,7 @@ else:
     joblib, special = LazyModule("joblib"), LazyModule("scipy.special")
 
 CONFIDENCE = 0.95
+MAX_USUAL_JOBS = 8  # at 4,000 nodes, each takes up to a gigabyte
 MEAN, LAST = "mean delay (ms)", "last receiver (ms)"
 FIGURE_OF = {MIN_SUM: MEAN, MIN_MAX: LAST}
 
@@ -74,13 +75,16 @@ class Ratios(NamedTuple):
 class Results:
     """Every sample of a study, with their means and confidence intervals."""
 
-    def __init__(self, study: Study, progress: Callable[[int, int], None], jobs: int = 1) -> None:
-        """Runs the study in up to `jobs` processes, and tells `progress` how many of how many trials are done."""
+    def __init__(self, study: Study, progress: Callable[[int, int], None], jobs: int | None = 1) -> None:
+        """Runs the study, and tells `progress` how many of how many trials are done.
+
+        `jobs` is the most processes to use, or None for one a core. It does not change the results.
+        """
         self.study = study
         total = len(study.points) * study.runs
         progress(0, total)
         trials: dict[tuple[Point, int], list[Sample]] = {}
-        for point, run, samples in _trials(study, min(jobs, study.runs)):
+        for point, run, samples in _trials(study, jobs):
             trials[point, run] = samples
             progress(len(trials), total)
         self.samples = [
@@ -139,12 +143,13 @@ def _margin(values: Sequence[float]) -> float | None:
 _Trial = tuple[Point, int, list[Sample]]
 
 
-def _trials(study: Study, jobs: int) -> Iterator[_Trial]:
+def _trials(study: Study, jobs: int | None) -> Iterator[_Trial]:
     """A run goes through all its points in one process, so that they can share work."""
-    if jobs == 1:
+    if study.runs == 1 or jobs == 1:
         for run in range(study.runs):
             yield from _run(study, run)
         return
+    jobs = min(study.runs, jobs or min(joblib.cpu_count(), MAX_USUAL_JOBS))
     tasks = (joblib.delayed(lambda run: list(_run(study, run)))(run) for run in range(study.runs))
     for trials in joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)(tasks):
         yield from trials

@@ -12,7 +12,7 @@ from overlayd.trees.tree import Steps, Tree
 def lrf(problem: Problem, objective: str, previous: Tree | None, crossing: bool = False) -> Steps:
     """Again and again, finds the receiver that can be reached last, and adds the quickest path to it.
 
-    It can be Ω(√n) from the optimum, and at worst costs one run of Dijkstra's algorithm per receiver. Ready times follow
+    It can be Ω(√n) from the optimum, and at worst runs Dijkstra's algorithm once per receiver. Ready times follow
     the tree, not the paper's line 15. Any node may relay, since a partial view seldom connects the group's own members.
 
     The prose asks for each node's true least delay, so paths keep out of the tree; MMDOM-e later took the same

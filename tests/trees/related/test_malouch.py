@@ -111,3 +111,12 @@ def test_min_cost_pays_only_what_the_bound_needs_or_else_is_fastest(seed):
         assert cost(problem, tree) == min(paid for ms, paid in known if ms <= bound_ms)
     assert depth(problem, build(with_relays(seed, 1), "min-cost", "min-max")) == pytest.approx(min(known)[0])
     assert cost(problem, build(problem, "min-cost", "min-max")) == 0
+
+
+def test_strict_mlrs_loosens_a_bound_that_would_strand_a_receiver():
+    # Node 1 alone reaches 2 to 5, so it needs four children. Under that bound the slow source takes four too.
+    links = [(0, 1, 1), *((1, leaf, 1) for leaf in range(2, 6)), *((0, node, 2) for node in range(6, 9))]
+    links += [(6, 7, 1), (6, 8, 1)]
+    problem = Problem(Graph(9, links), 0, range(9), [100, 1, 1, 1, 1, 1, 1, 1, 1])
+    assert len(build(problem, "mlrs", "min-sum").children[0]) <= 2
+    assert len(build(problem, "mlrs", "min-sum", strict=True).children[0]) == 4

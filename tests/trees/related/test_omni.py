@@ -24,7 +24,7 @@ def short_links(count, *pairs):
 
 
 def loaded(problem, children, objective="min-sum"):
-    tree = OmniTree(problem, objective)
+    tree = OmniTree.of(problem, objective)
     run_to_end(omni._load(tree, problem, children))
     return tree
 

@@ -1,8 +1,8 @@
 """The state that OMNI's nodes keep, and the moves that change it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from overlayd.trees.problem import MIN_MAX, Problem
 from overlayd.trees.related.shaping import PASS_WORK, Children, UsefulFanouts, event_send_ms
@@ -18,6 +18,33 @@ class Subtree(NamedTuple):
     latency: float
 
 
+def aggregate(
+    own_clients: float | None, below: Iterable[tuple[float, Subtree]], send_ms: float = 0.0, min_max: bool = False
+) -> Subtree:
+    """A node's figures, from each child's link delay and figures. Children wait their turn, in the best order.
+
+    `own_clients` is None for a node that only relays.
+
+    >>> aggregate(1, [(10, Subtree(3, 40)), (20, Subtree(2, 0))])
+    Subtree(clients=6, latency=110.0)
+    """
+    turns = [
+        (link_ms + theirs.latency if min_max else theirs.clients, theirs.clients, link_ms, theirs.latency)
+        for link_ms, theirs in below
+        if theirs.latency > -inf
+    ]
+    turns.sort(reverse=True)
+    clients = own_clients or 0.0
+    latency = 0.0 if turns or own_clients is not None else -inf
+    for turn, (_, their_clients, link_ms, their_latency) in enumerate(turns, 1):
+        clients += their_clients
+        if min_max:
+            latency = max(latency, turn * send_ms + link_ms + their_latency)
+        else:
+            latency += their_clients * (turn * send_ms + link_ms) + their_latency
+    return Subtree(clients, latency)
+
+
 class OmniTree:
     """A node knows its parent, its children's `Subtree`s, and its delays to the nodes that a move involves.
 
@@ -25,19 +52,35 @@ class OmniTree:
     Subtrees that are cut off keep their state, and have no `parent`.
     """
 
-    def __init__(self, problem: Problem, objective: str) -> None:
-        self.root = problem.source
-        self.link_ms = problem.graph.delay_ms
-        self.fanouts = UsefulFanouts(problem)
-        self.min_max = objective == MIN_MAX
+    def __init__(
+        self,
+        root: int,
+        link_ms: Callable[[int, int], float | None],
+        fanouts: Mapping[int, int],
+        clients: Mapping[int, float],
+        send_ms: Sequence[float] | None = None,
+        min_max: bool = False,
+    ) -> None:
+        """Nodes that are not in `clients` only relay. Without `send_ms`, sends take no time, as in the paper."""
+        self.root = root
+        self.link_ms = link_ms
+        self.fanouts = fanouts
+        self.min_max = min_max
         self.parent: dict[int, int] = {}
         self.children: Children = {}
         self.subtree: dict[int, Subtree] = {}
-        self.stirred: set[int] = set()  # nodes below which something changed since they last looked
+        self.changed_below: set[int] = set()  # nodes whose subtree has changed since they last tried to transform it
         self.work = 0
-        self._send_ms = event_send_ms(problem)
-        self._clients = {node: problem.weights[node] for node in problem.receivers}
-        self.add(self.root)
+        self._send_ms = send_ms
+        self._clients = clients
+        self.add(root)
+
+    @classmethod
+    def of(cls, problem: Problem, objective: str) -> Self:
+        """Only the problem's source, to begin with."""
+        clients = {node: problem.weights[node] for node in problem.receivers}
+        fanouts, send_ms = UsefulFanouts(problem), event_send_ms(problem)
+        return cls(problem.source, problem.graph.delay_ms, fanouts, clients, send_ms, objective == MIN_MAX)
 
     def add(self, node: int) -> None:
         self.children[node] = []
@@ -109,26 +152,9 @@ class OmniTree:
     def refresh(self, upward: Iterable[int]) -> None:
         for node in upward:
             self.subtree[node] = self._summary(node, self.children[node], {})
-            self.stirred.add(node)
+            self.changed_below.add(node)
 
     def _summary(self, node: int, row: list[int], fresh: dict[int, Subtree]) -> Subtree:
-        """Children are taken in their best order, and each waits its turn."""
         self.work += PASS_WORK * (4 + 2 * len(row))
-        clients = self._clients.get(node, 0.0)
-        latency = 0.0 if node in self._clients else -inf
-        send_ms = self._send_ms[node]
-        below = []
-        for child in row:
-            theirs, their_latency = fresh.get(child) or self.subtree[child]
-            if their_latency > -inf:
-                link_ms = self.link_ms(node, child) or 0.0
-                below.append((link_ms + their_latency if self.min_max else theirs, theirs, link_ms, their_latency))
-                latency = 0.0
-        below.sort(reverse=True)
-        for turn, (_, theirs, link_ms, their_latency) in enumerate(below, 1):
-            clients += theirs
-            if self.min_max:
-                latency = max(latency, turn * send_ms + link_ms + their_latency)
-            else:
-                latency += theirs * (turn * send_ms + link_ms) + their_latency
-        return Subtree(clients, latency)
+        below = [(self.link_ms(node, child) or 0.0, fresh.get(child) or self.subtree[child]) for child in row]
+        return aggregate(self._clients.get(node), below, self._send_ms[node] if self._send_ms else 0.0, self.min_max)
