@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
+from itertools import groupby, pairwise
 from random import Random
 from typing import Any, NamedTuple
 
@@ -18,7 +18,8 @@ from overlayd.trees import Problem, build, mean_and_max_ms
 from overlayd.trees.problem import MIN_SUM
 
 PROTOCOL, PLANNED, IN_ROUNDS = "OMNI by messages", "auto at the source", "omni at the source"
-RATE, ADAPTING, VOLUME = "control bytes a node and period", "time to adapt (s)", "control kB a node"
+RATE, VOLUME = "control bytes per node and period", "control kB per node"
+ADAPTING, OUTAGE = "time to adapt (s)", "time without data (s per client)"
 
 _MIN_NODES, _MAX_NODES = 8, 512
 _LOSS = 0.01
@@ -32,6 +33,7 @@ _VARIANTS = {
 _PERIODS = (1, 2, 5, 10, 20, 50, 100, 200)
 _WARM_UP_PERIODS, _PERIODS_A_CHANGE = 50, 30
 _ADAPTED_WITHIN = 1.05
+_BRIEF_S = 2  # any move can interrupt a subtree for this long, which does not count as a failure to adapt
 _CROWD = 10  # times its clients
 
 _Samples = dict[Point, list[Sample]]
@@ -97,10 +99,10 @@ class OmniStudies:
             measure = partial(self._measure, name, self._converge)
             return Study(name, method, "periods since the start", _PERIODS, self._runs, measure, comparisons)
         method = (
-            f"{self._nodes // 2} nodes run for {_WARM_UP_PERIODS} periods. The changes come in turn, each followed "
-            f"by {_PERIODS_A_CHANGE} periods, over which bytes are summed. A tree has adapted once it reaches everyone "
-            f"and stays within {_ADAPTED_WITHIN - 1:.0%} of its delay at their end. Clients grow {_CROWD}-fold and "
-            f"fall back. {setting}"
+            f"{self._nodes // 2} nodes run for {_WARM_UP_PERIODS} periods. The changes come in turn, each followed by "
+            f"{_PERIODS_A_CHANGE} periods, over which bytes and outages are summed. A tree has adapted once it reaches "
+            f"everyone and stays within {_ADAPTED_WITHIN - 1:.0%} of its final delay, but for lapses of up to "
+            f"{_BRIEF_S} s. Clients grow {_CROWD}-fold and fall back. {setting}"
         )
         points = [change.label for change in self._changes]
         measure = partial(self._measure, name, self._adapt)
@@ -126,7 +128,7 @@ class OmniStudies:
                 sent_bytes = group.network.sent_bytes
                 group.network.run((periods - earlier) * _PAPER.period_us)
                 rate = (group.network.sent_bytes - sent_bytes) / (periods - earlier) / count
-                samples[periods] += [Sample(MEAN, label, group.service()[0]), Sample(RATE, label, rate)]
+                samples[periods] += [Sample(MEAN, label, group.service().mean_ms), Sample(RATE, label, rate)]
         graph = overlays.full_mesh(hosts.delays).graph()
         problem = Problem(graph, ROOT, range(count), [0] * count, max_fanout=hosts.fanouts, weights=hosts.clients)
         for periods in _PERIODS:
@@ -143,9 +145,8 @@ class OmniStudies:
             for change in self._changes:
                 sent_bytes = group.network.sent_bytes
                 _make(change, group, hosts, rng)
-                delay_ms, adapting_s = _watch(group)
-                volume_kb = (group.network.sent_bytes - sent_bytes) / (1 + len(group.clients)) / 1000
-                figures = {MEAN: delay_ms, ADAPTING: adapting_s, VOLUME: volume_kb}
+                figures = _watch(group)
+                figures[VOLUME] = (group.network.sent_bytes - sent_bytes) / (1 + len(group.clients)) / 1000
                 samples[change.label] += [Sample(figure, label, value) for figure, value in figures.items()]
         return samples
 
@@ -167,12 +168,18 @@ def _make(change: _Change, group: Group[Any], hosts: _Hosts, rng: Random) -> Non
                 group.set_clients(node, _CROWD * hosts.clients[node])
 
 
-def _watch(group: Group[Any]) -> tuple[float, int]:
-    """Looks at the tree once a second. Returns its final delay, and the seconds that it took to adapt."""
-    seen = [group.service()]
+def _watch(group: Group[Any]) -> dict[str, float]:
+    """Looks at the tree once a second, from half a second after the change."""
+    seen = []
     for _ in range(_PERIODS_A_CHANGE * _PAPER.period_us // 1_000_000):
-        group.network.run(1_000_000)
+        group.network.run(500_000)
         seen.append(group.service())
-    final_ms = seen[-1][0]
-    unsettled = (at for at, (ms, whole) in enumerate(seen, 1) if not whole or ms > _ADAPTED_WITHIN * final_ms)
-    return final_ms, max(unsettled, default=0)
+        group.network.run(500_000)
+    final_ms = next((service for service in reversed(seen) if service.is_whole), seen[-1]).mean_ms
+    adapting_s = elapsed_s = 0
+    for adapted, spell in groupby(seen, lambda now: now.is_whole and now.mean_ms <= _ADAPTED_WITHIN * final_ms):
+        length_s = len(list(spell))
+        if not adapted and (elapsed_s == 0 or length_s > _BRIEF_S):
+            adapting_s = elapsed_s + length_s
+        elapsed_s += length_s
+    return {MEAN: final_ms, ADAPTING: adapting_s, OUTAGE: sum(service.cut_off for service in seen)}

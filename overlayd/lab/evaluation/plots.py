@@ -3,9 +3,9 @@
 import textwrap
 import warnings
 from collections.abc import Callable
-from math import nan
+from math import ceil, nan
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -20,28 +20,40 @@ from overlayd.lab.evaluation.study import Point, Results
 _STYLE: Any = {"svg.fonttype": "none", "text.parse_math": False, "svg.hashsalt": "overlayd", "font.size": 9}
 _MARKERS = "osD^v<>PX*"
 _LOG_FROM_SPREAD = 12
+_MAX_COLUMNS = 2
 
 _Values = Callable[[Point, str, str], float | None]
 
 
+class _Panel(NamedTuple):
+    """One figure's lines or bars."""
+
+    figure: str
+    quantity: str
+    values: _Values
+    margins: _Values
+
+
 def write_plot(results: Results, path: Path) -> None:
     study = results.study
-    rows: list[tuple[_Values, _Values, str | None]] = [(results.mean, results.margin, None)]
+    panels = [_Panel(figure, figure, results.mean, results.margin) for figure in results.algorithms]
     if study.axis.startswith("nodes") and any(sample.build_ms for *_, sample in results.samples):
-        rows.append((results.build_ms, lambda *_: None, "build time (ms)"))
-    columns = len(results.algorithms)
-    bars = sum(map(len, results.algorithms.values())) / columns * len(study.points) * isinstance(study.points[0], str)
+        panels += [
+            _Panel(figure, "build time (ms)", results.build_ms, lambda *_: None) for figure in results.algorithms
+        ]
+    columns = min(_MAX_COLUMNS, len(results.algorithms))
+    rows = ceil(len(panels) / columns)
+    bars = max(map(len, results.algorithms.values())) * len(study.points) * isinstance(study.points[0], str)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the viewer's fonts draw the text, not these
-        picture = Figure(figsize=(5.5 * columns, max(4.2, 2 + bars / 7) * len(rows)), layout="constrained")
-        panels = picture.subplots(len(rows), columns, squeeze=False)
-        for row, (values, margin, quantity) in zip(panels, rows, strict=True):
-            for axes, figure in zip(row, results.algorithms, strict=True):
-                (_bars if bars else _lines)(axes, results, figure, values, margin, quantity or figure)
-                axes.spines[["top", "right"]].set_visible(False)
-                axes.set_axisbelow(True)
-                if quantity is None:
-                    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+        picture = Figure(figsize=(5.5 * columns, max(4.2, 2 + bars / 7) * rows), layout="constrained")
+        for place, panel in enumerate(panels):
+            axes = picture.add_subplot(rows, columns, place + 1)
+            (_bars if bars else _lines)(axes, results, panel)
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.set_axisbelow(True)
+            if place < columns:
+                axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
         picture.supxlabel(textwrap.fill(caption(study), 95 * columns), fontsize=7.5, color="dimgray")
         picture.savefig(path, metadata={"Date": None})
 
@@ -58,9 +70,9 @@ def _series(results: Results, figure: str, values: _Values) -> dict[str, list[fl
     return {name: [nan if value is None else value for value in row] for name, row in found.items()}
 
 
-def _lines(axes: Axes, results: Results, figure: str, values: _Values, margin: _Values, quantity: str) -> None:
+def _lines(axes: Axes, results: Results, panel: _Panel) -> None:
     points = [float(point) for point in results.study.points]
-    series, margins = _series(results, figure, values), _series(results, figure, margin)
+    series, margins = _series(results, panel.figure, panel.values), _series(results, panel.figure, panel.margins)
     for name, row in series.items():
         colour = _colour(results, name)
         axes.plot(points, row, f"C{colour}{_MARKERS[colour]}-", label=name, fillstyle="none")
@@ -79,12 +91,12 @@ def _lines(axes: Axes, results: Results, figure: str, values: _Values, margin: _
         axes.set_xscale("log")
     axes.minorticks_off()
     axes.set_xticks(points, map(label, points))
-    axes.set(xlabel=results.study.axis, ylabel=quantity)
+    axes.set(xlabel=results.study.axis, ylabel=panel.quantity)
     axes.grid(alpha=0.25)
 
 
-def _bars(axes: Axes, results: Results, figure: str, values: _Values, margin: _Values, quantity: str) -> None:
-    series, margins = _series(results, figure, values), _series(results, figure, margin)
+def _bars(axes: Axes, results: Results, panel: _Panel) -> None:
+    series, margins = _series(results, panel.figure, panel.values), _series(results, panel.figure, panel.margins)
     thickness = 0.8 / len(series)
     for at, (name, row) in enumerate(series.items()):
         places = [place - 0.4 + (at + 0.5) * thickness for place in range(len(row))]
@@ -92,5 +104,5 @@ def _bars(axes: Axes, results: Results, figure: str, values: _Values, margin: _V
         axes.errorbar(row, places, xerr=margins[name], fmt="none", ecolor="black", elinewidth=0.8)
     axes.set_xlim(left=0)
     axes.set_yticks(range(len(results.study.points)), map(label, results.study.points))
-    axes.set(xlabel=quantity, ylabel=results.study.axis, ylim=(len(results.study.points) - 0.5, -0.5))
+    axes.set(xlabel=panel.quantity, ylabel=results.study.axis, ylim=(len(results.study.points) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.25)

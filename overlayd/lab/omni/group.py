@@ -2,13 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from overlayd.lab.omni.network import Network
 from overlayd.lab.omni.node import ROOT, OmniNode, Settings
 from overlayd.lab.omni.planned import PlannedMember, PlanningSource
 
 Member = TypeVar("Member", OmniNode, PlannedMember)
+
+
+class Service(NamedTuple):
+    """What the clients get at one instant."""
+
+    mean_ms: float  # of those that are reached
+    is_whole: bool  # whether every node is reached
+    cut_off: float  # the share of the clients that are not
 
 
 class Group(ABC, Generic[Member]):
@@ -60,12 +68,12 @@ class Group(ABC, Generic[Member]):
                 downward.append(child)
         return arrival_ms
 
-    def service(self) -> tuple[float, bool]:
-        """The mean delay of the clients that are reached, and whether every node is."""
+    def service(self) -> Service:
         arrival_ms = self.arrivals_ms()
         reached = {node: clients for node, clients in self.clients.items() if node in arrival_ms}
         total_ms = sum(clients * arrival_ms[node] for node, clients in reached.items())
-        return total_ms / (sum(reached.values()) or 1), len(reached) == len(self.clients)
+        served, wanting = sum(reached.values()), sum(self.clients.values())
+        return Service(total_ms / (served or 1), len(reached) == len(self.clients), (wanting - served) / (wanting or 1))
 
 
 class OmniGroup(Group[OmniNode]):

@@ -92,7 +92,7 @@ def test_loss_crashes_and_concurrent_moves_never_make_a_loop_or_break_a_bound(se
     group.network.loss = 0
     group.network.run(90 * SECOND)
     for _ in range(100):  # moves go on, and each interrupts a subtree for a moment
-        if not group.service()[1]:
+        if not group.service().is_whole:
             group.network.run(SECOND // 10)
     assert_safe(group)
     assert_whole(group)
@@ -106,7 +106,9 @@ def test_at_rest_the_tree_is_as_good_as_the_one_that_the_source_finds_in_as_many
         group = started(delays, fanouts, clients=clients, seed=seed, loss=0.02)
         group.network.run(100 * PERIOD)
         problem = problem_of(delays, fanouts, clients)
-        ratios.append(group.service()[0] / mean_and_max_ms(problem, build(problem, "omni", "min-sum", rounds=100))[0])
+        ratios.append(
+            group.service().mean_ms / mean_and_max_ms(problem, build(problem, "omni", "min-sum", rounds=100))[0]
+        )
     assert fmean(ratios) < 1.05
 
 
@@ -123,7 +125,7 @@ def test_reports_add_up_to_the_clients_and_the_mean_delay_at_the_root():
     group.network.run(40 * PERIOD)
     clients, latency = group.nodes[ROOT].position.branch().subtree
     assert clients == sum(range(20))
-    assert latency / clients == pytest.approx(group.service()[0], abs=0.01)
+    assert latency / clients == pytest.approx(group.service().mean_ms, abs=0.01)
     for node in group.clients:
         position = group.nodes[node].position
         assert position.root_path == [*group.nodes[position.parent].position.root_path, position.parent]
@@ -159,9 +161,9 @@ def test_a_crash_is_mended_within_two_periods(kind):
     group = started(cities(20, Random(3)), [2] * 20, kind=kind, loss=0.02, swap_chance=0)
     group.network.run(30 * PERIOD)
     group.crash(max(group.children(ROOT), key=lambda child: len(group.children(child))))
-    assert not group.service()[1]
+    assert not group.service().is_whole
     for _ in range(2 * PERIOD // SECOND):
-        if not group.service()[1]:
+        if not group.service().is_whole:
             group.network.run(SECOND)
     assert_whole(group)
 
@@ -173,6 +175,18 @@ def test_a_node_rises_with_its_clients_and_sinks_without_them(kind):
         group.set_clients(2, clients)
         group.network.run(4 * PERIOD)
         assert group.children(ROOT) == [first]
+
+
+def test_an_orphan_whose_root_path_is_out_of_date_does_not_join_its_own_subtree():
+    group = started(short_links(5, (0, 1), (1, 2), (2, 3), (3, 4)), [1] * 5, swap_chance=0)
+    group.network.run(5 * PERIOD)
+    assert shape(group) == {0: {1}, 1: {2}, 2: {3}, 3: {4}}
+    group.nodes[2].position.root_path = [0, 4, 1]
+    group.crash(1)
+    for _ in range(3 * PERIOD // SECOND):
+        group.network.run(SECOND)
+        assert_safe(group)
+    assert_whole(group)
 
 
 def test_a_node_leaves_a_link_that_has_become_slow():

@@ -78,15 +78,15 @@ def test_the_daemons_algorithms_pause_and_slicing_changes_nothing(name):
 def test_without_the_lab_extra_the_daemons_algorithms_work_and_the_others_say_what_to_install():
     program = """
 import sys
-sys.modules["numpy"] = sys.modules["scipy"] = None
+sys.modules["scipy"] = None
 from overlayd.trees.algorithms import ALGORITHMS
 [algorithm.load() for algorithm in ALGORITHMS.values() if algorithm.in_daemon]
 print("loaded")
-ALGORITHMS["exact"].load()
+ALGORITHMS["omni-ip"].load()
 """
     ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert ran.stdout == "loaded\n"
-    assert ran.stderr.endswith("needs numpy: install overlayd with its lab extra, as 'overlayd[lab]'\n")
+    assert ran.stderr.endswith("needs scipy: install overlayd with its lab extra, as 'overlayd[lab]'\n")
 
 
 def test_an_option_of_another_algorithm_is_refused():
