@@ -9,6 +9,7 @@ import overlayd
 from overlayd.daemon.config.settings import make_settings
 from overlayd.daemon.net.driver import now_us
 from overlayd.daemon.server import Daemon
+from overlayd.wire.buffers import Datagrams
 from tests.processes import KEY, PATIENCE_S, until
 
 
@@ -73,13 +74,16 @@ class Tap:
 
     def __init__(self, sock):
         self.fileno, self.getsockname = sock.fileno, sock.getsockname
-        self.receive, self.close = sock.receive, sock.close
+        self.receive, self.take_drops, self.close = sock.receive, sock.take_drops, sock.close
         self.loses = lambda address: False
         self._socket = sock
 
-    def sendto(self, datagram, address):
-        if not self.loses(address):
-            self._socket.sendto(datagram, address)
+    def send(self, batch):
+        kept = Datagrams()
+        for datagram, address in batch:
+            if not self.loses(address):
+                kept.append(datagram, address)
+        return self._socket.send(kept)
 
 
 class Nodes(contextlib.AsyncExitStack):

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from random import Random
 from typing import Final, Literal
 
-from overlayd.node.api import PRIORITIES, Address, Config, Notice, Report
-from overlayd.node.timers import Timer, Timers
+from overlayd.node.api import PRIORITIES, Config, Notice, Report
+from overlayd.node.timers import Clock, Timer, Timers
+from overlayd.wire.buffers import Datagrams
 from overlayd.wire.datagrams import ID_BYTES
 
 COUNTERS: Final = (
@@ -51,35 +52,29 @@ DROPS: Final = (
     "no_worker",
     "link_down",
     "socket",
+    "socket_buffer",
 )
 PROBLEM_LASTS_US: Final = 30_000_000
 MAX_PROBLEMS: Final = 32
 
 
-class Context:
+class Context(Clock):
     def __init__(self, config: Config, rng: Random, now_us: int) -> None:
+        super().__init__(now_us)
         self.config = config
         self.rng = rng
         self.id = rng.randbytes(ID_BYTES)
         self.keys = config.keys
         self.started_us = now_us
-        self.now_us = now_us
-        self.arrived_us = now_us  # of the datagram in hand
         self.timers = Timers()
-        self.outbox: list[tuple[bytes, Address]] = []
+        self.outbox = Datagrams()
         self.notices: list[Notice] = []
-        self.received_datagrams = 0
-        self.received_bytes = 0
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.drops = dict.fromkeys(DROPS, 0)
         self._problems: dict[tuple[str, object], tuple[str, int]] = {}
 
     def timer(self, name: str, action: Callable[[], None]) -> Timer:
         return Timer(self.timers, name, action)
-
-    def since_us(self, sent_us: int) -> int:
-        """The round trip that the datagram in hand completes."""
-        return (self.arrived_us if self.arrived_us > sent_us else self.now_us) - sent_us
 
     def about(self, span_us: int) -> int:
         """A time between half of `span_us` and all of it from now, so that nodes do not act in step."""

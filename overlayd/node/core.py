@@ -26,9 +26,7 @@ from overlayd.node.api import (
 from overlayd.node.diagnostics import status
 from overlayd.node.parts import Parts
 from overlayd.node.timers import NEVER
-from overlayd.wire.datagrams import ECHO, INITIATION, MAX_DATAGRAM_BYTES, PROBE, RESPONSE, SEALED
-from overlayd.wire.errors import WireError
-from overlayd.wire.session import ReplayError
+from overlayd.wire.buffers import Datagrams
 
 if TYPE_CHECKING:
     from overlayd.node.diagnostics.forecast import Forecast
@@ -42,40 +40,24 @@ class Node(Parts):
         self.outbox = self.context.outbox
         self.notices = self.context.notices
         self.deadline_us = now_us
+        self._single = Datagrams()
 
     # Input
 
-    def receive(self, datagram: bytes, address: Address, now_us: int, waited_us: int = 0) -> None:
-        """`waited_us` is the time that the datagram lay in the socket, which is no part of its link's delay."""
+    def receive_batch(self, batch: Datagrams, now_us: int) -> None:
+        """Reads on from `batch.taken`, and changes the batch's bytes. Call it again while any datagrams are left."""
         if self.batcher.events:
             self.batcher.flush()  # while its receivers are still what they were
         self.context.now_us = now_us
-        self.context.arrived_us = now_us - waited_us
-        self.context.received_datagrams += 1
-        self.context.received_bytes += len(datagram)
-        kind = datagram[0] if 0 < len(datagram) <= MAX_DATAGRAM_BYTES else 0
-        try:
-            if kind == SEALED:
-                self.links.on_sealed(datagram, address)
-            elif kind in (INITIATION, RESPONSE, PROBE, ECHO):
-                self._receive_from_stranger(kind, datagram, address)
-            else:
-                raise WireError("no datagram of this protocol")
-        except ReplayError:
-            self.context.drops["replayed"] += 1
-        except WireError:
-            self.context.drops["malformed"] += 1
+        self.links.ingress.take(batch)
 
-    def _receive_from_stranger(self, kind: int, datagram: bytes, address: Address) -> None:
-        if self.departure.begun:
-            return
-        if kind == INITIATION:
-            self.links.handshakes.on_initiation(datagram, address)
-        elif kind != RESPONSE:
-            self.probes.on_datagram(datagram, address)
-        elif (answer := self.links.handshakes.on_response(datagram)) is not None:
-            self.dialler.on_answer(answer)
-            self.peer_selection.on_answer(answer)
+    def receive(self, datagram: bytes, address: Address, now_us: int, waited_us: int = 0) -> None:
+        """A batch of one. `waited_us` is the time that it lay in the socket, which is no part of its link's delay."""
+        batch = self._single
+        batch.clear()
+        batch.append(datagram, address, waited_us)
+        batch.read_us = now_us
+        self.receive_batch(batch, now_us)
 
     def advance(self, now_us: int) -> None:
         context = self.context
@@ -92,12 +74,8 @@ class Node(Parts):
             self.uplink.transmit()
         self.deadline_us = context.timers.next_us()
 
-    def expect_pauses(self, pause_us: int) -> None:
-        """The driver will come back up to this much later than the deadline."""
-        self.uplink.pause_us = pause_us
-
-    def count_drop(self, reason: str) -> None:
-        self.context.drops[reason] += 1
+    def count_drop(self, reason: str, count: int = 1) -> None:
+        self.context.drops[reason] += count
 
     # Orders
 

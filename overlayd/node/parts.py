@@ -35,7 +35,10 @@ from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import Links
 from overlayd.node.transport.probes import Probes
 from overlayd.node.transport.uplink import Uplink
-from overlayd.wire.datagrams import NodeId
+from overlayd.wire.buffers import Spans
+from overlayd.wire.datagrams import ECHO, INITIATION, PROBE, RESPONSE, NodeId
+from overlayd.wire.errors import WireError
+from overlayd.wire.fragments import FragmentRun
 from overlayd.wire.messages import (
     Advertisement,
     AskKnown,
@@ -124,8 +127,22 @@ class Parts:
     def on_link_strain(self, link: Link) -> None:
         self.context.report("debug", "link", f"the link to {link.name} is congested or quiet")
 
-    def on_frame(self, link: Link, kind: int, body: bytes) -> None:
-        self.forwarding.on_frame(link, kind, body)
+    def on_frames(self, frames: Spans) -> None:
+        self.forwarding.on_frames(frames)
+
+    def on_stranger(self, datagram: bytes, address: Address) -> None:
+        kind = datagram[0]
+        if kind not in (INITIATION, RESPONSE, PROBE, ECHO):
+            raise WireError("no datagram of this protocol")
+        if self.departure.begun:
+            return
+        if kind == INITIATION:
+            self.links.handshakes.on_initiation(datagram, address)
+        elif kind != RESPONSE:
+            self.probes.on_datagram(datagram, address)
+        elif (answer := self.links.handshakes.on_response(datagram)) is not None:
+            self.dialler.on_answer(answer)
+            self.peer_selection.on_answer(answer)
 
     def on_message(self, link: Link, message: object) -> None:
         if isinstance(message, Paths):
@@ -176,8 +193,8 @@ class Parts:
     def on_announced(self) -> None:
         self.members.follow()
 
-    def on_fragment(self, payload: bytes, seq_distance: int) -> None:
-        self.reorder_buffer.on_fragment(payload, seq_distance)
+    def on_fragments(self, run: FragmentRun) -> None:
+        self.reorder_buffer.on_fragments(run)
 
     def on_trace_frame(self, link: Link, body: bytes) -> None:
         self.inspector.trace_relay.on_frame(link, body)

@@ -1,14 +1,32 @@
-"""Named timers, from which the node's one deadline comes."""
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
+"""The node's time, and named timers, from which its one deadline comes."""
 
-import heapq
+from __future__ import annotations
+
 from collections.abc import Callable
+from heapq import heappop, heappush
 from typing import Final
 
-NEVER: Final = 1 << 61
+_NEVER: Final = 1 << 61  # a C variable when compiled, which other modules cannot import
+NEVER: Final = _NEVER
+
+
+class Clock:
+    """The time as the driver last gave it."""
+
+    def __init__(self, now_us: int) -> None:
+        self.now_us = now_us
+        self.arrived_us = now_us  # of the datagram in hand
+
+    def since_us(self, sent_us: int) -> int:
+        """The round trip that the datagram in hand completes."""
+        return (self.arrived_us if self.arrived_us > sent_us else self.now_us) - sent_us
 
 
 class Timers:
-    """A timer that is put off keeps its entry in the heap, and is moved when that surfaces. A link does this with every
+    """All the timers of one node, in a heap.
+
+    A timer that is put off keeps its entry in the heap, and is moved when that surfaces. A link puts one off with every
     packet, and an entry for each would pile up.
     """
 
@@ -16,9 +34,9 @@ class Timers:
         self.settings = 0  # orders timers that are due together
         self._heap: list[tuple[int, int, Timer]] = []
 
-    def add(self, timer: "Timer") -> None:
+    def add(self, timer: Timer) -> None:
         timer.entry_us, timer.entry_order = timer.due_us, timer.order
-        heapq.heappush(self._heap, (timer.due_us, timer.order, timer))
+        heappush(self._heap, (timer.due_us, timer.order, timer))
 
     def next_us(self) -> int:
         heap = self._heap
@@ -26,12 +44,12 @@ class Timers:
             due_us, order, timer = heap[0]
             if timer.order == order and timer.due_us == due_us:
                 return due_us
-            heapq.heappop(heap)
+            heappop(heap)
             if timer.entry_order == order:
-                timer.entry_us = NEVER
-                if timer.due_us != NEVER:
+                timer.entry_us = _NEVER
+                if timer.due_us != _NEVER:
                     self.add(timer)
-        return NEVER
+        return _NEVER
 
     def run(self, now_us: int) -> None:
         """Fire what is due. A timer that is set for now meanwhile waits for the next run, so that I/O comes between."""
@@ -39,12 +57,13 @@ class Timers:
             return
         due = []
         while self.next_us() <= now_us:
-            due.append(heapq.heappop(self._heap))
-            due[-1][2].entry_us = NEVER
+            due.append(heappop(self._heap))
+            timer = due[-1][2]
+            timer.entry_us = _NEVER
         for place, (due_us, _, timer) in enumerate(due):
             if timer.due_us != due_us:
                 continue
-            timer.due_us = NEVER
+            timer.due_us = _NEVER
             try:
                 timer.action()
             except Exception as error:
@@ -56,12 +75,14 @@ class Timers:
 
 
 class Timer:
+    """Calls its action once, at the time that it was last set to."""
+
     def __init__(self, timers: Timers, name: str, action: Callable[[], None]) -> None:
         self.name = name
         self.action = action
-        self.due_us = NEVER
+        self.due_us = _NEVER
         self.order = 0
-        self.entry_us = NEVER  # of its entry in the heap, which is never later than `due_us`
+        self.entry_us = _NEVER  # of its entry in the heap, which is never later than `due_us`
         self.entry_order = 0
         self._timers = timers
 
@@ -78,4 +99,4 @@ class Timer:
                 self._timers.add(self)
 
     def cancel(self) -> None:
-        self.due_us = NEVER
+        self.due_us = _NEVER

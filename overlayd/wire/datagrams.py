@@ -15,6 +15,13 @@ SEALED: Final = 3
 PROBE: Final = 4
 ECHO: Final = 5
 
+# A sealed datagram is its kind, the receiver's session index, a counter, the ciphertext and a tag.
+PREFIX_BYTES: Final = 1 + INDEX_BYTES
+HEADER_BYTES: Final = PREFIX_BYTES + 8
+OVERHEAD_BYTES: Final = HEADER_BYTES + 16
+REPLAY_WINDOW: Final = 1024
+EPOCH_BITS: Final = 20  # a key seals 2**20 datagrams, about a gigabyte
+
 PROLOGUE: Final = b"overlayd"
 VERSION: Final = 2  # of the protocol; docs/protocol.md says what each version adds
 

@@ -3,9 +3,8 @@
 from struct import Struct
 from typing import Final
 
-from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES
+from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES, OVERHEAD_BYTES
 from overlayd.wire.errors import WireError
-from overlayd.wire.session import OVERHEAD_BYTES
 
 # flags, stamp, sequence number, next number expected, echoed stamp, how long the echo was held. Times are in
 # microseconds of the writer's own clock, and all five numbers wrap at 2**32.
@@ -20,6 +19,7 @@ TRAIN: Final = 32  # one of a burst that measures the uplink; the sequence field
 
 PACKET_BYTES: Final = PACKET.size
 BODY_BYTES: Final = MAX_DATAGRAM_BYTES - OVERHEAD_BYTES - PACKET_BYTES
+MAX_PACKET_BYTES: Final = PACKET_BYTES + BODY_BYTES
 MAX_PACKETS_AHEAD: Final = 8192  # the bitmap of that many fits one body
 
 FRAME: Final = Struct("!BH")  # kind, length of what follows. A frame of an unknown kind is skipped.
@@ -31,22 +31,27 @@ LIST_FRAGMENT: Final = 3
 BLOOM_FRAGMENT: Final = 4
 ROUTED_MESSAGE: Final = 5
 TRACE: Final = 6  # laid out like a LIST_FRAGMENT, with the trace's number as the batch's; it is never delivered
+MEMBERSHIP: Final = 7  # protocol 2: like CONTROL, of a second stream that carries the advertisements
 
 CHUNK: Final = Struct("!I")  # a CONTROL frame's place in the link's control stream
+CHUNK_BYTES: Final = CHUNK.size
 SEGMENT_HEADER: Final = Struct("!IBB")  # which oversized frame, index, count
 
 ROUTED: Final = Struct("!BHH")  # a frame's kind and length, then the length of its route; the payload follows that
 ROUTED_BYTES: Final = ROUTED.size
 FRAGMENT: Final = Struct("!B8sQHH")  # the payload's flags, source, batch number, index, count
 FRAGMENT_BYTES: Final = FRAGMENT.size
+FRAGMENT_INDEX_AT: Final = FRAGMENT_BYTES - 4
 RELIABLE: Final = 1
 CONFIRM: Final = 2  # the source waits to hear: report at once
 DEADLINE: Final = 4  # the payload ends with the microseconds that it may still spend in queues
 REPAIR: Final = 8  # sent again by the source: goes ahead of new data
 URGENT: Final = 16  # the priority; with neither this nor BULK it is normal
 BULK: Final = 32
-SECOND_PATH: Final = 64  # a copy on the second of two paths: goes after the first copies of its priority
+SECOND_PATH: Final = 64  # the batch travels by two paths, so each fragment may come twice
 BUDGET: Final = Struct("!I")
+BUDGET_BYTES: Final = BUDGET.size
+SECOND_COPIES: Final = 0  # in a list route, no link's number: the children after it get second copies
 
 FRAGMENT_ROOM: Final = BODY_BYTES - ROUTED_BYTES - FRAGMENT_BYTES  # for the route and the data together
 FRAGMENT_OVERHEAD_BYTES: Final = IP_UDP_BYTES + MAX_DATAGRAM_BYTES - FRAGMENT_ROOM
@@ -61,25 +66,15 @@ def routed_frame(kind: int, route: bytes, payload: bytes) -> bytes:
     return ROUTED.pack(kind, 2 + len(route) + len(payload), len(route)) + route + payload
 
 
-def frames(packet: bytes, start: int) -> list[tuple[int, bytes]]:
-    """The kind and body of each frame from `start` on."""
-    found = []
-    size = len(packet)
-    while start < size:
-        if start + FRAME_BYTES > size:
-            raise WireError("a frame's head is cut short")
-        end = start + FRAME_BYTES + (packet[start + 1] << 8 | packet[start + 2])
-        if end > size:
-            raise WireError("a frame is cut short")
-        found.append((packet[start], packet[start + FRAME_BYTES : end]))
-        start = end
-    return found
-
-
 def sources(body: bytes) -> list[bytes]:
-    """The source of each fragment among a packet's frames."""
-    fragments = [frame for kind, frame in frames(body, 0) if kind in (LIST_FRAGMENT, BLOOM_FRAGMENT)]
-    return [FRAGMENT.unpack_from(route_and_payload(fragment)[1])[1] for fragment in fragments]
+    """The source of each fragment among frames that this node has made."""
+    found, at = [], 0
+    while at + ROUTED_BYTES <= len(body):
+        kind, size, route_size = ROUTED.unpack_from(body, at)
+        if kind in (LIST_FRAGMENT, BLOOM_FRAGMENT):
+            found.append(FRAGMENT.unpack_from(body, at + ROUTED_BYTES + route_size)[1])
+        at += FRAME_BYTES + size
+    return found
 
 
 def route_and_payload(body: bytes) -> tuple[bytes, bytes]:
@@ -97,7 +92,7 @@ def check_fragment(payload: bytes) -> None:
 
 
 def segments(whole: bytes, number: int) -> list[bytes]:
-    """PIECE frames that carry, over one link, a frame too large for a packet."""
+    """SEGMENT frames that carry, over one link, a frame too large for a packet."""
     room = BODY_BYTES - FRAME_BYTES - SEGMENT_HEADER.size
     count = -(-len(whole) // room)
     return [

@@ -1,78 +1,78 @@
-"""Seals and opens the datagrams of one link, each at most once."""
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
+"""Seals and opens the datagrams of one link, each at most once.
 
-from array import array
-from typing import Final
+These are Noise's transport messages with the counter written out, and a window against replays, as in WireGuard.
+"""
 
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from __future__ import annotations
 
-from overlayd.wire.datagrams import INDEX_BYTES, SEALED
-from overlayd.wire.errors import WireError
-from overlayd.wire.noise import TAG_BYTES, Keys, rekey
-
-PREFIX_BYTES: Final = 1 + INDEX_BYTES
-HEADER_BYTES: Final = PREFIX_BYTES + 8
-OVERHEAD_BYTES: Final = HEADER_BYTES + TAG_BYTES
-REPLAY_WINDOW: Final = 1024
-EPOCH_BITS: Final = 20  # a key seals 2**20 datagrams, about a gigabyte
-
-_NONCE_PADDING: Final = bytes(4)
-
-
-class ReplayError(WireError):
-    """The datagram was opened before, or is too old to tell."""
+from overlayd.wire.buffers import Buffer
+from overlayd.wire.cipher import Cipher
+from overlayd.wire.datagrams import EPOCH_BITS, HEADER_BYTES, OVERHEAD_BYTES, PREFIX_BYTES, REPLAY_WINDOW, SEALED
+from overlayd.wire.errors import ReplayError, WireError
+from overlayd.wire.noise import Keys, rekey
 
 
 class Session:
+    """The keys and counters of both directions of a link."""
+
     def __init__(self, keys: Keys, peer_index: bytes) -> None:
         self.transcript = keys.transcript
         self.was_newest = False  # of the datagram opened last: only such a one may move the link to a new address
-        self._prefix = bytes([SEALED]) + peer_index
+        self._prefix = int.from_bytes(bytes([SEALED]) + peer_index)
         self._sent = 0
         self._send_key = keys.send
-        self._encrypt = AESGCM(keys.send).encrypt
+        self._sender = Cipher(keys.send)
         self._epoch = 0
         self._receive_key = keys.receive
-        self._decrypt = AESGCM(keys.receive).decrypt
-        self._decrypt_previous = self._decrypt
+        self._receiver = self._previous_receiver = Cipher(keys.receive)
         self._newest = -1
-        self._opened = array("q", [-1]) * REPLAY_WINDOW  # the last counter seen in each residue class
+        self._opened = Buffer(8 * REPLAY_WINDOW)  # in each residue class, one more than the last counter seen
 
-    def seal(self, plaintext: bytes) -> bytes:
-        counter = self._sent.to_bytes(8)
-        datagram = self._prefix + counter + self._encrypt(_NONCE_PADDING + counter, plaintext, None)
+    def seal_into(self, plain: Buffer, size: int, target: Buffer, at: int) -> None:
+        """Makes a datagram of the first `size` bytes of `plain`. It is `OVERHEAD_BYTES` longer."""
+        counter = self._sent
         self._sent += 1
-        if not self._sent & ((1 << EPOCH_BITS) - 1):
+        target.put(at, PREFIX_BYTES, self._prefix)
+        target.put(at + PREFIX_BYTES, 8, counter)
+        self._sender.seal(counter, plain, size, target, at + HEADER_BYTES)
+        if self._sent >> EPOCH_BITS != counter >> EPOCH_BITS:
             self._send_key = rekey(self._send_key)
-            self._encrypt = AESGCM(self._send_key).encrypt
-        return datagram
+            self._sender = Cipher(self._send_key)
 
-    def open(self, datagram: bytes) -> bytes:
-        if len(datagram) < OVERHEAD_BYTES:
+    def open_in_place(self, buffer: Buffer, at: int, size: int) -> None:
+        """Leaves the plaintext where the ciphertext was, `HEADER_BYTES` into the datagram."""
+        if size < OVERHEAD_BYTES:
             raise WireError("a sealed datagram is cut short")
-        written = datagram[PREFIX_BYTES:HEADER_BYTES]
-        counter = int.from_bytes(written)
-        if counter <= self._newest - REPLAY_WINDOW or self._opened[counter % REPLAY_WINDOW] == counter:
+        counter = buffer.get(at + PREFIX_BYTES, 8)
+        if counter >> 62:
+            raise WireError("a datagram's counter is out of range")
+        slot = 8 * (counter % REPLAY_WINDOW)
+        if counter <= self._newest - REPLAY_WINDOW or self._opened.get(slot, 8) == counter + 1:
             raise ReplayError("a replayed datagram")
-        try:
-            if counter >> EPOCH_BITS == self._epoch:
-                plaintext = self._decrypt(_NONCE_PADDING + written, datagram[HEADER_BYTES:], None)
-            else:
-                plaintext = self._open_in(counter >> EPOCH_BITS, _NONCE_PADDING + written, datagram[HEADER_BYTES:])
-        except InvalidTag:
-            raise WireError("a datagram that fails authentication") from None
-        self._opened[counter % REPLAY_WINDOW] = counter
+        epoch, key, cipher = counter >> EPOCH_BITS, self._receive_key, self._receiver
+        if epoch < self._epoch:
+            cipher = self._previous_receiver
+        elif epoch > self._epoch:
+            key = rekey(key)
+            cipher = Cipher(key)
+        if not cipher.open(counter, buffer, at + HEADER_BYTES, size - OVERHEAD_BYTES):
+            raise WireError("a datagram that fails authentication")
+        if epoch > self._epoch:
+            self._epoch += 1
+            self._previous_receiver = self._receiver
+            self._receive_key, self._receiver = key, cipher
+        self._opened.put(slot, 8, counter + 1)
         self.was_newest = counter > self._newest
         if self.was_newest:
             self._newest = counter
-        return plaintext
 
-    def _open_in(self, epoch: int, nonce: bytes, sealed: bytes) -> bytes:
-        if epoch < self._epoch:
-            return self._decrypt_previous(nonce, sealed, None)
-        key = rekey(self._receive_key)
-        decrypt = AESGCM(key).decrypt
-        plaintext = decrypt(nonce, sealed, None)
-        self._epoch, self._receive_key = self._epoch + 1, key
-        self._decrypt_previous, self._decrypt = self._decrypt, decrypt
-        return plaintext
+    def seal(self, plaintext: bytes) -> bytes:
+        datagram = Buffer(len(plaintext) + OVERHEAD_BYTES)
+        self.seal_into(Buffer.of(plaintext), len(plaintext), datagram, 0)
+        return datagram.read(0, datagram.capacity)
+
+    def open(self, datagram: bytes) -> bytes:
+        buffer = Buffer.of(datagram)
+        self.open_in_place(buffer, 0, len(datagram))
+        return buffer.read(HEADER_BYTES, len(datagram) - OVERHEAD_BYTES)

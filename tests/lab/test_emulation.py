@@ -10,6 +10,7 @@ from overlayd.daemon.net.udp import open_socket
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Fault, Folder, Network, in_force
 from overlayd.lab.emulation.wire import EmulatedSocket, Wire
 from overlayd.lab.latency import LatencyTable
+from overlayd.wire.buffers import Datagrams
 from overlayd.wire.names import is_node_name
 
 MS = 1_000_000
@@ -89,6 +90,12 @@ def bound():
     return open_socket(Endpoint("127.0.0.1", 0), 1 << 16)
 
 
+def send(sock, datagram, address):
+    batch = Datagrams()
+    batch.append(datagram, address)
+    sock.send(batch)
+
+
 async def arrivals(sock):
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
     while True:
@@ -96,7 +103,8 @@ async def arrivals(sock):
         await readable.wait()
         loop.remove_reader(sock.fileno())
         readable.clear()
-        for datagram, address, _ in sock.receive():
+        sock.receive(batch := Datagrams())
+        for datagram, address in batch:
             yield datagram, address
 
 
@@ -104,7 +112,7 @@ async def test_datagrams_are_never_early_and_outlive_their_sender(folder):
     a, b = (EmulatedSocket(bound(), Wire(folder, site), site) for site in (A, B))
     address, sent = a.getsockname(), time.monotonic()
     for letter in b"xyz":
-        a.sendto(bytes([letter]) * 972, b.getsockname())
+        send(a, bytes([letter]) * 972, b.getsockname())
     a.close()
     at_b = arrivals(b)
     for number, letter in enumerate(b"xyz", 1):
@@ -116,8 +124,8 @@ async def test_datagrams_are_never_early_and_outlive_their_sender(folder):
 async def test_a_plain_socket_is_answered_plainly(folder):
     emulated = EmulatedSocket(bound(), Wire(folder, A), A)
     with contextlib.closing(bound()) as plain:
-        plain.sendto(b"hello", emulated.getsockname())
+        send(plain, b"hello", emulated.getsockname())
         assert await anext(arrivals(emulated)) == (b"hello", plain.getsockname())
-        emulated.sendto(b"welcome", plain.getsockname())
+        send(emulated, b"welcome", plain.getsockname())
         assert await anext(arrivals(plain)) == (b"welcome", emulated.getsockname())
     emulated.close()

@@ -61,7 +61,7 @@ def sealed_datagram():
     batch = batches.encode("paris", [(B, b"q")], [Event(b"a.b", b"data", b"inbox", b"NATS/1.0\r\n\r\n")])
     [payload] = cut(batch, A, 7, [(1, route)], Options(reliable=False, deadline_us=50_000))
     link.send_control(messages.encode(MESSAGES[1]))
-    link.send_reliable(packets.routed_frame(packets.LIST_FRAGMENT, route, payload))
+    link.send_frame(packets.routed_frame(packets.LIST_FRAGMENT, route, payload))
     uplink.transmit()
     [(datagram, _)] = context.outbox
     return datagram

@@ -52,13 +52,13 @@ class Victim:
         self.datagram(self.link.session.seal(data))
 
     def frame(self, data):
-        self.link.send_reliable(packets.frame(data[0] % 8, data[1:]) if data else b"")
+        self.link.send_frame(packets.frame(data[0] % 8, data[1:]) if data else b"\0")
 
     def control(self, data):
         self.link.send_control(data)
 
     def note(self, data):
-        self.link.send_urgent(packets.routed_frame(packets.ROUTED_MESSAGE, list_route.encode_path([]), data))
+        self.link.send_frame(packets.routed_frame(packets.ROUTED_MESSAGE, list_route.encode_path([]), data))
 
 
 def read_bloom(data):

@@ -41,7 +41,7 @@ def test_a_later_release_may_add_kinds_and_fields():
     subscribe(simulator, [other])
     link = source.node.links.routed()[0]
     link.send_control(msgpack.packb([200, "new"]))
-    link.send_reliable(packets.frame(200, b"new"))
+    link.send_frame(packets.frame(200, b"new"))
     simulator.publish(source, Event(b"news", b"after"))
     simulator.run(0.1)
     assert received(other) == [b"after"]

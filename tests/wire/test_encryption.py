@@ -3,9 +3,10 @@ from random import Random
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from overlayd.wire.errors import WireError
+from overlayd.wire.datagrams import EPOCH_BITS, HEADER_BYTES, REPLAY_WINDOW
+from overlayd.wire.errors import ReplayError, WireError
 from overlayd.wire.noise import Initiator, Responder
-from overlayd.wire.session import EPOCH_BITS, HEADER_BYTES, REPLAY_WINDOW, ReplayError, Session
+from overlayd.wire.session import Session
 
 KEY = bytes(32)
 

@@ -5,21 +5,19 @@ from collections.abc import Callable
 from time import monotonic_ns
 
 from overlayd.daemon.logs import report_fault
-from overlayd.daemon.net.contention import MAX_PAUSE_US, Contention
-from overlayd.daemon.net.reader import BATCH_DATAGRAMS
-from overlayd.daemon.net.udp import DatagramSocket, KernelSocket, Received
-from overlayd.node.api import Address, Notice
+from overlayd.daemon.net.udp import DatagramSocket
+from overlayd.node.api import Notice
 from overlayd.node.core import Node
 from overlayd.node.timers import NEVER
+from overlayd.wire.buffers import Datagrams
 
-# So much is read before any of it is answered. The time is the clock's, so that a starved node still keeps its links;
-# while the socket is polled, it is the pause.
-TURN_DATAGRAMS = 64
+# So much is read before any of it is answered. The time is the clock's, so that a starved node still keeps its links.
+TURN_DATAGRAMS = 256
 TURN_US = 4_000
-BURST_DATAGRAMS = 4
 EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
+COUNT_DROPS_US = 250_000
 
 
 def now_us() -> int:
@@ -27,6 +25,8 @@ def now_us() -> int:
 
 
 class Driver:
+    """Runs a node on a socket, in the running asyncio loop."""
+
     def __init__(self, node: Node, sock: DatagramSocket, on_turn: Callable[[list[Notice]], None]) -> None:
         """`on_turn` gets the node's notices after each turn, once the datagrams have left."""
         self._node = node
@@ -36,12 +36,8 @@ class Driver:
         self._timer: asyncio.Handle | None = None
         self._armed_us = NEVER
         self._turn_wanted = False
-        self._contention = Contention()
-        self._poll_us = NEVER  # when to read next, while the socket is polled and not watched
-        self._first_waited_us = 0  # of the latest turn's datagrams
-        self._unread: list[Received] = []  # the rest of a batch, last first
-        self._read_us = 0
-        self._is_drained = True
+        self._batch = Datagrams()
+        self._drops_due_us = 0
         self._closed = False
         self._loop.add_reader(sock.fileno(), self._on_readable)
 
@@ -51,9 +47,13 @@ class Driver:
             return
         node, self._turn_wanted = self._node, False
         try:
-            node.advance(now_us())
+            began_us = now_us()
+            node.advance(began_us)
             if node.outbox:
                 self._send()
+            if began_us >= self._drops_due_us:
+                self._drops_due_us = began_us + COUNT_DROPS_US
+                node.count_drop("socket_buffer", self._socket.take_drops())
             notices = node.notices[:]
             node.notices.clear()
             self._on_turn(notices)
@@ -76,78 +76,39 @@ class Driver:
         self._loop.remove_reader(self._socket.fileno())
 
     def _on_readable(self) -> None:
-        before_bytes = self._node.context.received_bytes
         self._read()
-        self._contention.note_wait(self._first_waited_us, self._node.context.received_bytes - before_bytes)
-        if self._contention.pause_us:
-            self._loop.remove_reader(self._socket.fileno())
-            self._poll_us = now_us() + self._contention.pause_us
-            self._node.expect_pauses(self._contention.pause_us)
         self.turn()
 
-    def _poll(self, late_us: int) -> None:
-        contention, is_new = self._contention, not self._has_more()
-        count = self._read()
-        if is_new:
-            contention.note_poll(count, late_us)
-        self._node.expect_pauses(contention.pause_us and min(MAX_PAUSE_US, contention.pause_us + late_us))
-        if contention.pause_us:
-            self._poll_us = now_us() + (0 if self._has_more() else contention.pause_us)
-        else:
-            self._poll_us = NEVER
-            self._loop.add_reader(self._socket.fileno(), self._on_readable)
-        self.turn()
-
-    def _read(self) -> int:
-        """Takes in what a turn has room for, and counts it."""
-        count, began_us = 0, now_us()
-        self._first_waited_us, self._is_drained = 0, False
-        while self._has_more() and count < TURN_DATAGRAMS:
-            if not self._unread:
-                batch = self._socket.receive()
+    def _read(self) -> None:
+        """Takes in what a turn has room for."""
+        batch, count, has_more = self._batch, 0, True
+        began_us = taken_us = now_us()
+        while taken_us <= began_us + TURN_US:
+            if batch.taken == batch.count:
+                if not has_more or count >= TURN_DATAGRAMS:
+                    return
+                batch.clear()
+                has_more = self._socket.receive(batch)
                 # Read the clock afterwards: a time from before a datagram came would make its link seem shorter.
-                self._read_us, self._is_drained = now_us(), len(batch) < BATCH_DATAGRAMS
-                self._unread = batch[::-1]
-                continue
-            datagram, address, waited_us = self._unread.pop()
-            taken_us = now_us()
-            waited_us += taken_us - self._read_us
-            self._first_waited_us = self._first_waited_us or waited_us
-            count += 1
+                taken_us = batch.read_us = now_us()
+                count += batch.count
             try:
-                self._node.receive(datagram, address, taken_us, waited_us)
+                self._node.receive_batch(batch, taken_us)
             except Exception as error:
                 report_fault(error)
-            if taken_us > began_us + max(TURN_US, self._contention.pause_us):
-                break
-        return count
-
-    def _has_more(self) -> bool:
-        return len(self._unread) > 0 or not self._is_drained
+            taken_us = now_us()
 
     def _send(self) -> None:
-        outbox, sock = self._node.outbox, self._socket
-        if len(outbox) < BURST_DATAGRAMS or not isinstance(sock, KernelSocket):
-            for datagram, address in outbox:
-                try:
-                    sock.sendto(datagram, address)
-                except OSError:
-                    self._node.count_drop("socket")
-        else:
-            # Neighbours keep the order of their first datagrams, and so a tree's.
-            bursts: dict[Address, list[bytes]] = {}
-            for datagram, address in outbox:
-                bursts.setdefault(address, []).append(datagram)
-            for address, datagrams in bursts.items():
-                for _ in range(sock.send_burst(datagrams, address)):
-                    self._node.count_drop("socket")
-        outbox.clear()
+        outbox = self._node.outbox
+        try:
+            if lost := self._socket.send(outbox):
+                self._node.count_drop("socket", lost)
+        finally:
+            outbox.clear()
 
     def _arm(self, deadline_us: int) -> None:
-        if self._turn_wanted or self._unread:
+        if self._turn_wanted or self._batch.taken < self._batch.count:
             deadline_us = 0
-        elif self._poll_us != NEVER:
-            deadline_us = self._poll_us  # the node's timers share that wake-up
         if self._armed_us <= deadline_us < self._armed_us + EARLY_US:
             return
         now = now_us()
@@ -165,9 +126,6 @@ class Driver:
     def _on_timer(self) -> None:
         late_us = now_us() - self._armed_us
         self._timer, self._armed_us = None, NEVER
-        if self._poll_us != NEVER:
-            self._poll(late_us)
-            return
-        if late_us > LATE_US or self._unread:
+        if late_us > LATE_US or self._batch.taken < self._batch.count:
             self._read()  # hear what the neighbours said meanwhile, before judging their silence
         self.turn()

@@ -2,16 +2,18 @@
 
 import contextlib
 import errno
-import itertools
 import socket
 import sys
 from struct import Struct
+from struct import error as StructError
 from typing import Protocol
 
+from overlayd.cache import BoundedCache
 from overlayd.daemon.endpoints import Endpoint, bind
 from overlayd.daemon.logs import report
-from overlayd.daemon.net.reader import Reader
-from overlayd.node.api import Address
+from overlayd.daemon.net.batch_io import MAX_SEGMENTS, Ancillary, BatchIo
+from overlayd.node.api import Address, show_address
+from overlayd.wire.buffers import Datagrams
 
 _LINUX = sys.platform == "linux"
 # Python's socket module lacks these of Linux.
@@ -20,14 +22,13 @@ _SO_SNDBUFFORCE = 32
 _SO_RCVBUFFORCE = 33
 _SO_TIMESTAMP = 29
 _UDP_SEGMENT = 103
-_MAX_SEGMENTS = 48  # under the kernel's 64, and under 64 KiB in all
+_UDP_GRO = 104
+_SO_MEMINFO = 55
+_MEMINFO_DROPS = Struct("32xI")  # the ninth of its counters
 _CANNOT_SEGMENT = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EMSGSIZE)
 _SIZE = Struct("H")
 _MAPPED = "::ffff:"
 _MAX_REMEMBERED = 16_384
-
-_Ancillary = tuple[int, int, bytes]
-Received = tuple[bytes, Address, int]  # with the microseconds that it lay in the socket, or 0
 
 
 class DatagramSocket(Protocol):
@@ -35,10 +36,15 @@ class DatagramSocket(Protocol):
 
     def fileno(self) -> int: ...
     def getsockname(self) -> Address: ...
-    def sendto(self, datagram: bytes, address: Address, /) -> object: ...
     def close(self) -> None: ...
-    def receive(self) -> list[Received]:
-        """What waits: `reader.BATCH_DATAGRAMS` or more if that may not be all."""
+    def receive(self, batch: Datagrams) -> bool:
+        """Puts what waits into an empty batch, and says whether there may be more."""
+
+    def send(self, batch: Datagrams) -> int:
+        """Returns how many of the datagrams could not be sent."""
+
+    def take_drops(self) -> int:
+        """How many datagrams the kernel has dropped since the last call, because they were not read in time."""
 
 
 def open_socket(endpoint: Endpoint, buffer_bytes: int) -> DatagramSocket:
@@ -76,16 +82,28 @@ class KernelSocket:
 
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
-        self._segments = _LINUX
         self._is_ipv6 = sock.family == socket.AF_INET6
-        self._dialled: dict[Address, _Ancillary] = {}
-        self._take = Reader(sock, self._dialled).take
+        self._sources: BoundedCache[Address, Ancillary] = BoundedCache(_MAX_REMEMBERED)
+        self._unsegmented: BoundedCache[Address, bool] = BoundedCache(_MAX_REMEMBERED)
+        self._io = BatchIo(sock, self._sources, self._unsegmented)
+        self._drops = 0
         if _LINUX:
             sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+            self._io.can_segment = self._probe(_UDP_SEGMENT, 0, "segmentation offload (GSO)")
+            self._probe(_UDP_GRO, 1, "receive offload (GRO)")
         if self._is_ipv6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
         elif _LINUX and Endpoint(*self.getsockname()).is_wildcard:
             sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+
+    def _probe(self, option: int, value: int, name: str) -> bool:
+        """A kernel that does not know GSO would ignore the request for it, and send a whole run as one datagram."""
+        try:
+            self._socket.setsockopt(socket.IPPROTO_UDP, option, value)
+        except OSError as error:
+            report("info", "offload", f"the kernel has no UDP {name}, so streams take more CPU: {error.strerror}")
+            return False
+        return True
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -94,49 +112,61 @@ class KernelSocket:
         host, port = self._socket.getsockname()[:2]
         return host, port
 
-    def receive(self) -> list[Received]:
-        if len(self._dialled) >= _MAX_REMEMBERED:
-            self._dialled.clear()
-        return self._take()
-
-    def sendto(self, datagram: bytes, address: Address, /) -> int:
-        if self._is_ipv6 or self._dialled:
-            return self._send_message([datagram], [], address)
-        return self._socket.sendto(datagram, address)
-
-    def send_burst(self, datagrams: list[bytes], address: Address) -> int:
-        """Sends runs of equal size in one call each, for the kernel to cut up. Returns how many were lost."""
-        lost = 0
-        for size, group in itertools.groupby(datagrams, len):
-            equals = list(group)
-            for start in range(0, len(equals), _MAX_SEGMENTS):
-                run = equals[start : start + _MAX_SEGMENTS]
-                if len(run) > 1 and self._segments:
-                    try:
-                        self._send_message(run, [(socket.IPPROTO_UDP, _UDP_SEGMENT, _SIZE.pack(size))], address)
-                        continue
-                    except OSError as error:
-                        self._segments = error.errno not in _CANNOT_SEGMENT
-                for datagram in run:
-                    try:
-                        self.sendto(datagram, address)
-                    except OSError:
-                        lost += 1
-        return lost
-
     def close(self) -> None:
         self._socket.close()
 
-    def _send_message(self, parts: list[bytes], ancillary: list[_Ancillary], address: Address) -> int:
-        target = (_MAPPED + address[0], address[1]) if self._is_ipv6 and ":" not in address[0] else address
-        if address in self._dialled:
-            level, kind, info = self._dialled[address]
-            # Keep the local address but blank the interface, which is for the routing table to choose.
-            info = info[:16] + bytes(4) if self._is_ipv6 else bytes(4) + info[4:]
+    def receive(self, batch: Datagrams) -> bool:
+        return self._io.receive(batch)
+
+    def take_drops(self) -> int:
+        before = self._drops
+        if _LINUX:
+            with contextlib.suppress(OSError, StructError):  # kernels before 4.12 do not tell
+                info = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO_DROPS.size)
+                [self._drops] = _MEMINFO_DROPS.unpack(info)
+        return (self._drops - before) & 0xFFFF_FFFF
+
+    def send(self, batch: Datagrams) -> int:
+        lost = index = 0
+        while index < batch.count and (index := self._io.send(batch, index)) < batch.count:
+            address, run = batch.peers[index], [batch.read(index)]
+            if self._io.can_segment and not self._unsegmented.get(address):
+                for other in range(index + 1, min(batch.count, index + MAX_SEGMENTS)):
+                    if batch.peers[other] != address or len(datagram := batch.read(other)) != len(run[0]):
+                        break
+                    run.append(datagram)
+            lost += self._send_run(run, address)
+            index += len(run)
+        return lost
+
+    def _send_run(self, run: list[bytes], address: Address) -> int:
+        """Sends datagrams of one size, in one message if that works. Returns how many were lost."""
+        refusal = None
+        if len(run) > 1:
             try:
-                return self._socket.sendmsg(parts, [(level, kind, info), *ancillary], 0, target)
-            except BlockingIOError:
-                raise
-            except OSError:
-                del self._dialled[address]  # this machine may have lost that address
-        return self._socket.sendmsg(parts, ancillary, 0, target)
+                self._send_message(run, [(socket.IPPROTO_UDP, _UDP_SEGMENT, _SIZE.pack(len(run[0])))], address)
+                return 0
+            except OSError as error:
+                refusal = error if error.errno in _CANNOT_SEGMENT else None
+        had_source = self._sources.get(address)
+        lost = sum(not self._send_alone(datagram, address) for datagram in run)
+        if refusal is not None and not lost and self._sources.get(address) == had_source:
+            self._unsegmented.put(address, True)
+            text = f"segmentation offload (GSO) is off toward {show_address(address)}, so streams there take more CPU"
+            report("info", "offload", f"{text}: {refusal.strerror}")
+        return lost
+
+    def _send_alone(self, datagram: bytes, address: Address) -> bool:
+        try:
+            self._send_message([datagram], [], address)
+        except BlockingIOError:
+            return False
+        except OSError:
+            # This machine may have lost the address from which it answered.
+            return self._sources.pop(address) is not None and self._send_alone(datagram, address)
+        return True
+
+    def _send_message(self, parts: list[bytes], ancillary: list[Ancillary], address: Address) -> None:
+        target = (_MAPPED + address[0], address[1]) if self._is_ipv6 and ":" not in address[0] else address
+        source = self._sources.get(address)
+        self._socket.sendmsg(parts, ancillary if source is None else [source, *ancillary], 0, target)

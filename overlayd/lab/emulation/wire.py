@@ -15,10 +15,10 @@ import struct
 from collections.abc import Callable
 from time import monotonic_ns
 
-from overlayd.daemon.net.reader import BATCH_DATAGRAMS
-from overlayd.daemon.net.udp import DatagramSocket, Received
+from overlayd.daemon.net.udp import DatagramSocket
 from overlayd.lab.emulation.network import ORDERS_WITHIN_NS, EmulationError, Folder, in_force
 from overlayd.node.api import Address
+from overlayd.wire.buffers import Datagrams
 from overlayd.wire.datagrams import IP_UDP_BYTES
 
 # An uplink drops what would wait longer than this, unless its queue is shorter than a small router's.
@@ -26,6 +26,7 @@ QUEUE_NS = 250_000_000
 MIN_QUEUE_BYTES = 64 << 10
 MAX_IN_FLIGHT = 50_000
 MAX_STRANGERS = 1024
+BATCH_DATAGRAMS = 64
 _STAMP = struct.Struct("!4sHq")
 _MAGIC = b"\xffemu"
 
@@ -86,6 +87,7 @@ class EmulatedSocket:
         self._real, self._wire, self._site = real, wire, site
         self._loop = asyncio.get_running_loop()
         self._in_flight: list[tuple[int, int, bytes, Address]] = []
+        self._incoming, self._outgoing = Datagrams(), Datagrams()
         self._order = itertools.count()
         self._strangers: set[Address] = set()
         self._timer: asyncio.TimerHandle | None = None
@@ -100,22 +102,28 @@ class EmulatedSocket:
     def getsockname(self) -> Address:
         return self._real.getsockname()
 
-    def sendto(self, datagram: bytes, address: Address, /) -> None:
-        departure_ns = self._wire.depart(len(datagram), monotonic_ns())
-        if departure_ns is not None:
-            stamp = b"" if address in self._strangers else _STAMP.pack(_MAGIC, self._site, departure_ns)
-            self._real.sendto(stamp + datagram, address)
+    def take_drops(self) -> int:
+        return self._real.take_drops()
 
-    def receive(self) -> list[Received]:
-        batch, now_ns = list[Received](), monotonic_ns()
+    def send(self, batch: Datagrams) -> int:
+        self._outgoing.clear()
+        for datagram, address in batch:
+            departure_ns = self._wire.depart(len(datagram), monotonic_ns())
+            if departure_ns is not None:
+                stamp = b"" if address in self._strangers else _STAMP.pack(_MAGIC, self._site, departure_ns)
+                self._outgoing.append(stamp + datagram, address)
+        return self._real.send(self._outgoing)
+
+    def receive(self, batch: Datagrams) -> bool:
+        now_ns = monotonic_ns()
         while self._in_flight and self._in_flight[0][0] <= now_ns and len(batch) < BATCH_DATAGRAMS:
             due_ns, _, datagram, address = heapq.heappop(self._in_flight)
-            batch.append((datagram, address, (now_ns - due_ns) // 1000))
+            batch.append(datagram, address, (now_ns - due_ns) // 1000)
         if self._is_ringing:
             self._is_ringing = False
             self._bell.recv(1)
         self._ring_when_due()
-        return batch
+        return len(batch) == BATCH_DATAGRAMS
 
     def close(self) -> None:
         if self._timer is not None:
@@ -125,7 +133,9 @@ class EmulatedSocket:
             each.close()
 
     def _take_in(self) -> None:
-        for datagram, address, _ in self._real.receive():
+        self._incoming.clear()
+        self._real.receive(self._incoming)
+        for datagram, address in self._incoming:
             self._hold(datagram, address)
         self._ring_when_due()
 

@@ -17,9 +17,10 @@ from overlayd.node.timers import NEVER
 from overlayd.wire import batches
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
+from overlayd.wire.fragments import Assembly, FragmentRun
 from overlayd.wire.messages import Poll, Progress, Skip
 from overlayd.wire.names import is_node_name
-from overlayd.wire.packets import BUDGET, CONFIRM, DEADLINE, FRAGMENT, FRAGMENT_BYTES, RELIABLE, REPAIR, SECOND_PATH
+from overlayd.wire.packets import CONFIRM, RELIABLE, REPAIR, SECOND_PATH
 
 # Limits.
 MAX_STREAMS: Final = 65_536
@@ -48,30 +49,17 @@ def report_delay_us(nodes: int) -> int:
     return max(200_000, min(500_000, 8000 * nodes), 1000 * nodes)
 
 
-class _Held:
+class _Held(Assembly):
     """The fragments at hand of one batch."""
 
-    __slots__ = ("count", "fragments", "heard_us", "number", "priority", "size")
+    __slots__ = ("heard_us", "number", "priority", "size")
 
-    def __init__(self, number: int, count: int, priority: Priority) -> None:
+    def __init__(self, number: int, total: int, priority: Priority) -> None:
+        super().__init__(total)
         self.number = number
-        self.count = count
         self.priority = priority
         self.heard_us = 0
-        self.fragments: dict[int, bytes] = {}
         self.size = 0
-
-    def is_whole(self) -> bool:
-        return len(self.fragments) == self.count
-
-    def joined(self) -> bytes:
-        return b"".join([self.fragments[index] for index in range(self.count)])
-
-    def bitmap(self) -> bytes:
-        bits = bytearray((self.count + 7) // 8)
-        for index in self.fragments:
-            bits[index >> 3] |= 1 << (index & 7)
-        return bytes(bits)
 
 
 class _Stream:
@@ -115,27 +103,25 @@ class ReorderBuffer:
         self._last_name = context.config.name
         self._timer = context.timer("report progress", self._report)
 
-    def on_fragment(self, payload: bytes, seq_distance: int) -> None:
-        flags, source, number, index, count = FRAGMENT.unpack_from(payload)
-        if index >= count or seq_distance > number or number >> 62:
-            raise WireError("a fragment is out of place")
-        data = payload[FRAGMENT_BYTES : -BUDGET.size] if flags & DEADLINE else payload[FRAGMENT_BYTES:]
+    def on_fragments(self, run: FragmentRun) -> None:
+        flags, source, number, total, seq_distance, _, length, _, data = run
         if not flags & RELIABLE:
-            self._take_best_effort(flags, source, number, index, count, data)
+            self._take_best_effort(run)
             return
         stream, now_us = self._stream(source, priority_of(flags)), self._context.now_us
         stream.heard_us = now_us
         stream.unreported_bytes += len(data)
         before = stream.delivered
         held = stream.held.get(number - seq_distance) if stream.held else None
-        if number <= stream.delivered or (held is not None and index in held.fragments):
-            stream.overtaken += not flags & (REPAIR | SECOND_PATH)
-            self._count_duplicate(flags)
-        elif count == 1 and number - seq_distance == stream.delivered:
+        known = length if number <= stream.delivered else 0 if held is None else held.known(run)
+        if known:
+            stream.overtaken += 0 if flags & (REPAIR | SECOND_PATH) else known
+            self._count_duplicates(flags, known)
+        if not known and total == length and held is None and number - seq_distance == stream.delivered:
             stream.delivered = number
             self._deliver(stream, data)
-        else:
-            self._hold(stream, number - seq_distance, number, index, count, data)
+        elif known < length:
+            self._hold(stream, number - seq_distance, run)
         if stream.held:
             self._release(stream)
         self._unreported[stream] = None
@@ -144,11 +130,11 @@ class ReorderBuffer:
         else:
             self._timer.by(now_us + (REPAIR_REPORT_US if flags & REPAIR else report_delay_us(len(self._members.by_id))))
 
-    def _count_duplicate(self, flags: int) -> None:
+    def _count_duplicates(self, flags: int, count: int) -> None:
         if flags & (REPAIR | SECOND_PATH) == SECOND_PATH:
-            self._context.counters["spare_copies"] += 1
+            self._context.counters["spare_copies"] += count
         else:
-            self._context.drops["duplicate"] += 1
+            self._context.drops["duplicate"] += count
 
     def _stream(self, source: NodeId, priority: Priority) -> _Stream:
         return self._streams.get((source, priority)) or self._streams.put((source, priority), _Stream(source, priority))
@@ -157,17 +143,17 @@ class ReorderBuffer:
         limit_bytes = self._max_held_bytes
         return self.held_bytes > limit_bytes and RESERVED_SHARE * self._held_bytes_of[priority] > limit_bytes
 
-    def _hold(self, stream: _Stream, previous: int, number: int, index: int, count: int, data: bytes) -> None:
+    def _hold(self, stream: _Stream, previous: int, run: FragmentRun) -> None:
         if self._is_full(stream.priority) and not (previous == stream.delivered and self._favours(stream)):
-            self._context.drops["inbox_full"] += 1
+            self._context.drops["inbox_full"] += run.length
             return
         held = stream.held.get(previous)
         if held is None:
-            held = stream.held[previous] = _Held(number, count, stream.priority)
+            held = stream.held[previous] = _Held(run.number, run.total, stream.priority)
             self._waiting[stream] = None
-        elif held.number != number:
+        elif held.number != run.number:
             raise WireError("two batches claim one place")
-        self._add(held, index, count, data)
+        self._add(held, run)
 
     def _favours(self, stream: _Stream) -> bool:
         """A full buffer still completes one batch at a time, or parts of many would block each other for good."""
@@ -180,12 +166,11 @@ class ReorderBuffer:
             self._favourite = stream
         return self._favourite is stream and self.held_bytes < self._max_held_bytes + MAX_FAVOURED_BYTES
 
-    def _add(self, held: _Held, index: int, count: int, data: bytes) -> None:
-        if count != held.count or held.size > MAX_BATCH_BYTES + BOOKKEEPING_BYTES * count:
+    def _add(self, held: _Held, run: FragmentRun) -> None:
+        if run.total != held.total or held.size > MAX_BATCH_BYTES + BOOKKEEPING_BYTES * held.total:
             raise WireError("a fragment does not fit its batch")
-        held.fragments[index] = data
-        held.heard_us = self._context.now_us
-        self._account(held, len(data) + BOOKKEEPING_BYTES)
+        held.heard_us, before = self._context.now_us, held.count
+        self._account(held, held.add(run) + BOOKKEEPING_BYTES * (held.count - before))
 
     def _account(self, held: _Held, change_bytes: int) -> None:
         held.size += change_bytes
@@ -201,20 +186,23 @@ class ReorderBuffer:
             stream.delivered = held.number
             self._deliver(stream, held.joined())
 
-    def _take_best_effort(self, flags: int, source: NodeId, number: int, index: int, count: int, data: bytes) -> None:
+    def _take_best_effort(self, run: FragmentRun) -> None:
+        flags, source, number, total, _, _, length, _, data = run
         priority = priority_of(flags)
         recent = self._recent_numbers(source, priority) if flags & SECOND_PATH else None
-        held = self._unordered.get((source, number)) if count > 1 else None
-        if (recent is not None and recent[number % RECENT_BATCHES] >= number) or (held and index in held.fragments):
-            self._count_duplicate(flags)
-            return
-        if count > 1:
+        held = self._unordered.get((source, number)) if total > 1 else None
+        is_delivered = recent is not None and recent[number % RECENT_BATCHES] >= number
+        if known := length if is_delivered else 0 if held is None else held.known(run):
+            self._count_duplicates(flags, known)
+            if known == length:
+                return
+        if total > 1:
             if self._is_full(priority):
-                self._context.drops["inbox_full"] += 1
+                self._context.drops["inbox_full"] += run.length
                 return
             if held is None:
-                held = self._unordered[source, number] = _Held(number, count, priority)
-            self._add(held, index, count, data)
+                held = self._unordered[source, number] = _Held(number, total, priority)
+            self._add(held, run)
             if not held.is_whole():
                 return
             self._free(self._unordered.pop((source, number)))

@@ -6,7 +6,7 @@ number above the last of its lane and the last of each of its receivers, and so 
 """
 
 from collections import OrderedDict, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Final, NamedTuple, Protocol
 
 from overlayd.cache import BoundedCache
@@ -54,7 +54,7 @@ class RetainedBatch:
         self.sent_us = now_us
         self.late_us = now_us  # by when all receivers should have it
         self.due_us = now_us  # by when they should have confirmed it
-        self.payload: list[bytes] = []
+        self.payload: Iterable[bytes] = ()  # of each fragment
         self.events = 0
         self.jobs: list[Event] = []  # the events themselves, if they are for a queue group
         self.size = 0

@@ -1,23 +1,20 @@
 """The publishing end: numbers each batch, cuts it into fragments, and sends those down its tree."""
 
-from typing import Final
-
 from overlayd.node.api import PRIORITIES, Event, Priority
 from overlayd.node.context import Context
 from overlayd.node.delivery.priorities import FLAG
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetainedBatch, RetransmitBuffer
 from overlayd.node.membership.members import Members
-from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import cut
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import Recipients
 from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.transport.links import Links
-from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.wire import batches
 from overlayd.wire.datagrams import NodeId
+from overlayd.wire.fragments import Fragments
 from overlayd.wire.packets import (
     BLOOM_FRAGMENT,
     CONFIRM,
@@ -26,8 +23,6 @@ from overlayd.wire.packets import (
     MAX_ROUTE_BYTES,
     SECOND_PATH,
 )
-
-COPIES_PER_SLICE: Final = 256
 
 
 class Source:
@@ -52,8 +47,6 @@ class Source:
         self._repair = repair
         self._best_effort_number = 0  # one count for all priorities, since a receiver of protocol 1 tells none apart
         self._last_receivers: dict[Priority, list[NodeId]] = {priority: [] for priority in PRIORITIES}
-        self._unqueued_bytes = 0
-        self._queueing = {priority: WorkQueue(context, f"queue {priority} fragments") for priority in PRIORITIES}
 
     def send(self, recipients: Recipients, events: list[Event], ticket: int = 0, *, regrouped: bool = False) -> None:
         context, flow = self._context, recipients.flow
@@ -97,7 +90,7 @@ class Source:
             batch.jobs = events
         batch.payload = self._send(recipients, plan, seq_distances, CONFIRM if ticket else 0, number, data)
         self._last_receivers[lane.priority] = plan.receivers if plan else []
-        queued_bytes = self._unqueued_bytes + sum([link.send_queue.data_bytes for link in flow.first_hops])
+        queued_bytes = sum([link.send_queue.data_bytes for link in flow.first_hops])
         queued_us = 8_000_000 * queued_bytes // self._members.own.advertisement.uplink_bps
         batch.late_us = batch.sent_us + 2 * (plan.latest_us if plan else 0) + queued_us
         batch.due_us = self._repair.due_us(batch.late_us)
@@ -113,33 +106,15 @@ class Source:
         flags: int,
         number: int,
         data: bytes,
-    ) -> list[bytes]:
+    ) -> Fragments:
         flow = recipients.flow
         flags |= FLAG[flow.options.priority] | (SECOND_PATH if flow.options.paths > 1 else 0)
         kind, routes = self._routes(recipients, plan, seq_distances, number) if plan else (LIST_FRAGMENT, [])
         fragments = cut(data, self._context.id, number, routes, flow.options, flags)
-        queueing = self._queueing[flow.options.priority]
-        if queueing.is_busy or len(fragments) * len(routes) > COPIES_PER_SLICE:
-            queueing.add(self._queue_in_slices(flow, kind, routes, fragments))
-            self._unqueued_bytes += sum([len(payload) for payload in fragments]) * len(routes)
-            flow.unqueued += 1
-        else:
-            for payload in fragments:
-                self._forwarding.send(kind, routes, payload)
+        self._forwarding.send_fragments(kind, routes, fragments)
         by_number = self._links.by_number
         flow.first_hops = [by_number[first] for first, _ in routes if first in by_number]
         return fragments
-
-    def _queue_in_slices(self, flow: Flow, kind: int, routes: list[tuple[int, bytes]], fragments: list[bytes]) -> Job:
-        copies = 0
-        for payload in fragments:
-            if copies >= COPIES_PER_SLICE:
-                copies = 0
-                yield
-            self._forwarding.send(kind, routes, payload)
-            self._unqueued_bytes -= len(payload) * len(routes)
-            copies += len(routes)
-        flow.unqueued -= 1
 
     def _routes(
         self, recipients: Recipients, plan: RoutedTree, seq_distances: dict[NodeId, int] | None, number: int

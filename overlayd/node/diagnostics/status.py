@@ -24,8 +24,8 @@ class StatusReader:
         traffic = {
             "datagrams_sent": uplink.sent_datagrams,
             "bytes_sent": uplink.sent_bytes,
-            "datagrams_received": context.received_datagrams,
-            "bytes_received": context.received_bytes,
+            "datagrams_received": self._links.ingress.received_datagrams,
+            "bytes_received": self._links.ingress.received_bytes,
         }
         return Status(
             name=context.config.name,

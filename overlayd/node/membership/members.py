@@ -271,7 +271,7 @@ class Members:
                 raise WireError("a request for too many advertisements")
             member = self.by_id.get(node)
             if member is not None and member.advertisement.version > version:
-                link.send_control(_whole(member))
+                link.send_advertisement(_whole(member))
                 version = member.advertisement.version
             self._followers.setdefault(node, {})[link] = version
 
@@ -328,9 +328,9 @@ class Members:
             if version >= advertisement.version:
                 continue
             if advertisement.base in (0, version):
-                link.send_control(changes := changes or messages.encode(advertisement), can_wait=only_load)
+                link.send_advertisement(changes := changes or messages.encode(advertisement), can_wait=only_load)
             else:
-                link.send_control(whole := whole or _whole(member))
+                link.send_advertisement(whole := whole or _whole(member))
             followers[link] = advertisement.version
         self._listener.on_advertisement(member)
 

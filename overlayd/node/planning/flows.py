@@ -36,7 +36,6 @@ class Flow:
         self.relays = relays  # the nodes that should relay, if not all
         self.plans: dict[int, Plan] = {}  # by size class
         self.first_hops: list[Link] = []  # of the latest batch
-        self.unqueued = 0  # batches so large that they reach the links a slice at a time
         self.planned_bps = 0.0
         self._lagging = lagging  # the receivers, of any flow of this priority, that are too far behind
         self._rate_bps = 0.0
@@ -47,8 +46,6 @@ class Flow:
     @property
     def full(self) -> bool:
         """A minority of slow links or receivers does not hold the publisher; a majority does."""
-        if self.unqueued:
-            return True
         if self._lagging:
             are_lagging = [member in self._lagging for member in self.receivers if member.absent_us is None]
             if 2 * sum(are_lagging) > len(are_lagging):

@@ -4,7 +4,8 @@ from typing import Final, NamedTuple
 
 from overlayd.node.api import Options
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.packets import BUDGET, DEADLINE, FRAGMENT, FRAGMENT_OVERHEAD_BYTES, FRAGMENT_ROOM, RELIABLE, WRAP
+from overlayd.wire.fragments import Fragments
+from overlayd.wire.packets import BUDGET, DEADLINE, FRAGMENT_OVERHEAD_BYTES, FRAGMENT_ROOM, RELIABLE, WRAP
 
 MIN_FRAGMENT_BYTES: Final = 768  # a route that leaves less room than this spills into a further packet
 USUAL_ROUTE_BYTES: Final = 24
@@ -24,19 +25,15 @@ def shape_of(size: int, route_bytes: int = USUAL_ROUTE_BYTES) -> Shape:
 
 def cut(
     data: bytes, source: NodeId, number: int, routes: list[tuple[int, bytes]], options: Options, flags: int = 0
-) -> list[bytes]:
-    """The payload of each fragment. They are of one size, but for the last."""
+) -> Fragments:
+    """`routes` are all that any of the fragments will take: the longest sets their size."""
     budget = b""
     if options.reliable:
         flags |= RELIABLE
     elif options.deadline_us is not None:
         flags, budget = flags | DEADLINE, BUDGET.pack(min(WRAP, options.deadline_us))
     count = _count(len(data), max([len(route) for _, route in routes], default=0) + len(budget))
-    step = -(-len(data) // count)
-    return [
-        FRAGMENT.pack(flags, source, number, index, count) + data[index * step : (index + 1) * step] + budget
-        for index in range(count)
-    ]
+    return Fragments(flags, source, number, data, count, budget)
 
 
 def _count(size: int, route_bytes: int) -> int:

@@ -12,8 +12,8 @@ from overlayd.node.planning.plan import Plan
 from overlayd.node.planning.routed_tree import Branches, Route, RoutedTree
 from overlayd.trees.second_ways import Copy, SecondWays
 from overlayd.wire.datagrams import NodeId
+from overlayd.wire.packets import SECOND_COPIES
 
-SECOND_COPIES = 0  # in place of a link's number
 _MARKER = b""  # stands in the branches where `SECOND_COPIES` is to be written
 
 

@@ -13,11 +13,11 @@ from overlayd.node.context import Context
 from overlayd.node.transport.link import Handshake
 from overlayd.node.transport.uplink import Uplink
 from overlayd.wire import messages
-from overlayd.wire.datagrams import INDEX_BYTES, INITIATION, PROLOGUE, RESPONSE, VERSION, NodeId
-from overlayd.wire.errors import WireError
+from overlayd.wire.datagrams import INDEX_BYTES, INITIATION, PREFIX_BYTES, PROLOGUE, RESPONSE, VERSION, NodeId
+from overlayd.wire.errors import ReplayError, WireError
 from overlayd.wire.messages import Greeting
 from overlayd.wire.noise import KEY_BYTES, TAG_BYTES, Initiator, Responder
-from overlayd.wire.session import PREFIX_BYTES, ReplayError, Session
+from overlayd.wire.session import Session
 
 MAX_PENDING: Final = 1024
 MAX_REMEMBERED: Final = 4096
@@ -43,6 +43,8 @@ class DialResult(NamedTuple):
 
 
 class Answered(NamedTuple):
+    """A call that this node has answered, and that becomes a link with its first sealed datagram."""
+
     handshake: Handshake
     sent_us: int
 

@@ -1,39 +1,55 @@
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
 """One link: an encrypted session that carries frames to a neighbour, each once, and measures itself."""
 
-from typing import Final, NamedTuple, Protocol
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
 from overlayd.node.timers import NEVER
 from overlayd.node.transport.congestion.bbr import Bbr
 from overlayd.node.transport.congestion.controller import MIN_WINDOW_BYTES, CongestionController
-from overlayd.node.transport.loss_recovery import ACK_DELAY_US, TAIL_PACKETS, LossRecovery, SentPacket
-from overlayd.node.transport.pacer import Pacer
+from overlayd.node.transport.lanes import Run
+from overlayd.node.transport.loss_recovery import LossRecovery, SentPacket
 from overlayd.node.transport.reassembly import ControlStream, Segments
 from overlayd.node.transport.rtt import RttEstimator
 from overlayd.node.transport.send_queue import SendQueue
-from overlayd.node.transport.uplink import Sender, Uplink
+from overlayd.node.transport.tuning import (
+    ACK_DELAY_US,
+    ACK_EVERY_PACKETS,
+    RANKS,
+    RESERVE_BYTES,
+    RESERVE_NUMBERS,
+    TAIL_PACKETS,
+)
+from overlayd.node.transport.uplink import Pacer, Sender, Uplink
 from overlayd.wire import packets
-from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES, NodeId
+from overlayd.wire.buffers import Buffer
+from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES, OVERHEAD_BYTES, NodeId
 from overlayd.wire.errors import WireError
 from overlayd.wire.packets import (
     ACK_NOW,
     BODY_BYTES,
     CLOSE,
+    CONTROL,
     ECHOES,
+    MAX_PACKET_BYTES,
     MAX_PACKETS_AHEAD,
-    PACKET,
+    MEMBERSHIP,
     PACKET_BYTES,
+    RELIABLE,
     SACK,
     SEQUENCED,
     TRAIN,
     WRAP,
 )
-from overlayd.wire.session import OVERHEAD_BYTES, Session
+from overlayd.wire.session import Session
 
-ACK_EVERY_PACKETS: Final = 24
-SAMPLED_PACKETS: Final = 64
-_NO_FRAMES: Final[list[tuple[int, bytes]]] = []
+_SAMPLED_PACKETS = 64
+_BIT = 1  # stays a Python integer when compiled, so that it can be shifted beyond 64 bits
+# Where the fields of `packets.PACKET` lie.
+_STAMP_AT, _NUMBER_AT, _EXPECTED_AT, _ECHO_AT, _HELD_AT = 1, 5, 9, 13, 17
 
 
 class Handshake(NamedTuple):
@@ -53,15 +69,23 @@ class Handshake(NamedTuple):
 class LinkListener(Protocol):
     """Hears that a link may not be carrying what it is given."""
 
-    def on_link_strain(self, link: "Link") -> None:
+    def on_link_strain(self, link: Link) -> None:
         """A probe timeout has passed, or congestion control has begun to pace the link."""
 
 
+def _unwrap(low: int, near: int) -> int:
+    """`packets.unwrap`, in C's numbers when compiled."""
+    half = (WRAP >> 1) + 1
+    return near + ((low - near + half) & WRAP) - half
+
+
 class Link(Sender):
+    """Makes packets of its send queue when the uplink gives it a turn, and acknowledges those that it receives."""
+
     def __init__(
         self, context: Context, uplink: Uplink, handshake: Handshake, number: int, listener: LinkListener | None = None
     ) -> None:
-        super().__init__()
+        Sender.__init__(self)
         self.peer = handshake.peer
         self.name = handshake.name
         self.address = handshake.address
@@ -77,85 +101,106 @@ class Link(Sender):
         self.routed = False  # whether routing uses the link; it forwards before and after that too
         self.closes_us = NEVER
         self.closed_by_peer = False
+        self.is_stopped = False
 
-        self.opened_us = context.now_us
-        self.heard_us = context.now_us
-        self.spoke_us = 0
-        self.called_us = 0
+        self.opened_us = self.heard_us = context.now_us
+        self.spoke_us = self.called_us = 0
         self.unanswered = 0  # calls since `heard_us`
-        self.sent_bytes = 0
-        self.received_bytes = 0
-        self.resent_packets = 0
+        self.sent_bytes = self.received_bytes = self.resent_packets = 0
         self.train: tuple[int, int] | None = None  # the bytes and microseconds of one that has just come in
 
         self.rtt = RttEstimator(handshake.round_trip_us, context.now_us)
         self.controller: CongestionController = Bbr(uplink.shared, handshake.round_trip_us)
-        self.recovery = LossRecovery(self.rtt, self.controller)
-        self.send_queue = SendQueue(context)
-        self.control = ControlStream()
+        self.recovery = LossRecovery(self.rtt, self.controller, uplink.pool)
+        self.send_queue = SendQueue(context, handshake.version, uplink.bps)
+        self.control_streams = {CONTROL: ControlStream(), MEMBERSHIP: ControlStream()}  # incoming, by kind of frame
         self.segments = Segments()
 
-        self._context = context
+        self._clock = context
+        self._counters = context.counters
         self._uplink = uplink
         self._listener = listener
         self._pacer = Pacer()
-        self._asked_us = 0
-        self._stopped = False
+        self._follow_controller()
+        self._asked_us = 0  # for an acknowledgement at once
+        self._was_resend = False
         self._expected = 0
         self._ahead = 0  # bitmap of the packets that came early, from `_expected` up
         self._unacknowledged = 0
-        self._their_stamp = -1
-        self._their_stamp_us = 0
-        self._train_began_us = 0
-        self._train_bytes = 0
-        self._train_left = 0
+        self._their_stamp, self._their_stamp_us = -1, 0
+        self._last_ack = self._last_ack_us = -1
+        self._train_began_us = self._train_bytes = self._train_left = 0
         self._ack_timer = context.timer("acknowledge", self._acknowledge)
         self._loss_timer = context.timer("detect loss", self._detect_loss)
         self._pace_timer = context.timer("pace link", self._resume)
 
-    def send_control(self, message: bytes, *, can_wait: bool = False) -> None:
-        """A message that can wait goes with the next packet, or in place of the next keepalive."""
-        self._context.counters["control_messages"] += 1
-        self._context.counters["control_bytes"] += len(message)
+    # What is to be sent
+
+    def send_control(self, message: bytes) -> None:
+        self._count_control(message)
         self.send_queue.add_control(message)
+        self._uplink.schedule(self)
+
+    def send_advertisement(self, message: bytes, *, can_wait: bool = False) -> None:
+        """These keep their order, but other control messages overtake them, and so does data while many wait.
+
+        One that can wait goes with the next packet, or in place of the next keepalive.
+        """
+        self._count_control(message)
+        self.send_queue.add_advertisement(message)
         if not can_wait:
             self._uplink.schedule(self)
 
-    def send_urgent(self, frame: bytes) -> None:
-        self.send_queue.add_urgent(frame)
+    def _count_control(self, message: bytes) -> None:
+        self._counters["control_messages"] += 1
+        self._counters["control_bytes"] += len(message)
+
+    def send_frame(self, frame: bytes, flags: int = RELIABLE) -> None:
+        """The flags are a fragment's, and say how the frame is queued."""
+        self.queue_frame(Buffer.of(frame), len(frame), flags, False)
+
+    def queue_frame(self, frame: Buffer, size: int, flags: int, is_second: bool) -> None:
+        self._uplink.offered_bytes += size
+        self.send_queue.add_frame(frame, size, flags, is_second)
         self._uplink.schedule(self)
 
-    def send_reliable(self, frame: bytes) -> None:
-        self._uplink.offered_bytes += len(frame)
-        self.send_queue.add_reliable(frame)
-        self._uplink.schedule(self)
-
-    def send_best_effort(self, frame: bytes, expires_us: int) -> None:
-        self._uplink.offered_bytes += len(frame)
-        self.send_queue.add_best_effort(frame, expires_us)
+    def queue_run(self, run: Run, flags: int, is_second: bool, budget_us: int) -> None:
+        self._uplink.offered_bytes += run.size
+        self.send_queue.add_run(run, flags, is_second, budget_us)
         self._uplink.schedule(self)
 
     def send_train(self, count: int) -> None:
+        padding = Buffer(MAX_PACKET_BYTES)
         for left in reversed(range(count)):
-            self._emit(TRAIN, left, bytes(BODY_BYTES))
+            self._emit(TRAIN, left, padding, MAX_PACKET_BYTES)
 
     def send_ack(self, flags: int) -> None:
-        """Send a bare acknowledgement at once, ahead of all queues."""
-        self._emit(flags, 0, self._ahead.to_bytes((self._ahead.bit_length() + 7) // 8, "little"))
+        """Sends a bare acknowledgement at once, ahead of all queues."""
+        packet, size = self._uplink.pool.take(), 0
+        if self._ahead:
+            size = (self._ahead.bit_length() + 7) // 8
+            packet.write(PACKET_BYTES, self._ahead.to_bytes(size, "little"), 0, size)
+        self._emit(flags, 0, packet, PACKET_BYTES + size)
+        self._uplink.pool.give(packet)
 
     def keep_alive(self) -> None:
         """Keepalives measure the link's delay, so they do not queue behind each other."""
-        if self.send_queue.control_bytes and self.can_send():
+        if self.send_queue.control_bytes and self.sendable():
             self._uplink.schedule(self)
             return
         due_us = self._uplink.book_quiet_moment(PACKET_BYTES + OVERHEAD_BYTES)
-        if due_us > self._context.now_us:
+        if due_us > self._clock.now_us:
             self._ack_timer.by(due_us)
         else:
             self.send_ack(0)
 
+    def tick(self) -> None:
+        self.controller.on_tick(self._clock.now_us)
+        self._follow_controller()
+        self.send_queue.fit(self._uplink.bps)
+
     def stop(self) -> None:
-        self._stopped = True
+        self.is_stopped = True
         self._ack_timer.cancel()
         self._loss_timer.cancel()
         self._pace_timer.cancel()
@@ -166,167 +211,223 @@ class Link(Sender):
         """When the newest packet came, less its stamp: its delay plus the difference of the two clocks. It wraps."""
         return (self._their_stamp_us - self._their_stamp) & WRAP
 
+    @property
+    def oldest_unacked_us(self) -> int:
+        """When the oldest packet that is in flight or lost was first sent, or NEVER."""
+        return self.recovery.oldest_first_sent_us()
+
     def is_idle(self) -> bool:
-        return not (self.send_queue.size() or self.recovery.packets or self.recovery.lost)
+        return not (self.send_queue.levels or self.recovery.packets or self.recovery.lost)
 
     def waiting_sources(self) -> set[NodeId]:
-        """The sources of the fragments that the link holds: unacknowledged, or at either end of its queue."""
-        sent = [*self.recovery.lost, *self.recovery.packets]
-        bodies = [packet.body for packet in sent[:SAMPLED_PACKETS] + sent[-SAMPLED_PACKETS:]]
-        return {source for body in bodies + self.send_queue.ends(SAMPLED_PACKETS) for source in packets.sources(body)}
+        """The sources of a sample of the fragments that the link holds, unacknowledged or in its queue."""
+        sent, bodies = [*self.recovery.lost, *self.recovery.packets], self.send_queue.sample(_SAMPLED_PACKETS)
+        for packet in sent[:_SAMPLED_PACKETS] + sent[-_SAMPLED_PACKETS:]:
+            bodies.append(packet.body())
+        return {source for body in bodies for source in packets.sources(body)}
 
-    def can_send(self) -> bool:
-        if self._stopped or not (self.recovery.lost or (self.send_queue.size() > 0 and self.recovery.has_room())):
-            return False
-        if self._pacer.due_us > self._context.now_us:
-            self._pace_timer.by(self._pacer.due_us)
-            return False
-        return True
+    # Sending
 
-    def _resume(self) -> None:
-        self._uplink.schedule(self)
-
-    def send_next(self) -> None:
-        recovery = self.recovery
+    def sendable(self) -> int:
+        recovery, levels = self.recovery, self.send_queue.levels
+        if self.is_stopped or not (levels or recovery.lost):
+            return 0
+        free_numbers = MAX_PACKETS_AHEAD - (recovery.next_number - recovery.expected)
+        if free_numbers <= 0:
+            levels = 0
+        elif recovery.flight_bytes >= self._window_bytes or free_numbers <= RESERVE_NUMBERS:
+            levels &= self._reserved_levels()
         if recovery.lost:
-            self._resend(recovery.lost.popleft())
-        else:
-            body = self.send_queue.take()
-            if not body:
+            levels |= 1 << recovery.lost[0].level
+        if levels and self._pacer.due_us > self._clock.now_us:
+            self._pace_timer.by(self._pacer.due_us)
+            levels &= self._reserved_levels()
+        return levels
+
+    def _reserved_levels(self) -> int:
+        """The levels that need not wait for the window or the pacer, because lower priorities have used those up."""
+        levels = flight_bytes = 0
+        for rank in range(RANKS - 1):
+            flight_bytes += self.recovery.rank_bytes[rank]
+            if flight_bytes >= min(self.recovery.flight_bytes, max(RESERVE_BYTES, self._window_bytes >> 3)):
+                break
+            levels = (2 << 3 * rank) - 1
+        return levels
+
+    def send_next(self, levels: int) -> None:
+        recovery, queue = self.recovery, self.send_queue
+        if recovery.lost:
+            # Lost packets go first, but take turns with new ones of a higher level.
+            level = recovery.lost[0].level
+            has_higher = levels & (1 << level) - 1 != 0
+            self._was_resend = bool(levels >> level & 1) and not (has_higher and self._was_resend)
+            if self._was_resend:
+                self._resend(recovery.lost.popleft())
                 return
-            packet = SentPacket(recovery.next_number, body, self.send_queue.was_reliable)
-            recovery.next_number += 1
-            fills_window = recovery.bytes + len(body) + BODY_BYTES >= self.controller.window_bytes
-            ack_is_due = 0 < self.controller.ack_every_us <= self._context.now_us - self._asked_us
-            if ack_is_due:
-                self._asked_us = self._context.now_us
-            self._launch(packet, ACK_NOW if fills_window or ack_is_due else 0, body)
-        if self._loss_timer.due_us == NEVER:
-            self._loss_timer.by(recovery.due_us())
+            levels &= (1 << level) - 1
+        packet = self._uplink.pool.take()
+        packet.end = queue.fill(packet, levels)
+        if packet.end == PACKET_BYTES:
+            self._uplink.pool.give(packet)
+            return
+        packet.number, packet.is_reliable, packet.level = recovery.next_number, queue.was_reliable, queue.level
+        packet.rank = min(RANKS - 1, (queue.level + 2) // 3)
+        packet.first_sent_us = self._clock.now_us
+        recovery.next_number += 1
+        fills_window = recovery.flight_bytes + packet.end - PACKET_BYTES + BODY_BYTES >= self._window_bytes
+        ack_is_due = 0 < self._ack_every_us <= self._clock.now_us - self._asked_us
+        if ack_is_due:
+            self._asked_us = self._clock.now_us
+        self._launch(packet, ACK_NOW if fills_window or ack_is_due else 0)
 
     def _resend(self, packet: SentPacket) -> None:
         self.resent_packets += 1
-        self._context.counters["packets_resent"] += 1
-        body = packet.body if packet.reliable else b""
-        self._launch(packet, ACK_NOW, body)
+        self._counters["packets_resent"] += 1
+        if not packet.is_reliable:
+            packet.end = PACKET_BYTES
+        self._launch(packet, ACK_NOW)
         # A second loss would cost another round trip, and a second copy costs nothing on an idle uplink.
-        paced = self.controller.pacing_bps or self._uplink.shared.pacing_bps
-        is_quiet = not self.send_queue.size() and len(self.recovery.lost) < TAIL_PACKETS and self._uplink.is_idle()
-        if is_quiet and not paced:
-            self._emit(SEQUENCED | ACK_NOW, packet.number, body)
+        is_quiet = not self.send_queue.levels and len(self.recovery.lost) < TAIL_PACKETS and self._uplink.is_idle()
+        if is_quiet and not (self._pacing_bps or self._uplink.pacing_bps):
+            self._emit(SEQUENCED | ACK_NOW, packet.number, packet, packet.end)
 
-    def _launch(self, packet: SentPacket, flags: int, body: bytes) -> None:
+    def _launch(self, packet: SentPacket, flags: int) -> None:
         packet.backlog_us = self._uplink.backlog_us()
-        packet.size = self._emit(SEQUENCED | flags, packet.number, body)
-        if self.controller.pacing_bps:
-            self._pacer.spend(packet.size, self.controller.pacing_bps, self._context.now_us)
+        packet.size = self._emit(SEQUENCED | flags, packet.number, packet, packet.end)
         packet.sent_us = self.spoke_us
+        if self._pacing_bps:
+            self._pacer.spend(packet.size, self._pacing_bps, self._clock.now_us)
         self.recovery.add(packet)
+        if self._loss_timer.due_us == NEVER:
+            self._loss_timer.by(self.recovery.due_us())
 
-    def _emit(self, flags: int, number: int, body: bytes) -> int:
-        now_us = self._context.now_us
+    def _emit(self, flags: int, number: int, packet: Buffer, end: int) -> int:
+        """Writes a header before the packet's body, seals both into the outbox, and gives the datagram's size."""
+        now_us, size = self._clock.now_us, end + OVERHEAD_BYTES
         # Stamps never repeat, so that an echo names one packet.
         self.spoke_us = max(now_us, self.spoke_us + 1)
         if self._their_stamp >= 0:
             flags |= ECHOES
         if self._ahead:
             flags |= SACK
-        if not self._ahead or not flags & (SEQUENCED | TRAIN):
+        if not flags & SACK or not flags & (SEQUENCED | TRAIN):
             self._unacknowledged = 0
             self._ack_timer.cancel()
-        held_us = (now_us - self._their_stamp_us) & WRAP
-        header = PACKET.pack(
-            flags, self.spoke_us & WRAP, number & WRAP, self._expected & WRAP, self._their_stamp & WRAP, held_us
-        )
-        datagram = self.session.seal(header + body)
-        self.sent_bytes += len(datagram)
-        self._uplink.send(datagram, self.address)
-        return len(datagram)
+        packet.put(0, 1, flags)
+        packet.put(_STAMP_AT, 4, self.spoke_us)
+        packet.put(_NUMBER_AT, 4, number)
+        packet.put(_EXPECTED_AT, 4, self._expected)
+        packet.put(_ECHO_AT, 4, self._their_stamp)
+        packet.put(_HELD_AT, 4, now_us - self._their_stamp_us)
+        self.session.seal_into(packet, end, self._uplink.outbox.buffer, self._uplink.book(size, self.address))
+        self.sent_bytes += size
+        return size
 
-    def receive(self, packet: bytes, address: Address) -> list[tuple[int, bytes]]:
-        """Take an opened datagram, and give the frames in it that are new."""
-        if len(packet) < PACKET_BYTES:
+    # Receiving
+
+    def receive(self, buffer: Buffer, start: int, end: int, address: Address) -> bool:
+        """Takes an opened packet, and says whether it holds frames that are new."""
+        if end - start < PACKET_BYTES:
             raise WireError("a packet is cut short")
-        flags, stamp, number, expected, echo, held_us = PACKET.unpack_from(packet)
-        now_us = self._context.now_us
+        flags, now_us = buffer.get(start, 1), self._clock.now_us
         self.heard_us = now_us
         self.unanswered = 0
         if self.session.was_newest:
             self.address = address
-            self._their_stamp, self._their_stamp_us = stamp, self._context.arrived_us
+            self._their_stamp, self._their_stamp_us = buffer.get(start + _STAMP_AT, 4), self._clock.arrived_us
         if flags & ECHOES:
-            self._take_acknowledgement(flags, packet, expected, packets.unwrap(echo, now_us), stamp, held_us)
+            # The packets of a burst all acknowledge the same, and one of them is enough.
+            ack = buffer.get(start + _EXPECTED_AT, 8)
+            if not flags & SEQUENCED or ack != self._last_ack or now_us != self._last_ack_us:
+                self._last_ack, self._last_ack_us = ack, now_us
+                self._take_acknowledgement(flags, buffer, start, end)
         if flags & SEQUENCED:
-            return packets.frames(packet, PACKET_BYTES) if self._admit(number, flags) else _NO_FRAMES
+            return self._admit(buffer.get(start + _NUMBER_AT, 4), flags)
         if flags & CLOSE:
             self.closed_by_peer = True
         elif flags & TRAIN:
-            self._time_train(number)
+            self._time_train(buffer.get(start + _NUMBER_AT, 4))
         elif flags & ACK_NOW:
             self._ack_timer.by(now_us)
-        return _NO_FRAMES
+        return False
 
-    def _take_acknowledgement(
-        self, flags: int, packet: bytes, expected: int, echoed_us: int, stamp: int, held_us: int
-    ) -> None:
-        recovery, now_us = self.recovery, self._context.now_us
-        expected = packets.unwrap(expected, recovery.next_number)
+    def _take_acknowledgement(self, flags: int, buffer: Buffer, start: int, end: int) -> None:
+        recovery, now_us = self.recovery, self._clock.now_us
+        expected = _unwrap(buffer.get(start + _EXPECTED_AT, 4), recovery.next_number)
+        echoed_us, held_us = _unwrap(buffer.get(start + _ECHO_AT, 4), now_us), buffer.get(start + _HELD_AT, 4)
         if expected > recovery.next_number or not self.opened_us <= echoed_us <= self.spoke_us:
             raise WireError("an acknowledgement of something that was never sent")
-        sample_us = max(1, self._context.since_us(echoed_us + held_us))
-        was_paced = self.controller.pacing_bps > 0
-        loaded = recovery.bytes > MIN_WINDOW_BYTES and (was_paced or self.send_queue.size() > 0)
-        self.rtt.add(sample_us, now_us, loaded)
-        ahead = 0
+        sample_us, was_paced = max(1, self._clock.since_us(echoed_us + held_us)), self._pacing_bps > 0
+        is_loaded = recovery.flight_bytes > MIN_WINDOW_BYTES and (was_paced or self.send_queue.levels != 0)
+        self.rtt.add(sample_us, now_us, is_loaded)
+        bitmap: bytes | None = b""
         if flags & SACK:
-            ahead = -1 if flags & (SEQUENCED | TRAIN) else int.from_bytes(packet[PACKET_BYTES:], "little")
-        recovery.acknowledge(expected, ahead, echoed_us, (stamp - held_us) & WRAP, sample_us, now_us)
-        if self.controller.pacing_bps and not was_paced and self._listener is not None:
-            self._listener.on_link_strain(self)
+            bitmap = (
+                None if flags & (SEQUENCED | TRAIN) else buffer.read(start + PACKET_BYTES, end - start - PACKET_BYTES)
+            )
+        arrived = (buffer.get(start + _STAMP_AT, 4) - held_us) & WRAP
+        recovery.acknowledge(expected, bitmap, echoed_us, arrived, sample_us, now_us)
+        self._follow_controller()
         self._loss_timer.at(recovery.due_us())
-        if self.can_send():
-            self._uplink.schedule(self)
+        self._uplink.schedule(self)
+        if self._pacing_bps and not was_paced and self._listener is not None:
+            self._listener.on_link_strain(self)
+
+    def _follow_controller(self) -> None:
+        """Copies what the controller has decided, so that sending a packet touches no Python object."""
+        self._window_bytes = self.controller.window_bytes
+        self._pacing_bps = self.controller.pacing_bps
+        self._ack_every_us = self.controller.ack_every_us
 
     def _admit(self, low: int, flags: int) -> bool:
-        """Note a sequence number, and say whether it is new."""
-        now_us = self._context.now_us
+        """Notes a sequence number, and says whether it is new."""
+        now_us = self._clock.now_us
         self._unacknowledged += 1
+        is_asked = flags & ACK_NOW != 0 or self._unacknowledged >= ACK_EVERY_PACKETS
         if low == self._expected & WRAP and not self._ahead:
             self._expected += 1
             # An acknowledgement that is nearly due goes now, which saves waking up for it.
-            nearly_due = self._ack_timer.due_us < now_us + ACK_DELAY_US // 4
-            soon = flags & ACK_NOW or nearly_due or self._unacknowledged >= ACK_EVERY_PACKETS
-            self._ack_timer.by(now_us if soon else now_us + ACK_DELAY_US)
+            is_nearly_due = self._ack_timer.due_us < now_us + ACK_DELAY_US // 4
+            self._ack_timer.by(now_us if is_asked or is_nearly_due else now_us + ACK_DELAY_US)
             return True
-        offset = packets.unwrap(low, self._expected) - self._expected
+        offset = _unwrap(low, self._expected) - self._expected
         if offset >= MAX_PACKETS_AHEAD:
             raise WireError("a packet is too far ahead")
-        opens_hole = offset > self._ahead.bit_length()
-        soon = flags & ACK_NOW or opens_hole or self._unacknowledged >= ACK_EVERY_PACKETS
-        self._ack_timer.by(now_us if soon else now_us + ACK_DELAY_US)
+        # A packet that opens a hole or fills one is acknowledged at once (RFC 5681, section 4.2).
+        is_out_of_order = offset == 0 or offset > self._ahead.bit_length()
+        self._ack_timer.by(now_us if is_asked or is_out_of_order else now_us + ACK_DELAY_US)
         if offset < 0 or self._ahead >> offset & 1:
             return False
-        self._ahead |= 1 << offset
-        run = (~self._ahead & (self._ahead + 1)).bit_length() - 1
-        self._expected += run
-        self._ahead >>= run
+        if offset:
+            self._ahead |= _BIT << offset
+        else:
+            ahead = self._ahead | 1
+            run = (~ahead & (ahead + 1)).bit_length() - 1
+            self._expected += run
+            self._ahead = ahead >> run
         return True
 
     def _time_train(self, left: int) -> None:
         if left >= self._train_left:
-            self._train_began_us, self._train_bytes = self._context.arrived_us, 0
+            self._train_began_us, self._train_bytes = self._clock.arrived_us, 0
         else:
             self._train_bytes += (self._train_left - left) * (MAX_DATAGRAM_BYTES + IP_UDP_BYTES)
         self._train_left = left
         if not left and self._train_bytes:
-            self.train = self._train_bytes, self._context.since_us(self._train_began_us)
+            self.train = self._train_bytes, self._clock.since_us(self._train_began_us)
+
+    # Timers
 
     def _acknowledge(self) -> None:
         self.send_ack(0)
 
+    def _resume(self) -> None:
+        self._uplink.schedule(self)
+
     def _detect_loss(self) -> None:
-        if self.recovery.expire(self._context.now_us) and self._listener is not None:
-            self._listener.on_link_strain(self)
+        timed_out = self.recovery.expire(self._clock.now_us)
+        self._follow_controller()
         self._loss_timer.by(self.recovery.due_us())
-        if self.recovery.lost:
-            self._uplink.schedule(self)
+        self._uplink.schedule(self)
+        if timed_out and self._listener is not None:
+            self._listener.on_link_strain(self)

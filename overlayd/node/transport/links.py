@@ -7,16 +7,17 @@ from overlayd.node.api import Address, show_address
 from overlayd.node.context import Context
 from overlayd.node.timers import NEVER
 from overlayd.node.transport.handshakes import Handshakes, HandshakesListener
+from overlayd.node.transport.ingress import Ingress
 from overlayd.node.transport.link import Handshake, Link, LinkListener
-from overlayd.node.transport.send_queue import MAX_CONTROL_BYTES
+from overlayd.node.transport.tuning import MAX_CONTROL_BYTES
 from overlayd.node.transport.uplink import MEASUREMENTS, Uplink
 from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.wire import messages
-from overlayd.wire.datagrams import NodeId, key_proof
+from overlayd.wire.buffers import Spans
+from overlayd.wire.datagrams import PREFIX_BYTES, SEALED, NodeId, key_proof
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import Hello, KeyProofs, Pin, Retire, TrainReport
-from overlayd.wire.packets import ACK_NOW, CLOSE, CONTROL, SEGMENT
-from overlayd.wire.session import PREFIX_BYTES
+from overlayd.wire.packets import ACK_NOW, CLOSE
 
 MAX_LINKS: Final = 1024
 # A link that has been silent for SUSPECT_US is called every CALL_US. It is dead once all calls of one round trip and
@@ -45,7 +46,10 @@ class LinksListener(HandshakesListener, LinkListener, Protocol):
     def on_link_down(self, link: Link, failed: bool) -> None: ...
     def on_link_delay(self, link: Link) -> None: ...
     def on_message(self, link: Link, message: object) -> None: ...
-    def on_frame(self, link: Link, kind: int, body: bytes) -> None: ...
+    def on_frames(self, frames: Spans) -> None: ...
+    def on_stranger(self, datagram: bytes, address: Address) -> None:
+        """A datagram that is not sealed: a handshake, a probe, or nothing of this protocol."""
+
     def on_tick(self) -> None:
         """Comes with each round of keepalives, so that periodic work needs no wake-up of its own."""
 
@@ -61,6 +65,7 @@ class Links:
         self.by_number: dict[int, Link] = {}
         self._by_index: dict[bytes, Link] = {}
         self.handshakes = Handshakes(context, uplink, self._by_index, listener)
+        self.ingress = Ingress(context, self._by_index, self)
         self._context = context
         self.uplink = uplink
         self.listener = listener
@@ -77,13 +82,14 @@ class Links:
     def routed(self) -> list[Link]:
         return [link for link in self.by_peer.values() if link.routed]
 
-    def on_sealed(self, datagram: bytes, address: Address) -> None:
-        link = self._by_index.get(datagram[1:PREFIX_BYTES])
-        if link is None:
+    def on_frames(self, frames: Spans) -> None:
+        self.listener.on_frames(frames)
+
+    def on_stray(self, datagram: bytes, address: Address) -> None:
+        if datagram[0] == SEALED:
             self._confirm(datagram, address)
         else:
-            link.received_bytes += len(datagram)
-            self._take(link, link.session.open(datagram), address)
+            self.listener.on_stranger(datagram, address)
 
     def _confirm(self, datagram: bytes, address: Address) -> None:
         answered = self.handshakes.answered.get(datagram[1:PREFIX_BYTES])
@@ -97,26 +103,18 @@ class Links:
             return
         link = self.open(answered.handshake._replace(round_trip_us=self._context.since_us(answered.sent_us)))
         if link is not None:
-            self._take(link, packet, address)
+            self.ingress.take_opened(link, packet, address)
 
-    def _take(self, link: Link, packet: bytes, address: Address) -> None:
-        for kind, body in link.receive(packet, address):
-            if kind == CONTROL:
-                self._take_control(link, body)
-            elif kind == SEGMENT:
-                for whole_kind, whole in link.segments.add(body):
-                    self.listener.on_frame(link, whole_kind, whole)
-            else:
-                self.listener.on_frame(link, kind, body)
+    def on_link_signal(self, link: Link) -> None:
         if link.closed_by_peer:
             self.close(link, "it closed the link")
         elif link.train is not None:
             link.send_control(messages.encode(TrainReport(*link.train)))
             link.train = None
 
-    def _take_control(self, link: Link, body: bytes) -> None:
+    def on_control_frame(self, link: Link, kind: int, body: bytes) -> None:
         try:
-            whole = link.control.add(body)
+            whole = link.control_streams[kind].add(body)
         except WireError as error:
             self.close(link, f"it sent {error}")
             raise
@@ -284,14 +282,15 @@ class Links:
                 self.close(link, "it does not take control messages fast enough")
             elif not link.peer_number and context.now_us - link.opened_us > HELLO_PATIENCE_US:
                 self.close(link, "it never said hello")
-            elif link.rtt.revise_delay(self.listener.queueing_us(link.peer) + self.uplink.pause_us) and link.routed:
+            elif link.rtt.revise_delay(self.listener.queueing_us(link.peer)) and link.routed:
                 self.listener.on_link_delay(link)
         self.handshakes.expire()
+        self.uplink.pool.trim()
         self.uplink.measure_load()
         self._measure_uplink()
         self.listener.on_tick()
         for link in self.by_peer.values():
-            link.controller.on_tick(context.now_us)
+            link.tick()
             if context.now_us - link.spoke_us > CALL_US or link.send_queue.control_bytes:
                 link.keep_alive()
 

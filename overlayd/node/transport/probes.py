@@ -8,9 +8,8 @@ from overlayd.node.context import Context
 from overlayd.node.transport.uplink import Uplink
 from overlayd.wire import datagrams
 from overlayd.wire.datagrams import ECHO, NONCE_BYTES, PROBE, PROBE_BYTES, NodeId
-from overlayd.wire.errors import WireError
+from overlayd.wire.errors import ReplayError, WireError
 from overlayd.wire.packets import WRAP
-from overlayd.wire.session import ReplayError
 
 MAX_PENDING: Final = 256
 MAX_REMEMBERED: Final = 1024

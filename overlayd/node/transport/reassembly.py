@@ -1,4 +1,4 @@
-"""Puts back together what a link carried in parts: its control stream, and oversized frames."""
+"""Puts back together what a link carried in parts: its control streams, and oversized frames."""
 
 from typing import Final
 
@@ -6,20 +6,22 @@ from overlayd.cache import BoundedCache
 from overlayd.wire import packets
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import MAX_MESSAGE_BYTES
-from overlayd.wire.packets import CHUNK, MAX_PACKETS_AHEAD, SEGMENT, SEGMENT_HEADER
+from overlayd.wire.packets import CHUNK, FRAME, FRAME_BYTES, MAX_PACKETS_AHEAD, SEGMENT, SEGMENT_HEADER
 
 MAX_OPEN_FRAMES: Final = 256
 MAX_SEGMENTS: Final = 64
 
 
 class ControlStream:
+    """Turns the numbered chunks of a control stream, which come in any order, into its messages."""
+
     def __init__(self) -> None:
         self._next = 0
         self._early: dict[int, bytes] = {}
         self._bytes = bytearray()
 
     def add(self, body: bytes) -> list[bytes]:
-        """Take a CONTROL frame, and give the messages that it completes."""
+        """Take a frame's body, and give the messages that it completes."""
         if len(body) < CHUNK.size:
             raise WireError("a control frame is cut short")
         number = packets.unwrap(CHUNK.unpack_from(body)[0], self._next)
@@ -42,22 +44,24 @@ class ControlStream:
 
 
 class Segments:
+    """Joins the segments of frames that were too large for a packet."""
+
     def __init__(self) -> None:
         self._open: BoundedCache[tuple[int, int], dict[int, bytes]] = BoundedCache(MAX_OPEN_FRAMES)
 
-    def add(self, body: bytes) -> list[tuple[int, bytes]]:
-        """Take a PIECE frame, and give the frame that it completes, if any."""
+    def add(self, body: bytes) -> bytes | None:
+        """Take a SEGMENT frame, and give the frame that it completes, if any."""
         if len(body) < SEGMENT_HEADER.size:
-            raise WireError("a piece is cut short")
+            raise WireError("a segment is cut short")
         number, index, count = SEGMENT_HEADER.unpack_from(body)
         if not index < count <= MAX_SEGMENTS:
-            raise WireError("a piece is out of place")
+            raise WireError("a segment is out of place")
         held = self._open.pop((number, count)) or {}
         held[index] = body[SEGMENT_HEADER.size :]
         if len(held) < count:
             self._open.put((number, count), held)
-            return []
-        whole = packets.frames(b"".join([held[place] for place in range(count)]), 0)
-        if len(whole) != 1 or whole[0][0] == SEGMENT:
-            raise WireError("pieces do not make one frame")
+            return None
+        whole = b"".join([held[place] for place in range(count)])
+        if len(whole) < FRAME_BYTES or FRAME.unpack_from(whole)[1] != len(whole) - FRAME_BYTES or whole[0] == SEGMENT:
+            raise WireError("segments do not make one frame")
         return whole

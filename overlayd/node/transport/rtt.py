@@ -1,4 +1,7 @@
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
 """A link's round trip: smoothed for timers, and stripped of queueing and jitter for routing."""
+
+from __future__ import annotations
 
 from collections import deque
 from typing import Final
@@ -24,6 +27,8 @@ YOUNG_FALL_US: Final = 400.0
 
 
 class RttEstimator:
+    """The smoothed round trip and its variation as in RFC 6298, and the delay that routing is told of."""
+
     def __init__(self, first_us: int, now_us: int) -> None:
         self.srtt_us = first_us
         self.rttvar_us = first_us // 8
@@ -37,7 +42,7 @@ class RttEstimator:
         self._flap_penalty = 0.0
 
     def add(self, sample_us: int, now_us: int, loaded: bool) -> None:
-        """`loaded` says that our own packets may be queueing: such a sample can only lower the floor."""
+        """`loaded` says that our own packets may be queueing: such a sample can only lower `min_rtt_us`."""
         self.rttvar_us += (abs(sample_us - self.srtt_us) - self.rttvar_us) >> 2
         self.srtt_us += (sample_us - self.srtt_us) >> 3
         if now_us >= self._period_ends_us and not loaded:

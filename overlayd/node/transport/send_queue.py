@@ -1,119 +1,258 @@
-"""What waits to go out on one link, and the packet bodies made of it."""
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
+"""What waits to go out on one link, and which of it goes into the next packet.
 
-from collections import deque
-from itertools import islice
-from typing import Final
+Levels are served by strict priority, except that each has a small share of its own. A set of levels is an integer with
+one bit for each.
+"""
+
+from __future__ import annotations
 
 from overlayd.node.context import Context
 from overlayd.node.timers import NEVER
-from overlayd.wire import packets
-from overlayd.wire.packets import BODY_BYTES, BUDGET, CHUNK, CONTROL, FRAME_BYTES, WRAP
+from overlayd.node.transport.lanes import FrameLane, Run, StreamLane
+from overlayd.node.transport.tuning import (
+    BACKLOG_BYTES,
+    BACKLOG_LEVEL,
+    BACKLOG_SHARE_RATIO,
+    BULK_LEVEL,
+    CONTROL_LEVEL,
+    DATA_SHARE_RATIO,
+    LEVELS,
+    MAX_LEVEL_BYTES,
+    MAX_ROUTED_MESSAGE_BYTES,
+    MIN_LEVEL_BYTES,
+    NORMAL_LEVEL,
+    URGENT_LEVEL,
+)
+from overlayd.wire.buffers import Buffer
+from overlayd.wire.packets import (
+    BODY_BYTES,
+    BUDGET_BYTES,
+    BULK,
+    CONTROL,
+    DEADLINE,
+    MEMBERSHIP,
+    PACKET_BYTES,
+    RELIABLE,
+    REPAIR,
+    ROUTED_MESSAGE,
+    URGENT,
+    segments,
+)
 
-MAX_URGENT_BYTES: Final = 2 << 20
-MAX_CONTROL_BYTES: Final = 64 << 20
-_CHUNK_BYTES: Final = BODY_BYTES - FRAME_BYTES - CHUNK.size
+
+class Shares:
+    """Picks the highest level that waits, unless a lower one has earned a turn by being passed over."""
+
+    def __init__(self) -> None:
+        self._credit = [0 for _ in range(LEVELS)]  # bytes that higher levels have sent while this one waited
+
+    def highest(self, levels: int) -> int:
+        level = 0
+        while level < LEVELS - 1 and not levels >> level & 1:
+            level += 1
+        return level
+
+    def pick(self, levels: int) -> int:
+        highest = self.highest(levels)
+        if levels != 1 << highest:
+            for level in range(highest + 1, LEVELS):
+                if levels >> level & 1 and self._credit[level] >= self._ratio(level) * BODY_BYTES:
+                    return level
+        return highest
+
+    def charge(self, picked: int, levels: int, size: int) -> None:
+        """The picked level has sent `size` bytes while `levels` waited."""
+        was_highest = not levels & (1 << picked) - 1
+        self._credit[picked] = 0 if was_highest else self._credit[picked] - self._ratio(picked) * size
+        if levels >> picked > 1:
+            for level in range(picked + 1, LEVELS):
+                self._credit[level] += size * (levels >> level & 1)
+
+    def _ratio(self, level: int) -> int:
+        return BACKLOG_SHARE_RATIO if level == BACKLOG_LEVEL else DATA_SHARE_RATIO
 
 
 class SendQueue:
-    """Control messages go first, then notes and repairs. Reliable and best-effort data take turns after that."""
+    """A link's two control streams, and at each level a reliable and a best-effort lane, which take turns.
 
-    def __init__(self, context: Context) -> None:
-        self.control_bytes = 0
-        self.urgent_bytes = 0
-        self.data_bytes = 0
-        self.was_reliable = True  # of the body taken last
-        self._context = context
-        self._max_data_bytes = (2 << 20) + 2 * context.config.max_event_bytes
-        self._control: deque[bytes] = deque()
-        self._control_offset = 0
-        self._chunks = 0
-        self._urgent: deque[bytes] = deque()
-        self._reliable: deque[bytes] = deque()
-        self._best_effort: deque[tuple[bytes, int]] = deque()
-        self._oversized = 0
+    A neighbour that speaks protocol 1 knows only one control stream, so its routing messages share the advertisements'.
+    """
+
+    def __init__(self, context: Context, version: int, uplink_bps: float) -> None:
+        self.levels = 0  # those at which something waits
+        self.level = CONTROL_LEVEL  # of the packet filled last
+        self.was_reliable = True  # likewise
+        self._clock = context
+        self._drops = context.drops
+        self._max_event_bytes = context.config.max_event_bytes
+        self._has_two_streams = version >= 2
+        self._routing = StreamLane(CONTROL)
+        self._membership = StreamLane(MEMBERSHIP if self._has_two_streams else CONTROL)
+        self._lanes: list[FrameLane | None] = [None] * (2 * LEVELS)  # made on first use; odd ones are best effort
+        self._bytes = [0 for _ in range(LEVELS)]  # in the two lanes of each level
+        self._best_effort_turns = 0  # the levels at which the reliable lane went last
+        self._shares = Shares()
+        self._segment_ids = 0
+        self.fit(uplink_bps)
+
+    @property
+    def control_bytes(self) -> int:
+        return self._routing.size + self._membership.size
+
+    @property
+    def data_bytes(self) -> int:
+        """Of fragments, without repairs."""
+        size = 0
+        for level in (URGENT_LEVEL, NORMAL_LEVEL, BULK_LEVEL):
+            size += self._bytes[level] + self._bytes[level + 1]
+        return size
 
     def size(self) -> int:
-        return self.control_bytes + self.urgent_bytes + self.data_bytes
+        return self._routing.size + self._membership.size + self._bytes_through(LEVELS - 1)
 
-    def ends(self, count: int) -> list[bytes]:
-        """Up to `count` of the oldest and of the newest frames of each kind of data."""
-        reliable = [*islice(self._reliable, count), *islice(reversed(self._reliable), count)]
-        best_effort = [*islice(self._best_effort, count), *islice(reversed(self._best_effort), count)]
-        return reliable + [frame for frame, _ in best_effort]
+    def bytes_ahead(self, flags: int) -> int:
+        """Of the frames that would leave before a new fragment with these flags."""
+        return self._bytes_through(self._level_of(flags, False))
+
+    def _bytes_through(self, last_level: int) -> int:
+        size = 0
+        for level in range(last_level + 1):
+            size += self._bytes[level]
+        return size
 
     def add_control(self, message: bytes) -> None:
-        self._control.append(len(message).to_bytes(4))
-        self._control.append(message)
-        self.control_bytes += 4 + len(message)
+        lane = self._routing if self._has_two_streams else self._membership
+        lane.add(message)
+        self._review_control()
 
-    def add_urgent(self, frame: bytes) -> None:
-        if self.urgent_bytes > MAX_URGENT_BYTES:
-            self._context.drops["queue_full"] += 1
+    def add_advertisement(self, message: bytes) -> None:
+        self._membership.add(message)
+        self._review_control()
+
+    def add_frame(self, frame: Buffer, size: int, flags: int, is_second: bool) -> None:
+        """Queues the first `size` bytes of the buffer. The flags are a fragment's, and choose its lane."""
+        level = CONTROL_LEVEL if frame.get(0, 1) == ROUTED_MESSAGE else self._level_of(flags, is_second)
+        if not self._has_room(level, 1):
+            return
+        if size > BODY_BYTES:
+            # Segments cannot have their budget rewritten, so they wait like reliable data.
+            self._segment_ids += 1
+            for segment in segments(frame.read(0, size), self._segment_ids):
+                self._lane(2 * level).add(Buffer.of(segment), 0, len(segment), NEVER)
+        elif flags & (RELIABLE | REPAIR):
+            self._lane(2 * level).add(frame, 0, size, NEVER)
+        elif flags & DEADLINE:
+            expires_us = self._clock.now_us + frame.get(size - BUDGET_BYTES, BUDGET_BYTES)
+            self._lane(2 * level + 1).add(frame, 0, size, expires_us)
         else:
-            self.urgent_bytes += self._append(self._urgent, frame)
+            self._lane(2 * level + 1).add(frame, 0, size, NEVER)
+        self._review(level)
 
-    def add_reliable(self, frame: bytes) -> None:
-        if self.data_bytes > self._max_data_bytes:
-            self._context.drops["queue_full"] += 1
+    def add_run(self, run: Run, flags: int, is_second: bool, budget_us: int) -> None:
+        level = self._level_of(flags, is_second)
+        if not self._has_room(level, run.end - run.index):
+            return
+        if run.is_oversized:
+            run.first_segment_id = self._segment_ids + 1
+            self._segment_ids += run.end
+        if run.is_oversized or flags & (RELIABLE | REPAIR):
+            self._lane(2 * level).add_run(run, NEVER)
         else:
-            self.data_bytes += self._append(self._reliable, frame)
+            self._lane(2 * level + 1).add_run(run, self._clock.now_us + budget_us if flags & DEADLINE else NEVER)
+        self._review(level)
 
-    def add_best_effort(self, frame: bytes, expires_us: int) -> None:
-        if self.data_bytes > self._max_data_bytes:
-            self._context.drops["queue_full"] += 1
-        elif len(frame) > BODY_BYTES:
-            # Pieces cannot have their budget rewritten, so they wait like reliable data.
-            self.data_bytes += self._append(self._reliable, frame)
+    def _level_of(self, flags: int, is_second: bool) -> int:
+        level = URGENT_LEVEL if flags & URGENT else BULK_LEVEL if flags & BULK else NORMAL_LEVEL
+        return level - 1 if flags & REPAIR else level + 1 if is_second else level
+
+    def _has_room(self, level: int, frames: int) -> bool:
+        if self._bytes[level] <= (MAX_ROUTED_MESSAGE_BYTES if level == CONTROL_LEVEL else self._max_level_bytes):
+            return True
+        self._drops["queue_full"] += frames
+        return False
+
+    def _lane(self, index: int) -> FrameLane:
+        lane = self._lanes[index]
+        if lane is None:
+            lane = self._lanes[index] = FrameLane()
+        return lane
+
+    def _lane_bytes(self, index: int) -> int:
+        lane = self._lanes[index]
+        return 0 if lane is None else lane.size
+
+    def _review(self, level: int) -> None:
+        self._bytes[level] = self._lane_bytes(2 * level) + self._lane_bytes(2 * level + 1)
+        if level == CONTROL_LEVEL:
+            self._review_control()
         else:
-            self._best_effort.append((frame, expires_us))
-            self.data_bytes += len(frame)
+            self._mark(level, self._bytes[level] > 0)
 
-    def _append(self, queue: deque[bytes], frame: bytes) -> int:
-        if len(frame) <= BODY_BYTES:
-            queue.append(frame)
-            return len(frame)
-        self._oversized += 1
-        segments = packets.segments(frame, self._oversized)
-        queue.extend(segments)
-        return sum(map(len, segments))
+    def _review_control(self) -> None:
+        has_few = 0 < self._membership.size <= BACKLOG_BYTES
+        self._mark(CONTROL_LEVEL, has_few or self._routing.size > 0 or self._bytes[CONTROL_LEVEL] > 0)
+        self._mark(BACKLOG_LEVEL, self._membership.size > BACKLOG_BYTES)
 
-    def take(self) -> bytes:
-        """As many waiting frames as fit a packet. Empty if all that waited had expired."""
-        body = self._take_control() if self.control_bytes else b""
-        while self._urgent and len(body) + len(self._urgent[0]) <= BODY_BYTES:
-            self.urgent_bytes -= len(self._urgent[0])
-            body += self._urgent.popleft()
-        if not body and self._best_effort and (self.was_reliable or not self._reliable):
-            self.was_reliable = False
-            return self._take_best_effort()
-        self.was_reliable = True
-        while self._reliable and len(body) + len(self._reliable[0]) <= BODY_BYTES:
-            self.data_bytes -= len(self._reliable[0])
-            body += self._reliable.popleft()
-        return body
+    def _mark(self, level: int, waits: bool) -> None:
+        self.levels = self.levels | 1 << level if waits else self.levels & ~(1 << level)
 
-    def _take_control(self) -> bytes:
-        chunk = b""
-        while self._control and len(chunk) < _CHUNK_BYTES:
-            end = self._control_offset + _CHUNK_BYTES - len(chunk)
-            chunk += self._control[0][self._control_offset : end]
-            self._control_offset = end
-            if end >= len(self._control[0]):
-                self._control.popleft()
-                self._control_offset = 0
-        self.control_bytes -= len(chunk)
-        self._chunks += 1
-        return packets.frame(CONTROL, CHUNK.pack((self._chunks - 1) & WRAP) + chunk)
+    def fill(self, packet: Buffer, allowed: int) -> int:
+        """Writes frames of the allowed levels behind a packet's header, and gives their end.
 
-    def _take_best_effort(self) -> bytes:
-        body, now_us = b"", self._context.now_us
-        while self._best_effort and len(body) + len(self._best_effort[0][0]) <= BODY_BYTES:
-            frame, expires_us = self._best_effort.popleft()
-            self.data_bytes -= len(frame)
-            if expires_us == NEVER:
-                body += frame
-            elif expires_us >= now_us:
-                body += frame[: -BUDGET.size] + BUDGET.pack(expires_us - now_us)
-            else:
-                self._context.drops["deadline"] += 1
-        return body
+        That may be none at all, if what waited has expired.
+        """
+        levels = self.levels & allowed
+        picked = self.level = self._shares.pick(levels)
+        self.was_reliable = not self._is_best_effort_turn(picked)
+        if self.was_reliable:
+            end = self._fill_from(picked, packet, PACKET_BYTES)
+            # Small frames of other levels may ride along, but none that can wait: they would delay this packet.
+            for level in range(BACKLOG_LEVEL if self.levels else 0):
+                if level != picked and self.levels >> level & 1:
+                    end = self._fill_from(level, packet, end)
+        else:
+            lane = self._lane(2 * picked + 1)
+            end = lane.fill(packet, PACKET_BYTES, self._clock.now_us)
+            if lane.expired:
+                self._drops["deadline"] += lane.expired
+                lane.expired = 0
+            self._review(picked)
+        self._shares.charge(picked, levels, end - PACKET_BYTES)
+        return end
+
+    def _is_best_effort_turn(self, level: int) -> bool:
+        if not self._lane_bytes(2 * level + 1):
+            return False
+        self._best_effort_turns ^= 1 << level
+        return bool(self._best_effort_turns >> level & 1) or not self._lane_bytes(2 * level)
+
+    def _fill_from(self, level: int, packet: Buffer, at: int) -> int:
+        if level == BACKLOG_LEVEL:
+            at = self._membership.fill(packet, at)
+            self._review_control()
+            return at
+        if level == CONTROL_LEVEL:
+            at = self._routing.fill(packet, at)
+            if self._membership.size <= BACKLOG_BYTES:
+                at = self._membership.fill(packet, at)
+        if self._lane_bytes(2 * level):
+            at = self._lane(2 * level).fill(packet, at, self._clock.now_us)
+        self._review(level)
+        return at
+
+    def sample(self, count: int) -> list[bytes]:
+        """Up to `count` of the oldest frames of each lane, and its newest. Some are given without their data."""
+        frames = []
+        for lane in self._lanes:
+            if lane is not None:
+                frames += lane.sample(count)
+        return frames
+
+    def fit(self, uplink_bps: float) -> None:
+        """Sets the limits for this uplink, and gives back the memory of bursts that are over."""
+        level_bytes = min(MAX_LEVEL_BYTES, max(MIN_LEVEL_BYTES, int(uplink_bps / 8)))
+        self._max_level_bytes = level_bytes + 2 * self._max_event_bytes
+        for lane in self._lanes:
+            if lane is not None:
+                lane.trim()

@@ -1,4 +1,7 @@
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
 """The node's one way out, which all its links share: pacing, turns, its speed and its load."""
+
+from __future__ import annotations
 
 from collections import deque
 from typing import Final, Literal
@@ -6,18 +9,31 @@ from typing import Final, Literal
 from overlayd.node.api import Address
 from overlayd.node.context import Context
 from overlayd.node.transport.congestion.shared_bottleneck import SharedBottleneck
-from overlayd.node.transport.pacer import Pacer
-from overlayd.wire.datagrams import IP_UDP_BYTES
+from overlayd.node.transport.loss_recovery import PacketPool
+from overlayd.node.transport.send_queue import Shares
+from overlayd.node.transport.tuning import (
+    BACKLOG_LEVEL,
+    BURST_US,
+    CONTROL_LEVEL,
+    LEVELS,
+    MAX_BATCH_PACKETS,
+    MAX_TURN_PACKETS,
+    PACER_AHEAD_US,
+    PACER_CATCH_UP_US,
+    REFILL_US,
+    SHORT_BURST_US,
+    SHORT_REFILL_US,
+    TURN_US,
+    URGENT_LASTS_US,
+    URGENT_LEVEL,
+)
+from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES
 
 ASSUMED_BPS: Final = 100e6
 MAX_MEASURED_BPS: Final = 1e9  # timing packets in user space tells no faster uplinks apart
 MEASUREMENTS: Final = 5
 # An estimate may be a neighbour's downlink instead, so the pace leaves room above it.
 ESTIMATE_HEADROOM: Final = 2
-# The kernel is handed this much sending time at once. It bridges late timers; more would hold up control.
-BURST_US: Final = 12_000
-REFILL_US: Final = 4_000
-MAX_BATCH_PACKETS: Final = 128
 QUIET_US: Final = 1_000  # a shorter wait is not worth a timer
 MAX_BOOKING_US: Final = 100_000
 # A load is announced to every node, so only one that is heavy and lasts, and only when it has changed a good deal.
@@ -27,95 +43,142 @@ NEWS_SHARE: Final = 0.08
 NEWS_EVERY_US: Final = 3_000_000
 
 
+class Pacer:
+    """Spaces datagrams out to a rate: a token bucket, kept as the time at which the next one may go."""
+
+    def __init__(self) -> None:
+        self.due_us = 0
+        self._spent_until_us = 0.0
+
+    def spend(self, size: int, bps: float, now_us: int) -> None:
+        self._spent_until_us = max(self._spent_until_us, float(now_us - PACER_CATCH_UP_US)) + 8e6 * size / bps
+        self.due_us = int(self._spent_until_us) - PACER_AHEAD_US
+
+
 class Sender:
     """Something that takes turns at the uplink."""
 
     def __init__(self) -> None:
-        self.scheduled = False
+        self.scheduled = 0  # the levels at which it waits for a turn
 
-    def can_send(self) -> bool:
+    def sendable(self) -> int:
+        """The levels of the send queue from which it could send now, as a bit for each."""
         raise NotImplementedError
 
-    def send_next(self) -> None:
+    def send_next(self, levels: int) -> None:
+        """Sends one packet of those levels."""
         raise NotImplementedError
 
 
 class Uplink:
+    """Gives links their turns, by the highest level that each has waiting, no faster than the uplink sends."""
+
     def __init__(self, context: Context) -> None:
         configured = context.config.uplink_bps
         self.bps = configured or ASSUMED_BPS
         self.source: Literal["configured", "measured", "assumed"] = "configured" if configured else "assumed"
         self.load_bps = 0.0  # in the last period
         self.steady_load_bps = 0  # as announced
-        self.pause_us = 0  # for which the driver may stay away: the kernel is handed that much more
         self.sent_bytes = 0
         self.sent_datagrams = 0
         self.offered_bytes = 0  # of data, when it was queued: shows by how much an uplink is overloaded
         self.measurements: deque[float] = deque(maxlen=MEASUREMENTS)
         self.latest_train: tuple[int, int] | None = None  # its bytes and microseconds, for traces
         self.shared = SharedBottleneck(self.bps)
+        self.pacing_bps = 0.0  # of `shared`, as at the start of `transmit`
+        self.pool = PacketPool()
+        self.outbox = context.outbox
+        self._clock = context
         self._pacer = Pacer()
-        self._context = context
         self._us_per_byte = 8e6 / self.bps
         self._busy_until_us = 0.0
         self._booked_until_us = 0.0
-        self._turns: deque[Sender] = deque()
+        self._urgent_until_us = 0
+        self._turns: list[deque[Sender]] = [deque() for _ in range(LEVELS)]
+        self._levels = 0  # those at which a link waits
+        self._shares = Shares()
         self._timer = context.timer("pace", self.transmit)
         self._loads = deque([0.0], LOAD_PERIODS)
         self._news_due_us = 0
         self._period_began = context.now_us, 0, 0
 
     def schedule(self, sender: Sender) -> None:
-        """Links send one packet each in the order in which they enlist, which keeps a tree's send order."""
-        if not sender.scheduled:
-            sender.scheduled = True
-            self._turns.append(sender)
+        """Links of one level send in the order in which they were scheduled, which keeps a tree's send order."""
+        levels = sender.sendable()
+        highest = levels & -levels
+        if highest & ~sender.scheduled:
+            sender.scheduled |= highest
+            self._levels |= highest
+            self._turns[self._shares.highest(levels)].append(sender)
 
     def is_idle(self) -> bool:
-        return not self._turns
+        return not self._levels
 
     def backlog_us(self) -> int:
         """How long the uplink needs for what the kernel has been handed."""
-        return max(0, int(self._busy_until_us) - self._context.now_us)
+        return max(0, int(self._busy_until_us) - self._clock.now_us)
 
     def book_quiet_moment(self, size: int) -> int:
         """When a small datagram can leave without waiting on others."""
-        now_us = self._context.now_us
+        now_us = self._clock.now_us
         free_us = max(self._busy_until_us, self._booked_until_us, float(now_us))
         self._booked_until_us = free_us + (size + IP_UDP_BYTES) * self._us_per_byte
         return now_us if free_us < now_us + QUIET_US else min(int(free_us), now_us + MAX_BOOKING_US)
 
     def send(self, datagram: bytes, address: Address) -> None:
-        size = len(datagram) + IP_UDP_BYTES
-        self._busy_until_us = max(self._busy_until_us, float(self._context.now_us)) + size * self._us_per_byte
-        if self.shared.pacing_bps:
-            self._pacer.spend(size, self.shared.pacing_bps, self._context.now_us)
-        self.sent_bytes += size
+        """Sends at once, ahead of all queues."""
+        self.outbox.buffer.write(self.book(len(datagram), address), datagram, 0, len(datagram))
+
+    def book(self, size: int, address: Address) -> int:
+        """Adds a datagram to the outbox, and gives the place in the outbox's buffer where it is to be written."""
+        wire_bytes, now_us = size + IP_UDP_BYTES, self._clock.now_us
+        self._busy_until_us = max(self._busy_until_us, float(now_us)) + wire_bytes * self._us_per_byte
+        if self.pacing_bps:
+            self._pacer.spend(wire_bytes, self.pacing_bps, now_us)
+        self.sent_bytes += wire_bytes
         self.sent_datagrams += 1
-        self._context.outbox.append((datagram, address))
+        return self.outbox.extend(size, address)
 
     def transmit(self) -> None:
-        turns, now_us = self._turns, self._context.now_us
-        for _ in range(MAX_BATCH_PACKETS):
-            if not turns:
+        if not self._levels:
+            return
+        self.pacing_bps = self.shared.pacing_bps
+        last_datagram = self.sent_datagrams + MAX_BATCH_PACKETS
+        while self._levels:
+            due_us = self._due_us(self._shares.highest(self._levels))
+            if due_us or self.sent_datagrams >= last_datagram:
+                self._timer.by(due_us or self._clock.now_us)
                 return
-            if self._busy_until_us > now_us + BURST_US + self.pause_us:
-                self._timer.by(int(self._busy_until_us) - REFILL_US)
-                return
-            if self._pacer.due_us > now_us:
-                self._timer.by(self._pacer.due_us)
-                return
-            sender = turns.popleft()
-            sender.scheduled = False
-            if sender.can_send():
-                sender.send_next()
-                if sender.can_send():
-                    self.schedule(sender)
-        self._timer.by(now_us)
+            self._give_turn(self._shares.pick(self._levels))
+
+    def _due_us(self, level: int) -> int:
+        """When the uplink will take more of this level, or 0 if it does now."""
+        now_us = self._clock.now_us
+        is_short = level >= BACKLOG_LEVEL or (level > URGENT_LEVEL + 1 and now_us < self._urgent_until_us)
+        if self._busy_until_us > now_us + (SHORT_BURST_US if is_short else BURST_US):
+            return int(self._busy_until_us) - (SHORT_REFILL_US if is_short else REFILL_US)
+        return self._pacer.due_us if self._pacer.due_us > now_us else 0
+
+    def _give_turn(self, level: int) -> None:
+        turns, waiting, before_bytes = self._turns[level], self._levels, self.sent_bytes
+        sender = turns.popleft()
+        sender.scheduled &= ~(1 << level)
+        if not turns:
+            self._levels &= ~(1 << level)
+        if CONTROL_LEVEL < level <= URGENT_LEVEL + 1:
+            self._urgent_until_us = self._clock.now_us + URGENT_LASTS_US
+        us_per_byte = 8e6 / self.pacing_bps if self.pacing_bps else self._us_per_byte
+        for _ in range(max(1, int(min(MAX_TURN_PACKETS, TURN_US / (MAX_DATAGRAM_BYTES * us_per_byte))))):
+            levels = sender.sendable()
+            if levels & -levels != 1 << level:
+                break
+            sender.send_next(levels)
+        self._shares.charge(level, waiting, self.sent_bytes - before_bytes)
+        self.schedule(sender)
 
     def measure_load(self) -> None:
         began_us, sent_bytes, offered_bytes = self._period_began
-        now_us = self._context.now_us
+        now_us = self._clock.now_us
         size = max(self.sent_bytes - sent_bytes, self.offered_bytes - offered_bytes)
         self._loads.append(8e6 * size / max(1, now_us - began_us))
         self._period_began = now_us, self.sent_bytes, self.offered_bytes

@@ -10,9 +10,9 @@ import pytest
 
 from overlayd.daemon.endpoints import Endpoint
 from overlayd.daemon.net import udp
-from overlayd.daemon.net.reader import BATCH_DATAGRAMS
 from overlayd.daemon.net.udp import open_socket
 from overlayd.errors import OverlaydError
+from overlayd.wire.buffers import Datagrams
 from tests.nodes import formed
 from tests.processes import PATIENCE_S
 
@@ -28,11 +28,30 @@ def has_ipv6():
 needs_ipv6 = pytest.mark.skipif(not has_ipv6(), reason="this host has no IPv6 loopback")
 
 
-@pytest.fixture(params=["as installed", "reader.py"])
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="only Linux is asked for this")
+
+
+@pytest.fixture(params=["as installed", "batch_io.py"])
 def each_reader(request, monkeypatch):
-    if request.param == "reader.py":
-        source = Path(__file__).parents[3] / "overlayd/daemon/net/reader.py"
-        monkeypatch.setattr(udp, "Reader", runpy.run_path(str(source))["Reader"])
+    if request.param == "batch_io.py":
+        source = Path(__file__).parents[3] / "overlayd/daemon/net/batch_io.py"
+        monkeypatch.setattr(udp, "BatchIo", runpy.run_path(str(source))["BatchIo"])
+
+
+def send(sock, datagrams, address):
+    batch = Datagrams()
+    for datagram in datagrams:
+        batch.append(datagram, address)
+    return sock.send(batch)
+
+
+def receive(sock, count):
+    """At least `count` datagrams, each with its sender."""
+    received = []
+    while len(received) < count and select.select([sock], [], [], PATIENCE_S)[0]:
+        sock.receive(batch := Datagrams())
+        received += batch
+    return received
 
 
 @pytest.fixture
@@ -54,9 +73,9 @@ def test_a_host_with_two_addresses_answers_from_the_one_that_was_dialled(wildcar
         dialler.bind(("127.0.0.1", 0))
         for host in ("127.0.0.2", "127.0.0.3"):
             dialler.sendto(b"hello", (host, ours.getsockname()[1]))
-            select.select([ours], [], [], PATIENCE_S)
-            assert [each[:2] for each in ours.receive()] == [(b"hello", dialler.getsockname())]
-            ours.sendto(b"answer", dialler.getsockname())
+            assert receive(ours, 1) == [(b"hello", dialler.getsockname())]
+            send(ours, [b"answer"] * 2, dialler.getsockname())
+            assert dialler.recvfrom(100) == (b"answer", (host, ours.getsockname()[1]))
             assert dialler.recvfrom(100) == (b"answer", (host, ours.getsockname()[1]))
     ours.close()
 
@@ -105,44 +124,113 @@ def test_a_smaller_buffer_than_was_asked_for_gets_a_warning(monkeypatch, caplog,
     assert "sysctl -w net.core.rmem_max=1048576" in caplog.text
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux is asked for its stamps")
+@linux_only
 def test_the_socket_tells_how_long_a_datagram_lay_in_it(each_reader):
     sock = open_socket(Endpoint("127.0.0.1", 0), 65536)
     # The kernel turns stamping on a moment after it is asked to.
     for _ in range(100):
         began = time.monotonic()
-        sock.sendto(b"old", sock.getsockname())
+        send(sock, [b"old"], sock.getsockname())
         time.sleep(0.02)
-        [(_, _, waited_us)] = sock.receive()
+        sock.receive(batch := Datagrams())
+        waited_us = batch.waited_us(0)
         if waited_us >= 19_000:
             break
     assert 19_000 <= waited_us <= 1e6 * (time.monotonic() - began) + 1000
     sock.close()
 
 
+BURST = [bytes([number]) * size for number, size in enumerate([1200] * 60 + [7, 300, 300, 1200, 0, 9] + [5, 6] * 70)]
+
+
 @pytest.mark.parametrize("host", ["127.0.0.1", ""])
-def test_a_burst_arrives_as_the_datagrams_that_it_was_made_of(host):
+def test_a_burst_arrives_as_the_datagrams_that_it_was_made_of(host, each_reader):
     sock = open_socket(Endpoint(host, 0), 1 << 20)
-    datagrams = [bytes([number]) * size for number, size in enumerate([1200] * 60 + [7, 300, 300, 1200])]
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as other:
+        other.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
         other.bind(("127.0.0.1", 0))
         other.settimeout(PATIENCE_S)
-        assert sock.send_burst(datagrams, other.getsockname()) == 0
-        assert [other.recv(70_000) for _ in datagrams] == datagrams
+        assert send(sock, BURST, other.getsockname()) == 0
+        assert [other.recv(70_000) for _ in BURST] == BURST
+    # Between two of these sockets the kernel leaves each run in one piece.
+    assert send(sock, BURST, ("127.0.0.1", sock.getsockname()[1])) == 0
+    assert [datagram for datagram, _ in receive(sock, len(BURST))] == BURST
+    sock.close()
+
+
+def test_an_address_that_cannot_be_sent_to_costs_only_its_own_datagrams(each_reader):
+    sock, batch = open_socket(Endpoint("127.0.0.1", 0), 1 << 20), Datagrams()
+    for address in (sock.getsockname(), ("::1", 9), ("127.0.0.1", 0), sock.getsockname()):
+        batch.append(b"one", address)
+        batch.append(b"two", address)
+    assert sock.send(batch) == 4
+    assert [datagram for datagram, _ in receive(sock, 4)] == [b"one", b"two"] * 2
+    sock.close()
+
+
+@linux_only
+def test_a_refusal_of_gso_turns_it_off_for_that_neighbour_alone(each_reader, caplog):
+    caplog.set_level("INFO")
+    sock, near, far = (open_socket(Endpoint("127.0.0.1", 0), 1 << 17) for _ in range(3))
+    so_no_check = 11  # Linux refuses to segment without checksums
+    sock._socket.setsockopt(socket.SOL_SOCKET, so_no_check, 1)
+    for _ in range(2):
+        assert send(sock, [b"run"] * 20, far.getsockname()) == 0
+        assert len(receive(far, 20)) == 20
+    assert caplog.text.count("(GSO) is off toward 127.0.0.1:") == 1
+    sock._socket.setsockopt(socket.SOL_SOCKET, so_no_check, 0)
+    for other, first_read in ((near, b"run" * 20), (far, b"run")):
+        send(sock, [b"run"] * 20, other.getsockname())
+        select.select([other], [], [], PATIENCE_S)
+        assert other._socket.recv(1000) == first_read
+    for each in (sock, near, far):
+        each.close()
+
+
+@linux_only
+def test_a_kernel_without_offloads_is_noticed_at_the_start(monkeypatch, caplog):
+    class Old(socket.socket):
+        def setsockopt(self, level, option, value):
+            if level == socket.IPPROTO_UDP:
+                raise OSError(errno.ENOPROTOOPT, "Protocol not available")
+            super().setsockopt(level, option, value)
+
+    caplog.set_level("INFO")
+    other = open_socket(Endpoint("127.0.0.1", 0), 1 << 16)
+    monkeypatch.setattr(socket, "socket", Old)
+    sock = open_socket(Endpoint("127.0.0.1", 0), 1 << 16)
+    assert "no UDP segmentation offload" in caplog.text
+    send(sock, [b"run"] * 3, other.getsockname())
+    select.select([other], [], [], PATIENCE_S)
+    assert other._socket.recv(1000) == b"run"
+    sock.close()
+    other.close()
+
+
+@linux_only
+def test_datagrams_that_the_kernel_drops_are_counted():
+    sock = open_socket(Endpoint("127.0.0.1", 0), 1 << 14)
+    with socket.socket(type=socket.SOCK_DGRAM) as other:
+        for _ in range(200):
+            other.sendto(bytes(1000), sock.getsockname())
+    dropped = sock.take_drops()
+    assert 100 < dropped < 200
+    assert len(receive(sock, 200 - dropped)) == 200 - dropped
+    assert sock.take_drops() == 0
     sock.close()
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", pytest.param("::1", marks=needs_ipv6)])
 def test_datagrams_come_in_batches_each_with_its_sender(host, each_reader):
     """There are more senders than the reader remembers, and some datagrams are empty or far too long."""
-    sock, sent, batches = open_socket(Endpoint(host, 0), 1 << 20), [], []
+    sock, sent, received = open_socket(Endpoint(host, 0), 1 << 20), [], []
     for number in range(161):
         with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM) as other:
             other.sendto(datagram := bytes([number]) * [0, 1, 1200, 5000][number % 4], sock.getsockname())
-            sent.append((datagram[:2048], (host, other.getsockname()[1])))
-        while number % 40 == 0 and sum(map(len, batches)) < len(sent) and select.select([sock], [], [], PATIENCE_S)[0]:
-            batches.append(sock.receive())
-    assert max(map(len, batches)) == BATCH_DATAGRAMS
-    assert sorted(each[:2] for batch in batches for each in batch) == sorted(sent)
-    assert sock.receive() == []
+            sent.append((datagram, (host, other.getsockname()[1])))
+        if number % 40 == 0:
+            received += receive(sock, len(sent) - len(received))
+    assert sorted(received) == sorted(sent)
+    assert not sock.receive(batch := Datagrams())
+    assert not batch
     sock.close()

@@ -207,7 +207,7 @@ def test_a_trace_frame_that_is_cut_short_is_dropped():
     simulator = chain(2)
     first, second = simulator.hosts
     (link,) = first.node.links.routed()
-    link.send_urgent(packets.routed_frame(packets.TRACE, list_route.encode_path([]), b"\x01short"))
+    link.send_frame(packets.routed_frame(packets.TRACE, list_route.encode_path([]), b"\x01short"))
     simulator.touch(first)
     simulator.run(0.1)
     assert second.node.context.drops["malformed"] == 1

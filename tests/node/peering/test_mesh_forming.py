@@ -65,8 +65,8 @@ def test_the_time_that_a_busy_node_lets_a_probe_lie_is_no_distance():
     near.node.on_probe_delay = lambda node, address, delay_us: measured.append(delay_us)
     near.node.probes.send(far.node.context.id, address)
     sent_us = near.node.context.now_us
-    far.node.receive(near.node.outbox.pop()[0], address, far.node.context.now_us + 70_000, 60_000)
-    near.node.receive(far.node.outbox.pop()[0], address, sent_us + 85_000, 5_000)
+    far.node.receive([*near.node.outbox][-1][0], address, far.node.context.now_us + 70_000, 60_000)
+    near.node.receive([*far.node.outbox][-1][0], address, sent_us + 85_000, 5_000)
     assert measured == [10_000]
 
 

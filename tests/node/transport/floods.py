@@ -67,7 +67,7 @@ class Flood:
             source.node.context.now_us = simulator.clock_us(source)
             for link in links:
                 while link.send_queue.data_bytes < 200_000:
-                    link.send_reliable(FILLER)
+                    link.send_frame(FILLER)
             simulator.touch(source)
             lead_s = simulator.rng.random() * step_s  # neither sender always gets the last place in the queue
             simulator.run(lead_s)
