@@ -1,16 +1,16 @@
-# cython: language_level=3
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """Reads what a client sends in the NATS core protocol. It does no I/O, and takes its input split anywhere."""
 
 import re
-from typing import NamedTuple
-
-import cython
+from collections import deque
+from typing import NamedTuple, cast
 
 from overlayd.node.api import Event
 
 MAX_LINE_BYTES = 4096
 # Overlay-* headers are no part of the event, so they do not count towards its size.
 MAX_OPTION_BYTES = 256 << 10
+SMALL_READ_BYTES = 4096  # smaller reads are joined as they come, so that a trickle takes no more memory than its bytes
 
 UNKNOWN_OPERATION = "Unknown Protocol Operation"
 PARSER_ERROR = "Parser Error"
@@ -22,7 +22,7 @@ _WORD_COUNTS = {b"PUB": (2, 3), b"HPUB": (3, 4), b"SUB": (2, 3), b"UNSUB": (1, 2
 _IGNORED_VERBS = (b"+OK", b"INFO")
 _is_count = re.compile(rb"[0-9]{1,18}").fullmatch
 _usual_publish = re.compile(rb"PUB (\S++) ++(?:(\S++) ++)?([0-9]{1,9})\r\n").match
-_new_tuple = tuple.__new__
+_new_tuple = tuple.__new__  # several times faster than a NamedTuple's own constructor
 
 
 class Command(NamedTuple):
@@ -38,83 +38,131 @@ class Violation(NamedTuple):
     text: str
 
 
+Operation = Event | Command | Violation
+
+
 class Parser:
-    """Turns the bytes of one connection into events and commands."""
+    """Turns the bytes of one connection into events and commands. A payload is copied once, however it arrives."""
 
     def __init__(self, max_payload_bytes: int) -> None:
         self._max_payload_bytes = max_payload_bytes
-        self._data = b""
+        self._data = b""  # the read that is being parsed
         self._position = 0
-        # Input waits here until a whole payload has come, so that a large one is copied once.
-        self._arrived = bytearray()
-        self._lacking_bytes = 0
+        self._later: deque[bytes] = deque()  # the reads after it
+        self._later_bytes = 0
         self._broken = False
+        # The latest publish. A stream tends to repeat its line, or all of the line but the size.
+        self._line = self._line_to_size = self._subject = self._reply = b""
+        self._header_bytes = self._total_bytes = 0
+        self._awaits_payload = False
 
     def feed(self, data: bytes) -> None:
         if self._broken:
             return
-        if self._arrived or len(data) < self._lacking_bytes:
-            self._arrived += data
-            if len(self._arrived) < self._lacking_bytes:
-                return
-            data = bytes(self._arrived)
-            self._arrived = bytearray()
-        self._data = self._data[self._position :] + data
-        self._position = self._lacking_bytes = 0
+        if self._later and len(self._later[-1]) + len(data) < SMALL_READ_BYTES:
+            self._later[-1] += data
+        else:
+            self._later.append(data)
+        self._later_bytes += len(data)
 
-    def take(self, most: int) -> list[Event | Command | Violation]:
+    def take(self, most: int) -> list[Operation]:
         """Returns the next whole operations; fewer than `most` only when the input has run out."""
-        taken: list[Event | Command | Violation] = []
-        if self._lacking_bytes:
-            return taken
-        data: bytes = self._data
-        position: cython.Py_ssize_t = self._position
-        max_payload_bytes: cython.Py_ssize_t = self._max_payload_bytes
-        line: bytes = b""
-        subject = reply = b""
-        header_bytes: cython.Py_ssize_t = 0
-        total_bytes: cython.Py_ssize_t = 0
-        start: cython.Py_ssize_t
-        end: cython.Py_ssize_t
-        while len(taken) < most:
-            # A stream tends to repeat one PUB line, which then needs no second reading.
-            if line and data.startswith(line, position):
-                start = position + len(line)
-            elif (usual := _usual_publish(data, position, position + MAX_LINE_BYTES + 2)) is not None:
-                subject, reply, size = usual.groups(b"")
-                line, header_bytes, total_bytes = usual[0], 0, int(size)
-                start = position + len(line)
-            else:
-                start = data.find(b"\n", position, position + MAX_LINE_BYTES + 2) + 1
-                if not start:
-                    if len(data) - position >= MAX_LINE_BYTES + 2:
-                        return self._break(taken, LINE_TOO_LONG)
+        taken: list[Operation] = []
+        while len(taken) < most and not self._broken:
+            if self._awaits_payload:
+                if not self._take_payload(taken):
                     break
-                line = data[position:start]
-                meaning = self._read_line(line)
-                if isinstance(meaning, Violation):
-                    return self._break(taken, meaning.text)
-                if isinstance(meaning, Command):
-                    if meaning.verb not in _IGNORED_VERBS:
-                        taken.append(meaning)
-                    line, position = b"", start
-                    continue
-                subject, reply, header_bytes, total_bytes = meaning
-            if total_bytes - min(header_bytes, MAX_OPTION_BYTES) > max_payload_bytes:
-                return self._break(taken, PAYLOAD_TOO_LARGE)
-            end = start + total_bytes
-            if end + 2 > len(data):
-                self._lacking_bytes = end + 2 - len(data)
+            elif not self._take_usual_line() and not self._take_any_line(taken):
                 break
-            if data[end] != 13 or data[end + 1] != 10:
-                return self._break(taken, UNKNOWN_OPERATION)
-            body = start + header_bytes
-            taken.append(_new_tuple(Event, (subject, data[body:end], reply, data[start:body])))
-            position = end + 2
-        if position == len(data):
-            self._data, position = b"", 0
-        self._position = position
+        if self._position == len(self._data):
+            self._data, self._position = b"", 0
         return taken
+
+    def _take_usual_line(self) -> bool:
+        """A shortcut through well-formed publishes. It leaves every doubt to `_take_any_line`."""
+        data, position = self._data, self._position
+        if self._line and data.startswith(self._line, position):
+            return self._begin_payload(position + len(self._line))
+        if self._line_to_size and data.startswith(self._line_to_size, position):
+            start = end = position + len(self._line_to_size)
+            size = 0
+            while end < len(data) and end - start < 9 and 48 <= data[end] <= 57:
+                size = 10 * size + data[end] - 48
+                end += 1
+            if end > start and end - position <= MAX_LINE_BYTES and data.startswith(b"\r\n", end):
+                self._line, self._total_bytes = b"", size
+                return self._begin_payload(end + 2)
+        usual = _usual_publish(data, position, position + MAX_LINE_BYTES + 2)
+        if usual is None:
+            return False
+        self._subject, self._reply, digits = usual.groups(b"")
+        self._line, self._line_to_size = usual[0], data[position : usual.start(3)]
+        self._header_bytes, self._total_bytes = 0, int(digits)
+        return self._begin_payload(position + len(self._line))
+
+    def _take_any_line(self, taken: list[Operation]) -> bool:
+        """False means that more input is needed."""
+        data, position = self._data, self._position
+        end = data.find(b"\n", position, position + MAX_LINE_BYTES + 2) + 1
+        if not end:
+            if len(data) - position >= MAX_LINE_BYTES + 2:
+                return self._break(taken, LINE_TOO_LONG)
+            if not self._later:
+                return False
+            self._data, self._position = data[position:] + self._next_read(), 0
+            return True
+        line = data[position:end]
+        meaning = self._read_line(line)
+        if isinstance(meaning, Violation):
+            return self._break(taken, meaning.text)
+        if isinstance(meaning, Command):
+            if meaning.verb not in _IGNORED_VERBS:
+                taken.append(meaning)
+            self._position = end
+            return True
+        self._subject, self._reply, self._header_bytes, self._total_bytes = meaning
+        self._line, self._line_to_size = line, b""
+        return self._begin_payload(end)
+
+    def _begin_payload(self, position: int) -> bool:
+        self._position, self._awaits_payload = position, True
+        return True
+
+    def _take_payload(self, taken: list[Operation]) -> bool:
+        """False means that more input is needed."""
+        if self._total_bytes - min(self._header_bytes, MAX_OPTION_BYTES) > self._max_payload_bytes:
+            return self._break(taken, PAYLOAD_TOO_LARGE)
+        if len(self._data) - self._position + self._later_bytes < self._total_bytes + 2:
+            return False
+        headers = self._take_bytes(self._header_bytes) if self._header_bytes else b""
+        payload = self._take_bytes(self._total_bytes - self._header_bytes)
+        if self._data.startswith(b"\r\n", self._position):
+            self._position += 2
+        elif self._take_bytes(2) != b"\r\n":
+            return self._break(taken, UNKNOWN_OPERATION)
+        taken.append(_new_tuple(Event, (self._subject, payload, self._reply, headers)))
+        self._awaits_payload = False
+        return True
+
+    def _take_bytes(self, count: int) -> bytes:
+        """So many must have arrived."""
+        start = self._position
+        if start + count <= len(self._data):
+            self._position = start + count
+            return self._data[start : start + count]
+        pieces = [memoryview(self._data)[start:]]
+        count -= len(pieces[0])
+        while count:
+            self._data = self._next_read()
+            self._position = min(count, len(self._data))
+            pieces.append(memoryview(self._data)[: self._position])
+            count -= self._position
+        return b"".join(pieces)
+
+    def _next_read(self) -> bytes:
+        data = self._later.popleft()
+        self._later_bytes -= len(data)
+        return data
 
     def _read_line(self, line: bytes) -> tuple[bytes, bytes, int, int] | Command | Violation:
         """A publish comes back as its subject, reply subject, header size and total size."""
@@ -134,7 +182,22 @@ class Parser:
             return Violation(PARSER_ERROR)
         return words[0], words[1] if len(words) == most else b"", int(header_size), int(words[-1])
 
-    def _break(self, taken: list[Event | Command | Violation], text: str) -> list[Event | Command | Violation]:
+    def _break(self, taken: list[Operation], text: str) -> bool:
         self._broken, self._data, self._position = True, b"", 0
+        self._later.clear()
         taken.append(Violation(text))
-        return taken
+        return False
+
+
+def burst_end(operations: list[Operation], start: int, most_bytes: int) -> int:
+    """The end of the events from `start` on that differ only in their data, and that have about `most_bytes` of it."""
+    subject, data, reply, headers = cast(Event, operations[start])
+    end = start + 1
+    size = len(data)
+    while end < len(operations) and size < most_bytes:
+        event = operations[end]
+        if type(event) is not Event or event.subject != subject or event.reply != reply or event.headers != headers:
+            break
+        size += len(event.data)
+        end += 1
+    return end
