@@ -1,3 +1,4 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """A client as the broker sees it, whatever protocol it speaks, and its subscriptions."""
 
 from overlayd.node.api import Backpressure, Delivery, Event, Gap, Priority
@@ -72,8 +73,6 @@ class Client:
 
 class Subscription:
     """One client's interest in the subjects that match a pattern, alone or as a member of a queue group."""
-
-    __slots__ = ("client", "count", "limit", "pattern", "queue", "sid", "weight")
 
     def __init__(self, client: Client, sid: bytes, pattern: bytes, queue: bytes, weight: int) -> None:
         self.client = client

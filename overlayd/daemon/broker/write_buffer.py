@@ -1,3 +1,4 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """What waits to be written to one client."""
 
 import asyncio

@@ -1,3 +1,4 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """What the broker sends to a client, written in the NATS protocol."""
 
 from typing import Protocol
@@ -39,7 +40,7 @@ class NatsClient(Client):
     """An application on the client port: the options of its CONNECT, and the messages that go to it."""
 
     def __init__(self, label: str, broker: Broker, write_buffer: WriteBuffer, connection: Input) -> None:
-        super().__init__(label)
+        Client.__init__(self, label)
         # The defaults are nats-server's, for a client that leaves them out of CONNECT.
         self.verbose = self.refuses_wildcards = True
         self.takes_headers = False
@@ -49,6 +50,8 @@ class NatsClient(Client):
         self._connection = connection
         self._wants_flush = False
         self._dropped: dict[Priority, dict[bytes, int]] = {}  # by sid, since the client was last told
+        self._line = self._line_subject = self._line_sid = b""  # the latest MSG line, which a stream tends to repeat
+        self._line_size = 0
 
     def is_congested(self) -> bool:
         return self._write_buffer.paused
@@ -69,12 +72,16 @@ class NatsClient(Client):
         if not self.is_open or not self._write_buffer.has_room(priority) or priority in self._dropped:
             self._drop(sid, priority)
             return False
-        subject, data, reply, headers = event
+        subject, data, reply, headers = event.subject, event.data, event.reply, event.headers
         if not self.takes_headers:
             headers = b""
         elif self._wants_extras():
             headers = b"%bOverlay-Source: %b\r\n%b" % ((headers or _NO_HEADERS)[:-2], source, _LAST_LINES[priority])
-        self._write_buffer.add_event(_line(subject, sid, reply, len(headers), len(data)), headers, data, priority)
+        if reply or headers:
+            line = _line(subject, sid, reply, len(headers), len(data))
+        else:
+            line = self._plain_line(subject, sid, len(data))
+        self._write_buffer.add_event(line, headers, data, priority)
         self._flush_soon()
         return True
 
@@ -114,6 +121,12 @@ class NatsClient(Client):
                 for sid, count in self._dropped.pop(priority).items():
                     self._send_gap(sid, b"slow", b"%d" % count, priority)
                 self._write_buffer.flush()
+
+    def _plain_line(self, subject: bytes, sid: bytes, size: int) -> bytes:
+        if size != self._line_size or sid is not self._line_sid or subject != self._line_subject:
+            self._line_subject, self._line_sid, self._line_size = subject, sid, size
+            self._line = _line(subject, sid, b"", 0, size)
+        return self._line
 
     def _may_send(self) -> bool:
         if self.is_open and self._write_buffer.is_overflowing():
