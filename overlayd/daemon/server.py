@@ -191,7 +191,6 @@ class Daemon:
             max_event_bytes=settings.max_event_bytes,
             retention_us=settings.retention_us,
             retention_bytes=settings.retention_bytes,
-            drain_us=settings.drain_us,
             alone_after_us=settings.alone_after_us,
             watched_prefix=watched_prefix(settings),
         )

@@ -40,7 +40,7 @@ class Shutdown:
             deadline_us = now_us() + self._settings.drain_us
             await self._take_last_input(deadline_us)
             await self._release_held(deadline_us)
-            node.leave(now_us())
+            node.leave(now_us(), max(0, deadline_us - now_us()))
             self._broker.turns.turn()
             while not await self._wait_a_while(lambda: node.has_left, SEND_AWAY_US, deadline_us + GOODBYE_US):
                 if now_us() >= deadline_us + GOODBYE_US:

@@ -106,6 +106,10 @@ class Node(Parts):
         self.context.now_us = now_us
         return self.batcher.publish(event, options)
 
+    def publish_burst(self, events: list[Event], options: Options, now_us: int) -> Published | None:
+        self.context.now_us = now_us
+        return self.batcher.publish_burst(events, options)
+
     def addressees(self, subject: bytes, options: Options, now_us: int) -> Addressees:
         """For a driver that holds events back, and has to keep each receiver's order."""
         self.context.now_us = now_us

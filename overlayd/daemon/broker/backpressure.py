@@ -9,7 +9,8 @@ from dataclasses import replace
 from typing import Protocol
 
 from overlayd.daemon.broker.client import Client
-from overlayd.daemon.broker.held_order import UNKNOWN, Held, HeldOrder, Run
+from overlayd.daemon.broker.held_order import UNKNOWN, Burst, HeldOrder, Run
+from overlayd.daemon.broker.turns import Turns
 from overlayd.daemon.config.publish_policy import PublishPolicy
 from overlayd.daemon.net.driver import now_us
 from overlayd.node.api import PRIORITIES, Addressees, Backpressure, Event, Options, Priority, PublishError
@@ -33,26 +34,24 @@ class Sender(Protocol):
     """Takes the events that need not wait, or no longer."""
 
     def send(
-        self, client: Client, event: Event, policy: PublishPolicy, options: Options, now_us: int, reached: int
+        self, client: Client, burst: list[Event], policy: PublishPolicy, options: Options, now_us: int, reached: int
     ) -> Backpressure | None:
-        """Publishes the event and answers its client. `reached` receivers have had it already."""
+        """Publishes the events and answers their client. `reached` receivers have had them already."""
 
-    def send_ahead(self, client: Client, event: Event, options: Options, now_us: int) -> int:
-        """Publishes the event to some of its receivers, and gives their number."""
-
-    def take_turn(self) -> None:
-        """Lets the node act on what it has been sent."""
+    def send_ahead(self, client: Client, burst: list[Event], options: Options, now_us: int) -> int:
+        """Publishes the events to some of their receivers, and gives the number of those."""
 
 
 class HeldPublishes:
     """The publishes that wait, by priority, and the clients that wait because they have too many."""
 
-    def __init__(self, node: Node, sender: Sender, limit_bytes: int) -> None:
+    def __init__(self, node: Node, turns: Turns, sender: Sender, limit_bytes: int) -> None:
         self.clients: dict[Client, None] = {}  # that have publishes here
         self.events = 0
         self.takes_more = True  # until the node leaves the mesh
         self.has_flushed = False  # whether any of the publishes has been confirmed by a flush
         self._node = node
+        self._turns = turns
         self._sender = sender
         self._limit_bytes = limit_bytes
         self._held_bytes = 0
@@ -65,29 +64,27 @@ class HeldPublishes:
     def held_bytes(self) -> dict[Priority, int]:
         return {priority: order.held_bytes for priority, order in self._orders.items()}
 
-    def offer(self, client: Client, event: Event, policy: PublishPolicy, options: Options, now_us: int) -> None:
-        """Sends the event on if nothing stands in its way, and else holds it."""
-        order, node = self._orders[options.priority], self._node
-        if not node.ready:
-            self._hold(order, client, UNKNOWN, False, event, policy, options, now_us, 0)
+    def offer(self, client: Client, burst: Burst) -> None:
+        """Sends the events to the receivers for which nothing stands in their way, and holds them for the others."""
+        events, policy, options, now_us = burst[:4]
+        if not self._node.ready:
+            self._hold(client, burst, UNKNOWN, is_addressed=False)
             return
-        names, has_groups, flow = self._addressees(event.subject, options, now_us)
-        blocked, reached = names, 0
-        if flow is None or (node.can_publish_at(options.priority) and not flow.full):
-            blocked = order.blocked(client, names)
-            if has_groups or options.receipt:  # these are settled for all receivers at once
-                blocked = names if blocked else blocked
-            elif blocked and blocked != names:
-                ahead = replace(options, to=names - blocked)
-                its_flow = node.addressees(event.subject, ahead, now_us).flow
-                if its_flow is not None and its_flow.full:
-                    blocked = names
-                else:
-                    reached = self._sender.send_ahead(client, event, ahead, now_us)
-        if blocked:
-            self._hold(order, client, blocked, not has_groups, event, policy, options, now_us, reached)
-        else:
-            self._sender.send(client, event, policy, options, now_us, 0)
+        names, has_groups, flow = self._addressees(events[0].subject, options, now_us)
+        blocked = names
+        if self._node.can_publish_at(options.priority) and not _is_full(flow):
+            blocked = self._orders[options.priority].blocked(client, names)
+        if not blocked:
+            self._sender.send(client, events, policy, options, now_us, 0)
+            return
+        if blocked != names:
+            ahead = replace(options, to=names - blocked)
+            # A queue group's pick and a receipt are for all the receivers at once.
+            if has_groups or options.receipt or _is_full(self._addressees(events[0].subject, ahead, now_us).flow):
+                blocked = names
+            else:
+                burst = burst._replace(reached=self._sender.send_ahead(client, events, ahead, now_us))
+        self._hold(client, burst, blocked, is_addressed=not has_groups)
 
     def on_flush(self, client: Client) -> None:
         """The client is about to be told that its publishes have been read, or has gone."""
@@ -99,7 +96,7 @@ class HeldPublishes:
     async def wait_for(self, client: Client) -> None:
         """Returns once the node has taken all that the client has published so far."""
         for run in [run for order in self._orders.values() for run in order.close_runs(client)]:
-            if run.events:
+            if run.bursts:
                 run.waiters.append(ended := asyncio.get_running_loop().create_future())
                 await ended
 
@@ -150,29 +147,19 @@ class HeldPublishes:
             self._looked_up = subject, options, now_us, addressees
         return addressees
 
-    def _hold(
-        self,
-        order: HeldOrder,
-        client: Client,
-        receivers: frozenset[str],
-        is_addressed: bool,
-        event: Event,
-        policy: PublishPolicy,
-        options: Options,
-        now_us: int,
-        reached: int,
-    ) -> None:
-        size = len(event.subject) + len(event.data) + len(event.reply) + len(event.headers) + EVENT_MEMORY_BYTES
+    def _hold(self, client: Client, burst: Burst, receivers: frozenset[str], is_addressed: bool) -> None:
+        order, first = self._orders[burst.options.priority], burst.events[0]
+        size = burst.size + len(burst.events) * (len(first.subject) + len(first.reply) + EVENT_MEMORY_BYTES)
         if not order.would_join(client, receivers, is_addressed):
             order.begin_run(client, receivers, is_addressed)
             size += RUN_MEMORY_BYTES + RECEIVER_MEMORY_BYTES * len(receivers)
-        order.add(client, Held(event, policy, options, now_us, size, reached))
+        order.add(client, burst._replace(size=size))
         if not client.held_bytes:
             self.clients[client] = None
             client.hold_at_bytes = STEP_BYTES
         client.held_bytes += size
         self._held_bytes += size
-        self.events += 1
+        self.events += len(burst.events)
         if self._room_bytes(client) <= 0:
             client.is_held = True
             self._paused[client] = None
@@ -197,7 +184,7 @@ class HeldPublishes:
         client.hold_at_bytes = max(client.hold_at_bytes, client.held_bytes + STEP_BYTES)
         client.is_held = False
         client.resume()
-        self._sender.take_turn()
+        self._turns.turn()
 
     def _runs_that_can_go(self) -> list[tuple[HeldOrder, Run]]:
         return [
@@ -205,7 +192,7 @@ class HeldPublishes:
             for priority, order in self._orders.items()
             if order.ready and self._node.can_publish_at(priority)
             for run in order.ready
-            if run.flow is None or not run.flow.full
+            if not _is_full(run.flow)
         ]
 
     def _release(self) -> None:
@@ -215,34 +202,39 @@ class HeldPublishes:
         self.has_flushed = any(order.flushed for order in self._orders.values())
         for client in [client for client in self._paused if self._room_bytes(client) > 0]:
             self._resume_after(client, 0)
-        self._sender.take_turn()
+        self._turns.turn()
 
     def _release_some(self, order: HeldOrder, run: Run, now: int) -> None:
-        head = run.events[0]
-        run.flow = self._addressees(head.event.subject, head.options, now).flow
-        if not self._node.can_publish_at(head.options.priority) or (run.flow is not None and run.flow.full):
+        head = run.bursts[0]
+        run.flow = self._addressees(head.events[0].subject, head.options, now).flow
+        if not self._node.can_publish_at(head.options.priority) or _is_full(run.flow):
             return
         until_bytes = order.held_bytes - RELEASE_BYTES
-        while run.events and order.held_bytes > until_bytes:
+        while run.bursts and order.held_bytes > until_bytes:
             run.flow = self._release_one(order, run, now)
-        if run.events:
+        if run.bursts:
             order.ready[run] = order.ready.pop(run)  # the others go first next time
 
     def _release_one(self, order: HeldOrder, run: Run, now: int) -> Backpressure | None:
-        event, policy, options, read_us, size, reached = order.take(run)
+        events, policy, options, read_us, size, reached = order.take(run)
         client = run.client
         client.held_bytes -= size
         self._held_bytes -= size
-        self.events -= 1
+        self.events -= len(events)
         if not client.held_bytes:
             del self.clients[client]
             if client in self._timers or client in self._paused:
                 self._resume_after(client, 0)
         if options.deadline_us is not None and now - read_us > options.deadline_us:
-            self._node.count_drop("deadline")
+            for _ in events:
+                self._node.count_drop("deadline")
             options = replace(options, to=frozenset())
         elif run.is_addressed:
-            names = self._addressees(event.subject, options, now).names
+            names = self._addressees(events[0].subject, options, now).names
             if names is not run.receivers and not names <= run.receivers:
                 options = replace(options, to=names & run.receivers)
-        return self._sender.send(client, event, policy, options, now, reached)
+        return self._sender.send(client, events, policy, options, now, reached)
+
+
+def _is_full(flow: Backpressure | None) -> bool:
+    return flow is not None and flow.full

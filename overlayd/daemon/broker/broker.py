@@ -1,37 +1,23 @@
 """Passes events between this node's clients and the mesh."""
 
 import asyncio
-import json
-import random
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Protocol
 
-from overlayd.cache import BoundedCache
-from overlayd.daemon.broker.backpressure import HeldPublishes
 from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.daemon.broker.counters import Counters
+from overlayd.daemon.broker.fanout import Fanout
+from overlayd.daemon.broker.publishing import Publishing
 from overlayd.daemon.broker.subscriptions import Subscriptions
-from overlayd.daemon.config.publish_policy import MAX_CACHED, PublishPolicies, PublishPolicy, Rule, is_text
+from overlayd.daemon.broker.turns import Turns
+from overlayd.daemon.config.publish_policy import PublishPolicies, Rule
 from overlayd.daemon.logs import report
-from overlayd.node.api import Backpressure, Delivery, Event, Gap, Options, Priority, Published, PublishError, Receipt
+from overlayd.node.api import Delivery, Event, Gap, Options, Receipt
 from overlayd.node.core import Node
-from overlayd.text import quoted
 
 RESERVED_PREFIX = b"$OVERLAY."
 REDELIVERED = b"\r\nOverlay-Redelivered: true\r\n"
 UNSUBSCRIBES_PER_TURN = 256
-UNCHECKED_BYTES = 64 << 10  # that a client may publish between two looks at its flows
-
-
-class Turns(Protocol):
-    """Runs the node. In a turn it acts on all that it has been given, and then the clients' output is written."""
-
-    def turn(self) -> None:
-        """Takes a turn at once. Not for callers that may be inside one."""
-
-    def turn_soon(self) -> None:
-        """Asks for a turn."""
 
 
 class InterestListener(Protocol):
@@ -49,24 +35,14 @@ class Broker:
         self.turns = turns
         self.counters = Counters()
         self.policies = PublishPolicies(rules)
-        self.held = HeldPublishes(node, self, read_ahead_bytes)
         self._node = node
-        self._max_event_bytes = node.context.config.max_event_bytes
-        self._source = self.name.encode()
         self._subscriptions = Subscriptions()
-        self._subscribers: dict[Client, None] = {}
-        self._servers: dict[Client, None] = {}  # those among them
+        self._fanout = Fanout(self._subscriptions, self.counters, self)
+        self._publishing = Publishing(node, turns, self._subscriptions, self._fanout, self.counters, read_ahead_bytes)
+        self.held = self._publishing.held
         self._interest_listeners: list[InterestListener] = []
         self._gap_watchers: dict[Client, None] = {}
         self._unflushed: list[Client] = []
-        self._server_options: BoundedCache[tuple[Options, bytes, frozenset[bytes]], Options] = BoundedCache(MAX_CACHED)
-        # The latest publisher found to have a clear way, when and at which priority, and the bytes until the next look.
-        self._clear_client: Client | None = None
-        self._clear_us = 0
-        self._clear_priority = ""
-        self._clear_bytes = 0
-        self._awaiting_receipt: dict[int, Callable[[Receipt], None]] = {}
-        self._rng = random.Random()
 
     # Subscriptions
 
@@ -74,10 +50,6 @@ class Broker:
         """Raises OverlaydError when the node can take no more."""
         subscription = Subscription(client, sid, pattern, queue, 0)
         self.set_weight(subscription, weight)
-        client.subscriptions[sid] = subscription
-        self._subscribers[client] = None
-        if client.is_server:
-            self._servers[client] = None
         self._subscriptions.add(subscription)
 
     def set_weight(self, subscription: Subscription, weight: int) -> None:
@@ -94,14 +66,13 @@ class Broker:
         subscription.weight = weight
 
     def unsubscribe(self, subscription: Subscription) -> None:
-        client = subscription.client
-        if client.subscriptions.get(subscription.sid) is subscription:
-            del client.subscriptions[subscription.sid]
+        if subscription.client.subscriptions.get(subscription.sid) is subscription:
             self._subscriptions.remove(subscription)
             self.set_weight(subscription, 0)
-            if not client.subscriptions:
-                del self._subscribers[client]
-                self._servers.pop(client, None)
+
+    def on_limit_reached(self, subscription: Subscription) -> None:
+        self.unsubscribe(subscription)
+        self.turns.turn_soon()
 
     def remove(self, client: Client) -> None:
         """Forgets a client whose connection has ended. What it has published is still sent."""
@@ -120,7 +91,7 @@ class Broker:
     def watch_interest(self, listener: InterestListener) -> None:
         """Tells the listener of every subscription that there is, and from then on of every change."""
         self._interest_listeners.append(listener)
-        for client in self._subscribers:
+        for client in self._subscriptions.clients:
             for subscription in client.subscriptions.values():
                 if not subscription.pattern.startswith(RESERVED_PREFIX):
                     listener.on_interest(subscription, subscription.weight)
@@ -139,152 +110,29 @@ class Broker:
 
     def publish(self, client: Client, event: Event, now_us: int, queues: frozenset[bytes] | None = None) -> None:
         """Takes an event, for all queue groups or only for `queues`. Afterwards the client may be held."""
-        if not self.held.takes_more:
-            client.is_held = True  # for good, so that no flush confirms the event
-            return
-        subject, data, reply, headers = event
-        policy = self.policies.look_up(subject, headers)
-        if policy.refusal:
-            self._refuse(client, subject, policy, policy.refusal)
-        elif reply and not is_text(reply):
-            self._refuse(client, subject, policy, f"{quoted(reply)} is not a subject to reply to")
-        elif client.refuses_wildcards and policy.has_wildcard:
-            self._refuse(client, subject, policy, f"{quoted(subject)} has a wildcard")
-        elif headers and len(policy.headers) + len(data) > self._max_event_bytes:
-            client.refuse_oversized()
-        else:
-            if headers:
-                event = Event(subject, data, reply, policy.headers)
-            options = policy.options
-            if not client.echo:
-                options = self._passing_over(self._having_a_copy(client), subject, options)
-            if queues is not None:
-                options = self._from_server(options, client.origin, queues)
-            if self._is_clear(client, options.priority, len(data) + len(headers), now_us):
-                self.send(client, event, policy, options, now_us, 0)
-            else:
-                self.held.offer(client, event, policy, options, now_us)
+        self._publishing.publish(client, [event], self.policies.look_up(event.subject, event.headers), now_us, queues)
+
+    def publish_burst(self, client: Client, burst: list[Event], now_us: int) -> None:
+        """Takes events that differ only in their data, for less than it costs to take them one by one."""
+        self._publishing.publish(client, burst, self.policies.look_up(burst[0].subject, burst[0].headers), now_us, None)
 
     def on_flush(self, client: Client) -> None:
         """Call this before telling a client that its publishes have been read. Later ones then keep behind them."""
         self.held.on_flush(client)
 
-    def send(
-        self, client: Client, event: Event, policy: PublishPolicy, options: Options, now_us: int, reached: int
-    ) -> Backpressure | None:
-        try:
-            if event.reply and client.wants_no_responders and self._is_unanswerable(client, event, policy, options):
-                if policy.confirm_to:
-                    self.answer(client, policy.confirm_to, {"nodes": 0})
-                self._tell_no_responders(client, event)
-                return None
-            published = self._node.publish(event, options, now_us)
-        except PublishError as error:
-            self._refuse(client, event.subject, policy, str(error))
-            return None
-        self.counters.published += 1
-        served = self._serve_here(client, event, options, published)
-        reached += published.nodes + served
-        if policy.confirm_to:
-            absent = {"absent": published.absent} if published.absent else {}
-            self.answer(client, policy.confirm_to, {"nodes": reached} | absent)
-        if policy.receipt_to:
-            self._await_receipt(client, policy.receipt_to, published.ticket, served)
-        if not reached and event.reply and client.wants_no_responders:
-            self._tell_no_responders(client, event)
-        return published.flow
-
-    def send_ahead(self, client: Client, event: Event, options: Options, now_us: int) -> int:
-        published = self._node.publish(event, options, now_us)
-        return published.nodes + self._serve_here(client, event, options, published)
-
-    def take_turn(self) -> None:
-        self.turns.turn()
-
-    def _is_unanswerable(self, client: Client, request: Event, policy: PublishPolicy, options: Options) -> bool:
-        """Whether only unreachable nodes want a request. It is then not kept for them, as its client may repeat it."""
-        return (
-            self._node.is_out_of_reach(request.subject, options)
-            and not (policy.receipt_to or self.has_subscribers(request.subject))
-            and self._inbox(client, request.reply) is not None
-        )
-
-    def _is_clear(self, client: Client, priority: Priority, size: int, now_us: int) -> bool:
-        """Whether nothing at all could hold up this client. That saves looking up its event's receivers twice."""
-        self._clear_bytes -= size
-        if (
-            client is self._clear_client
-            and now_us == self._clear_us
-            and priority == self._clear_priority
-            and self._clear_bytes > 0
-        ):
-            return True
-        self._clear_client = None
-        if client.held_bytes or self.held.has_flushed or not self._node.can_publish_at(priority):
-            client.flows.clear()
-            return False
-        client.flows = {flow: None for flow in client.flows if flow.full}
-        if client.flows:
-            return False
-        self._clear_client, self._clear_us, self._clear_priority = client, now_us, priority
-        self._clear_bytes = UNCHECKED_BYTES - size
-        return True
-
-    def _serve_here(self, client: Client, event: Event, options: Options, published: Published) -> bool:
-        """Notes where a client's event went, and gives it to this node's subscribers. Says whether there are any."""
-        if published.flow is not None:
-            client.flows[published.flow] = None
-        if not published.local and not published.local_queues:
-            return False
-        skip = () if client.echo else self._having_a_copy(client)
-        return self._serve(event, self._source, published.local, published.local_queues, skip, options) > 0
-
-    def _having_a_copy(self, client: Client) -> Collection[Client]:
-        """A publisher that wants no echo, and the other servers of its cluster."""
-        if not client.is_server:
-            return (client,)
-        return [server for server in self._servers if server.origin == client.origin]
-
-    def _from_server(self, options: Options, origin: bytes, queues: frozenset[bytes]) -> Options:
-        key = options, origin, queues
-        return self._server_options.get(key) or self._server_options.put(
-            key, replace(options, origin=origin, only_queues=queues)
-        )
-
-    def _passing_over(self, skip: Collection[Client], subject: bytes, options: Options) -> Options:
-        """A queue group whose only member here is a publisher that wants no echo must be served elsewhere."""
-        queues = self._subscriptions.match(subject).queues
-        if not queues:
-            return options
-        only_its = [queue for queue, members in queues.items() if all(each.client in skip for each in members)]
-        return replace(options, not_here=frozenset(only_its)) if only_its else options
-
-    def _refuse(self, client: Client, subject: bytes, policy: PublishPolicy, cause: str) -> None:
-        self.counters.refused += 1
-        answer_to = policy.confirm_to or policy.receipt_to
-        if not answer_to or not self.answer(client, answer_to, {"error": cause}):
-            report("warning", "refused", f"refused a publish by {client.label} to {quoted(subject)}: {cause}")
-            client.refuse(subject, cause)
-
-    def _await_receipt(self, client: Client, subject: bytes, ticket: int, served_here: bool) -> None:
-        def send(receipt: Receipt) -> None:
-            reached = {*receipt.reached, self.name} if served_here else receipt.reached
-            self.answer(client, subject, {"reached": sorted(reached), "unreached": sorted(receipt.unreached)})
-
-        if ticket:
-            self._awaiting_receipt[ticket] = send
-        else:
-            send(Receipt(0, (), ()))
-
     # From the node
 
     def deliver(self, delivery: Delivery) -> None:
-        source, plain, queues = delivery.source.encode(), delivery.plain, delivery.queues
-        self.counters.received += len(delivery.events)
-        skip = {server for server in self._servers if server.declines(delivery)}
-        for event in map(_marked_redelivered, delivery.events) if delivery.redelivered else delivery.events:
-            if not self._serve(event, source, plain, queues, skip, delivery):
-                self.counters.unclaimed += 1
+        events = list(map(_marked_redelivered, delivery.events)) if delivery.redelivered else delivery.events
+        skip = {server for server in self._subscriptions.servers if server.declines(delivery)}
+        self.counters.received += len(events)
+        self.counters.unclaimed += self._fanout.serve(
+            events, delivery.source.encode(), delivery.plain, delivery.queues, skip, delivery
+        )
+
+    def hand_on(self, event: Event, queue: bytes, came_with: Delivery | Options) -> bool:
+        self.turns.turn_soon()
+        return self._node.hand_on(event, queue, came_with)
 
     def tell_of_gap(self, gap: Gap) -> None:
         self.counters.missed += gap.missed
@@ -294,8 +142,7 @@ class Broker:
             client.send_gap(gap)
 
     def hand_over(self, receipt: Receipt) -> None:
-        if (send := self._awaiting_receipt.pop(receipt.ticket, None)) is not None:
-            send(receipt)
+        self._publishing.on_receipt(receipt)
 
     def end_turn(self) -> None:
         """Writes the turn's output, and lets held publishes go on if they can."""
@@ -307,12 +154,7 @@ class Broker:
 
     def answer(self, client: Client, subject: bytes, content: object) -> bool:
         """Sends JSON to the client's own subscription to `subject`, and to nobody else. Says whether it has one."""
-        subscription = self._inbox(client, subject)
-        if subscription is None:
-            return False
-        client.send_answer(subscription.sid, subject, json.dumps(content).encode())
-        self._count(subscription)
-        return True
+        return self._fanout.answer(client, subject, content)
 
     def flush_soon(self, client: Client) -> None:
         """Has `client.flush` called at the end of this turn."""
@@ -322,77 +164,6 @@ class Broker:
         unflushed = self._unflushed
         while unflushed:
             unflushed.pop().flush()
-
-    def _serve(
-        self,
-        event: Event,
-        source: bytes,
-        plain: bool,
-        queues: tuple[bytes, ...],
-        skip: Collection[Client],
-        came_with: Delivery | Options,
-    ) -> int:
-        """Returns the number of subscriptions that the event was meant for. A job that none took is handed on."""
-        matches, priority = self._subscriptions.match(event.subject), came_with.priority
-        chosen = matches.plain if plain else []
-        if not plain and self._servers:
-            # A server would give its copy to its plain subscribers as well, and they have had theirs.
-            skip = {*skip, *(each.client for each in matches.plain if each.client.is_server)}
-        served = 0
-        for queue in queues:
-            if (member := self._pick(matches.queues.get(queue, []), skip)) is not None:
-                chosen = [*chosen, member]
-            else:
-                served += self._hand_on(event, queue, came_with)
-        servers: dict[Client, list[bytes]] = {}  # with the queue groups that each is to serve
-        for subscription in chosen:
-            client = subscription.client
-            if client in skip:
-                continue
-            served += 1
-            if client.is_server:
-                its_queues = servers.setdefault(client, [])
-                if subscription.queue:
-                    its_queues.append(subscription.queue)
-            elif client.send_event(subscription.sid, event, source, priority):
-                self._count(subscription)
-            else:
-                self._drop(event, [subscription.queue] if subscription.queue else [], came_with)
-        for client, its_queues in servers.items():
-            if not client.forward(event, source, its_queues, priority):
-                self._drop(event, its_queues, came_with)
-        return served
-
-    def _drop(self, event: Event, queues: list[bytes], came_with: Delivery | Options) -> None:
-        self.counters.dropped += 1
-        for queue in queues:
-            self._hand_on(event, queue, came_with)
-
-    def _hand_on(self, event: Event, queue: bytes, came_with: Delivery | Options) -> bool:
-        self.turns.turn_soon()
-        return self._node.hand_on(event, queue, came_with)
-
-    def _pick(self, group: list[Subscription], skip: Collection[Client]) -> Subscription | None:
-        """One member of a queue group, at random by weight, among those that keep up if any does."""
-        members = [each for each in group if each.client not in skip and each.client.is_open]
-        members = [each for each in members if not each.client.is_congested()] or members
-        return self._rng.choices(members, [each.weight for each in members])[0] if members else None
-
-    def _count(self, subscription: Subscription) -> None:
-        subscription.count += 1
-        if subscription.count == subscription.limit:
-            self.unsubscribe(subscription)
-            self.turns.turn_soon()
-
-    def _inbox(self, client: Client, subject: bytes) -> Subscription | None:
-        """Of a client's inbox and its `>`, the inbox is the one that waits for an answer."""
-        own = [each for each in self._subscriptions.match(subject).plain if each.client is client]
-        return max(own, key=lambda each: len(each.pattern), default=None)
-
-    def _tell_no_responders(self, client: Client, request: Event) -> None:
-        if (subscription := self._inbox(client, request.reply)) is not None:
-            client.send_no_responders(subscription.sid, request)
-            self._count(subscription)
 
 
 def _marked_redelivered(event: Event) -> Event:

@@ -16,23 +16,23 @@ from overlayd.node.api import Backpressure, Event, Options
 UNKNOWN = frozenset([""])
 
 
-class Held(NamedTuple):
-    """A publish that the node has yet to take."""
+class Burst(NamedTuple):
+    """Publishes that differ only in their data, and that the node has yet to take."""
 
-    event: Event
+    events: list[Event]
     policy: PublishPolicy
     options: Options
     read_us: int
-    size: int  # of its memory
-    reached: int  # receivers that were sent it ahead of the rest
+    size: int  # of the events, and once they are held of all their memory
+    reached: int  # receivers that were sent them ahead of the rest
 
 
 class Run:
     """Publishes that one client made in a row, for the same receivers."""
 
     __slots__ = (
+        "bursts",
         "client",
-        "events",
         "flow",
         "flushes_before",
         "followers",
@@ -47,7 +47,7 @@ class Run:
         self.receivers = receivers
         self.is_addressed = is_addressed  # whether nodes that subscribe later are left out
         self.flushes_before = flushes_before
-        self.events: deque[Held] = deque()
+        self.bursts: deque[Burst] = deque()
         self.flow: Backpressure | None = None  # that was last found full
         self.waits_for = 0  # how many earlier runs
         self.followers: list[Run] = []
@@ -98,17 +98,17 @@ class HeldOrder:
         if not earlier:
             self.ready[run] = None
 
-    def add(self, client: Client, held: Held) -> None:
+    def add(self, client: Client, burst: Burst) -> None:
         """Adds to the client's latest run."""
-        self._open[client].events.append(held)
-        self.held_bytes += held.size
+        self._open[client].bursts.append(burst)
+        self.held_bytes += burst.size
 
-    def take(self, run: Run) -> Held:
-        held = run.events.popleft()
-        self.held_bytes -= held.size
-        if not run.events:
+    def take(self, run: Run) -> Burst:
+        burst = run.bursts.popleft()
+        self.held_bytes -= burst.size
+        if not run.bursts:
             self._end(run)
-        return held
+        return burst
 
     def close_runs(self, client: Client) -> set[Run]:
         """Gives runs that take no more events. When they have ended, the client's events so far have all gone."""

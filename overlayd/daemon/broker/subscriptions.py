@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from overlayd.cache import BoundedCache
-from overlayd.daemon.broker.client import Subscription
+from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.node.pattern_index import PatternIndex
 
 MAX_CACHED_SUBJECTS = 4096
@@ -20,14 +20,26 @@ class Subscriptions:
     """An index of all clients' subscriptions by pattern, with a cache of recent subjects."""
 
     def __init__(self) -> None:
+        self.clients: dict[Client, None] = {}  # that have a subscription
+        self.servers: dict[Client, None] = {}  # those among them
         self._index: PatternIndex[Subscription] = PatternIndex()
         self._cache: BoundedCache[bytes, Matches] = BoundedCache(MAX_CACHED_SUBJECTS)
 
     def add(self, subscription: Subscription) -> None:
+        client = subscription.client
+        client.subscriptions[subscription.sid] = subscription
+        self.clients[client] = None
+        if client.is_server:
+            self.servers[client] = None
         self._index.add(subscription.pattern, subscription)
         self._forget(subscription.pattern)
 
     def remove(self, subscription: Subscription) -> None:
+        client = subscription.client
+        del client.subscriptions[subscription.sid]
+        if not client.subscriptions:
+            del self.clients[client]
+            self.servers.pop(client, None)
         self._index.discard(subscription.pattern, subscription)
         self._forget(subscription.pattern)
 

@@ -8,7 +8,7 @@ import secrets
 import time
 from typing import NamedTuple
 
-from overlayd.daemon.broker.broker import Turns
+from overlayd.daemon.broker.turns import Turns
 from overlayd.daemon.leaf.identity import Identity
 from overlayd.node.api import InterestChange
 from overlayd.node.core import Node

@@ -7,7 +7,7 @@ whatever comes before it is older than the attachment. Each priority has its own
 
 import contextlib
 
-from overlayd.daemon.broker.broker import Turns
+from overlayd.daemon.broker.turns import Turns
 from overlayd.daemon.leaf.claims import LEAF_PREFIX
 from overlayd.daemon.net.driver import now_us
 from overlayd.node.api import PRIORITIES, Delivery, Event, InterestChange, Options, Priority, PublishError

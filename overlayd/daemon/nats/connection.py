@@ -4,20 +4,23 @@ import asyncio
 import contextlib
 import os
 import select
-from collections import deque
+from typing import cast
 
 from overlayd.daemon.admin.services import LOCAL_PREFIXES, Services
 from overlayd.daemon.logs import report
 from overlayd.daemon.nats.accepting import GREETING_S, UNAUTHORIZED, GuardedConnection, GuardedPort
 from overlayd.daemon.nats.client import EXTRAS_SUBJECT, NatsClient
-from overlayd.daemon.nats.protocol import Command, Parser, Violation
+from overlayd.daemon.nats.protocol import Command, Operation, Parser, Violation, burst_end
 from overlayd.daemon.net.driver import now_us
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Event
 from overlayd.text import quoted
 from overlayd.wire.subjects import is_pattern
 
-TURN_OPERATIONS = 256  # then the mesh and the other clients get a turn
+# After so many operations the mesh and the other clients get a turn. A burst of like events costs about as much as one.
+TURN_BURSTS = 256
+TURN_OPERATIONS = 1024
+BURST_BYTES = 64 << 10
 MAX_UNANSWERED_PINGS = 2
 MAX_DEFERRAL_S = 0.5
 
@@ -35,7 +38,8 @@ class Connection(GuardedConnection):
         self.client = NatsClient(f"client {number}", port.broker, self._write_buffer, self)
         self._services = services
         self._parser = Parser(port.settings.max_event_bytes)
-        self._operations: deque[Event | Command | Violation] = deque()
+        self._operations: list[Operation] = []
+        self._done = 0  # how many of them
         self._unanswered_pings = 0
         # Libraries expect a PONG as the first answer to their CONNECT, and give up if a PING comes before it.
         self._may_ping_us = now_us() + int(GREETING_S * 1e6)
@@ -60,22 +64,30 @@ class Connection(GuardedConnection):
         """Carries out waiting operations, until the broker holds this client."""
         if self._closed:
             return
-        broker, client, operations = self._broker, self.client, self._operations
+        broker, client = self._broker, self.client
         may_have_more = True
-        if not operations:
-            operations.extend(self._parser.take(TURN_OPERATIONS))
-            may_have_more = len(operations) == TURN_OPERATIONS
-        now = now_us()
-        while operations and not client.is_held:
-            operation = operations.popleft()
+        if not self._operations:
+            self._operations = self._parser.take(TURN_OPERATIONS)
+            may_have_more = len(self._operations) == TURN_OPERATIONS
+        operations, now, bursts = self._operations, now_us(), 0
+        while self._done < len(operations) and not client.is_held and bursts < TURN_BURSTS:
+            start = self._done
+            operation, self._done, bursts = operations[start], start + 1, bursts + 1
             if type(operation) is not Event or not self._admitted:
                 self._obey(operation)
-                continue
-            self._acknowledge()
-            if operation.subject.startswith(LOCAL_PREFIXES):
+            elif operation.subject.startswith(LOCAL_PREFIXES):
+                self._acknowledge()
                 self._services.handle(client, operation)
-            else:
+            elif client.verbose:
+                self._acknowledge()
                 broker.publish(client, operation, now)
+            else:
+                self._done = burst_end(operations, start, BURST_BYTES)
+                broker.publish_burst(client, cast("list[Event]", operations[start : self._done]), now)
+        if self._done < len(operations):
+            may_have_more = True
+        else:
+            self._operations, self._done = [], 0
         if self._deferral is not None:
             broker.flush_soon(client)
         if client.is_held:
@@ -146,7 +158,7 @@ class Connection(GuardedConnection):
                 self._is_behind = True
                 self._loop.call_soon(self._work_and_turn)
 
-    def _obey(self, operation: Event | Command | Violation) -> None:
+    def _obey(self, operation: Operation) -> None:
         match operation:
             case Violation(text):
                 self._fail(text)

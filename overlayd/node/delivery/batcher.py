@@ -1,5 +1,7 @@
 """Gathers the events of one turn into batches. Nothing is held back to fill one."""
 
+from bisect import bisect_right
+from itertools import accumulate
 from typing import Final
 
 from overlayd.node.api import Event, Options, Priority, Published, PublishError, Receipt
@@ -65,6 +67,30 @@ class Batcher:
             return self._publish_with_receipt(event, recipients)
         if recipients.flow.receivers:
             self.add(event, recipients)
+        return recipients.published
+
+    def publish_burst(self, events: list[Event], options: Options) -> Published | None:
+        """Takes events of one subject and header block, with no reply subject or receipt, for one look-up.
+
+        Gives None, and takes nothing, if they have to be published one by one.
+        """
+        subject, _, _, headers = events[0]
+        recipients = self._resolver.find(subject, options)
+        sizes = [len(event.data) for event in events]
+        if recipients.queues or recipients.published.local_queues or max(sizes) + len(headers) > self._max_event_bytes:
+            return None
+        counters = self._context.counters
+        counters["events_published"] += len(events)
+        counters[PUBLISHED[options.priority]] += len(events)
+        self._lanes[options.priority].events += options.reliable * len(events)
+        overhead = len(subject) + len(headers) + EVENT_OVERHEAD_BYTES
+        totals, start = list(accumulate(map(overhead.__add__, sizes))), 0
+        while start < len(events) and recipients.flow.receivers:
+            self.add(events[start], recipients)  # which opens a batch if need be; then as many more as fit
+            end = bisect_right(totals, totals[start] + self._full_bytes - self._size, start + 1)
+            self.events += events[start + 1 : end]
+            self._size += totals[end - 1] - totals[start]
+            start = end
         return recipients.published
 
     def _publish_with_receipt(self, event: Event, recipients: Recipients) -> Published:

@@ -9,7 +9,7 @@ import struct
 import pytest
 
 from overlayd.daemon.broker.client import Client
-from overlayd.daemon.broker.held_order import Held, HeldOrder
+from overlayd.daemon.broker.held_order import Burst, HeldOrder
 from overlayd.daemon.net.driver import now_us
 from overlayd.node.api import Options
 from tests.nodes import formed
@@ -19,10 +19,12 @@ FRAME = bytes(50_000)
 
 
 class Sites:
-    """A source with links to two nodes. The one called `slow` can be kept from confirming anything."""
+    """A source with links to a fast and a slow node. The test decides when the flow to the slow one is full."""
+
+    full = False
 
     async def start(self, nodes, **settings):
-        self.source = await nodes.start("source", choose_links=False, uplink="20Mbit", **settings)
+        self.source = await nodes.start("source", choose_links=False, **settings)
         self.fast, self.slow = [await nodes.start(name, peer=self.source.addresses["listen"]) for name in "fs"]
         await formed([self.source, self.fast, self.slow])
         self.at_fast, self.at_slow, self.publisher = [
@@ -32,20 +34,30 @@ class Sites:
         await self.at_slow.exchange(b"SUB video 1\r\nSUB both 2\r\n")
         await self.fast.sync()
         await self.slow.sync()
+        node = self.source.node
+        node.addressees, node.publish = self._gated(node.addressees), self._gated(node.publish)
         return self
 
+    def _gated(self, ask):
+        def gated(event, options, now_us):
+            answer = ask(event, options, now_us)
+            is_video = getattr(event, "subject", event) == b"video" and options.priority == "normal"
+            return answer._replace(flow=self) if is_video else answer
+
+        return gated
+
     async def stall(self):
-        """Publishes video until some of it is held, and gives the number of frames."""
-        self.slow.tap.loses = lambda address: True
-        frames = 0
-        while not self.source.broker.held.events:
+        """Publishes a frame that fills the flow and one that is held, and gives their number."""
+        self.full = True
+        for held in 0, 1:
             self.publisher.publish(b"video", FRAME)
-            frames += 1
             assert await self.publisher.exchange() == b""
-        return frames
+            assert self.source.broker.held.events == held
+        return 2
 
     def recover(self):
-        self.slow.tap.loses = lambda address: False
+        self.full = False
+        self.source.broker.turns.turn()
 
 
 async def subjects(wire, count):
@@ -176,7 +188,7 @@ def test_any_release_of_held_runs_keeps_each_receivers_order(seed):
         assert order.blocked(client, receivers) == receivers & {name for n in ahead for name in waiting[n][1]}
         if not order.would_join(client, receivers, True):
             order.begin_run(client, receivers, True)
-        order.add(client, Held(None, None, None, number, 1, 0))
+        order.add(client, Burst(None, None, None, number, 1, 0))
         waiting[number] = client, receivers, ahead
         if rng.random() < 0.2:
             order.on_flush(client)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import random
 
 import nats
 import nats.js.errors
@@ -175,6 +176,26 @@ async def test_what_a_client_sent_before_hanging_up_is_still_published(nodes):
     publisher.writer.write_eof()
     assert await publisher.reader.read() == b"PONG\r\n"
     assert await subscriber.exchange() == b"MSG s 1 0\r\n\r\n" * 2000
+
+
+@pytest.mark.parametrize("queue", [b"", b"workers "])
+async def test_a_burst_of_any_sizes_arrives_whole_and_in_order(nodes, queue):
+    a, b = await nodes.chain("a", "b", max_event="4KiB")
+    publisher, subscriber, rng = await nodes.wire(a, headers=True), await nodes.wire(b), random.Random(1)
+    await subscriber.exchange(b"SUB * %b1\r\n" % queue)
+    await b.sync()
+    events = [(b"%d" % (number // 700), rng.randbytes(rng.choice([0, 5, 128, 4096]))) for number in range(1500)]
+    publisher.send(b"".join(b"PUB %b %d\r\n%b\r\n" % (subject, len(data), data) for subject, data in events))
+    for subject, data in events:
+        assert await subscriber.next() == b"MSG %b 1 %d\r\n%b\r\n" % (subject, len(data), data)
+    assert a.broker.counters.published == a.status()["counters"]["events_published"] == len(events)
+
+
+async def test_each_event_of_a_refused_burst_is_told(nodes):
+    wire = await nodes.wire(await nodes.start("a"), headers=True)
+    block = b"NATS/1.0\r\nOverlay-To: mars\r\n\r\n"
+    heard = await wire.exchange(b"HPUB s %d %d\r\n%b\r\n" % (len(block), len(block), block) * 3)
+    assert heard.count(b"mars") == 3
 
 
 async def test_a_queue_groups_members_at_one_node_share_its_events(nodes):
