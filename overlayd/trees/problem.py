@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from math import isnan
 
 from overlayd.trees.errors import TreeError
@@ -76,6 +77,14 @@ class Problem:
         for node, vector in self.switch_ms.items():
             if not vector or not all(0 <= wait_ms <= MAX_MS for wait_ms in vector):
                 raise TreeError(f"node {node} needs a switching vector of delays from 0 to {MAX_MS:.0f} ms", node)
+
+    def with_send_ms(self, node: int, send_ms: float) -> Problem:
+        """The same problem, but for one node's send time."""
+        changed = copy(self)
+        changed.send_ms = _by_node(
+            "send_ms", [*self.send_ms[:node], send_ms, *self.send_ms[node + 1 :]], len(self.send_ms)
+        )
+        return changed
 
     def wait_ms(self, parent: int, child: int, turn: int) -> float:
         """From a fragment's arrival at the parent until the copy for its `turn`-th child has left, counted from 1."""

@@ -7,6 +7,7 @@ from overlayd.trees import build, search
 from overlayd.trees.auto.trial import Trial
 from overlayd.trees.buffers import COMPILED, Buffers
 from overlayd.trees.problem import OBJECTIVES
+from overlayd.trees.stripes import StripeSearch
 from tests.trees.related.small import assert_valid, score
 from tests.trees.samples import awkward, overlay
 
@@ -50,6 +51,9 @@ def scores(seeds=range(12)):
             for tree in trees:
                 assert_valid(problem, tree)
                 found.append(score(problem, tree, objective))
+            stripes = StripeSearch(problem, objective, trees[0], interval_ms=len(found) % 3, max_trees=3)
+            stripes.advance(1 << 60)
+            found.append(stripes.max_ms if stripes.striping else 0)
     return found
 
 

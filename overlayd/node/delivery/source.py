@@ -1,15 +1,19 @@
 """The publishing end: numbers each batch, cuts it into fragments, and sends those down its tree."""
 
+from functools import partial
+
 from overlayd.node.api import PRIORITIES, Event, Priority
 from overlayd.node.context import Context
 from overlayd.node.delivery.priorities import FLAG
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetainedBatch, RetransmitBuffer
+from overlayd.node.delivery.stripe_sender import StripeSender
 from overlayd.node.membership.members import Members
 from overlayd.node.planning.fragments import cut
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import Recipients
 from overlayd.node.planning.routed_tree import RoutedTree
+from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.transport.links import Links
 from overlayd.wire import batches
@@ -47,6 +51,7 @@ class Source:
         self._repair = repair
         self._best_effort_number = 0  # one count for all priorities, since a receiver of protocol 1 tells none apart
         self._last_receivers: dict[Priority, list[NodeId]] = {priority: [] for priority in PRIORITIES}
+        self._stripes = {priority: StripeSender(context, links.uplink, forwarding) for priority in PRIORITIES}
 
     def send(self, recipients: Recipients, events: list[Event], ticket: int = 0, *, regrouped: bool = False) -> None:
         context, flow = self._context, recipients.flow
@@ -67,7 +72,7 @@ class Source:
     def _send_reliably(
         self,
         recipients: Recipients,
-        plan: RoutedTree | None,
+        plan: RoutedTree | StripedTrees | None,
         data: bytes,
         events: list[Event],
         ticket: int,
@@ -91,6 +96,7 @@ class Source:
         batch.payload = self._send(recipients, plan, seq_distances, CONFIRM if ticket else 0, number, data)
         self._last_receivers[lane.priority] = plan.receivers if plan else []
         queued_bytes = sum([link.send_queue.data_bytes for link in flow.first_hops])
+        queued_bytes += self._stripes[lane.priority].waiting_bytes
         queued_us = 8_000_000 * queued_bytes // self._members.own.advertisement.uplink_bps
         batch.late_us = batch.sent_us + 2 * (plan.latest_us if plan else 0) + queued_us
         batch.due_us = self._repair.due_us(batch.late_us)
@@ -101,7 +107,7 @@ class Source:
     def _send(
         self,
         recipients: Recipients,
-        plan: RoutedTree | None,
+        plan: RoutedTree | StripedTrees | None,
         seq_distances: dict[NodeId, int] | None,
         flags: int,
         number: int,
@@ -109,11 +115,18 @@ class Source:
     ) -> Fragments:
         flow = recipients.flow
         flags |= FLAG[flow.options.priority] | (SECOND_PATH if flow.options.paths > 1 else 0)
-        kind, routes = self._routes(recipients, plan, seq_distances, number) if plan else (LIST_FRAGMENT, [])
-        fragments = cut(data, self._context.id, number, routes, flow.options, flags)
-        self._forwarding.send_fragments(kind, routes, fragments)
+        if isinstance(plan, StripedTrees):
+            routing = partial(self._routes, recipients, seq_distances=seq_distances, number=number)
+            fragments = cut(data, self._context.id, number, plan.longest_route(routing), flow.options, flags)
+            self._stripes[flow.options.priority].add(flow, plan, routing, fragments)
+            first_hops = plan.first_hops
+        else:
+            kind, routes = self._routes(recipients, plan, seq_distances, number) if plan else (LIST_FRAGMENT, [])
+            fragments = cut(data, self._context.id, number, routes, flow.options, flags)
+            self._forwarding.send_fragments(kind, routes, fragments)
+            first_hops = [first for first, _ in routes]
         by_number = self._links.by_number
-        flow.first_hops = [by_number[first] for first, _ in routes if first in by_number]
+        flow.first_hops = [by_number[first] for first in first_hops if first in by_number]
         return fragments
 
     def _routes(

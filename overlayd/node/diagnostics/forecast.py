@@ -29,7 +29,7 @@ class Forecast(NamedTuple):
     @property
     def is_settled(self) -> bool:
         """A plan made on the best paths alone gives way to one on the full topology."""
-        return self.plan.search.done and self.plan.topology.version >= 0
+        return self.plan.is_done and self.plan.topology.version >= 0
 
     def of_tree(self) -> PlanStatus:
         return _describe(self.problem, self.plan.tree, self.names, self.is_settled)

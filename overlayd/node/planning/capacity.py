@@ -1,8 +1,10 @@
 """What each node can do for a flow: how long a copy takes it, and how many it can keep sending."""
 
+import math
 from typing import Final
 
 from overlayd.node.membership.members import UNBOUNDED, Members
+from overlayd.node.planning.fragments import Shape
 from overlayd.node.planning.plan import Plan
 from overlayd.node.transport.uplink import ASSUMED_BPS
 from overlayd.wire.datagrams import NodeId
@@ -12,15 +14,20 @@ MIN_SPARE_SHARE: Final = 0.1
 PLANNED_SHARE: Final = 0.9  # of an uplink; queues build up above that
 OVERLOADED_SHARE: Final = 0.9
 MIN_STREAM_FANOUT: Final = 2  # with less the tree is a chain, and slowing the publisher is the better cure
+HEAVY_FANOUT: Final = 4
 LOOSE_FANOUT: Final = 24  # no good tree comes near a bound above this
 LOAD_LAG_US: Final = 7_000_000  # announced loads show a tree for this long after it has changed
 
 
 def send_ms(members: Members, node: NodeId, wire_bytes: int, others_bps: float) -> float:
     """The paper's Δ: the time that one copy takes on what other traffic leaves of the uplink."""
+    return 8000 * wire_bytes / _spare_bps(members, node, others_bps) + SEND_CALL_MS
+
+
+def _spare_bps(members: Members, node: NodeId, others_bps: float) -> float:
     member = members.by_id.get(node)
     uplink_bps = member.advertisement.uplink_bps if member is not None else ASSUMED_BPS
-    return 8000 * wire_bytes / max(uplink_bps - others_bps, MIN_SPARE_SHARE * uplink_bps) + SEND_CALL_MS
+    return max(uplink_bps - others_bps, MIN_SPARE_SHARE * uplink_bps)
 
 
 def max_fanout(members: Members, node: NodeId, rate_bps: float, others_bps: float, sparing: bool) -> int:
@@ -39,10 +46,33 @@ def max_fanout(members: Members, node: NodeId, rate_bps: float, others_bps: floa
 
 
 def keeps_up(members: Members, plan: Plan, rate_bps: float) -> bool:
-    """Whether the plan's tree, and any that its search may still find, bears this rate."""
+    """Whether the plan bears this rate, as will any that its search may find, or else no other would do better."""
+    if plan.stripe_search is not None:
+        max_bps = max_rate_bps(members, plan)
+        if max_bps < plan.problem_bps:
+            return True  # it was planned to carry as much as it can
+        if max_bps < rate_bps:
+            return False
+        if plan.striped is not None:
+            return True
+    elif is_heavy(members, rate_bps) and not is_heavy(members, plan.problem_bps):
+        return False
     return (plan.search.done or not is_stream(members, rate_bps)) and all(
         len(children) <= max_fanout(members, node, rate_bps, plan.others_bps.get(node, 0.0), False)
         for node, children in plan.routed.branches.items()
+    )
+
+
+def interval_ms(shape: Shape, rate_bps: float) -> float:
+    """The time between batches that a plan must sustain to leave its senders some room, or 0 without a rate."""
+    return PLANNED_SHARE * 8000 * shape.fragments * shape.wire_bytes / rate_bps if rate_bps else 0.0
+
+
+def max_rate_bps(members: Members, plan: Plan) -> float:
+    """The rate of the flow at which the plan fills its first uplink."""
+    return PLANNED_SHARE * min(
+        [_spare_bps(members, node, plan.others_bps.get(node, 0.0)) / copies for node, copies in plan.copies.items()],
+        default=math.inf,
     )
 
 
@@ -51,9 +81,15 @@ def is_stream(members: Members, rate_bps: float) -> bool:
     return any(PLANNED_SHARE * m.advertisement.uplink_bps < LOOSE_FANOUT * rate_bps for m in members.by_id.values())
 
 
+def is_heavy(members: Members, rate_bps: float) -> bool:
+    """Whether a flow of this rate leaves most nodes room for so few children that one tree may be too slow for it."""
+    strained = [m for m in members.by_id.values() if m.advertisement.uplink_bps < HEAVY_FANOUT * rate_bps]
+    return 2 * len(strained) >= len(members.by_id)
+
+
 def loads_of_others(members: Members, plan: Plan | None, rate_bps: float) -> dict[NodeId, float]:
     """Announced loads without the flow's own part, or the flow would flee from itself."""
-    copies = plan.copies if plan is not None else {}
+    copies = plan.recent_copies if plan is not None else {}
     return {
         node: others_bps
         for node, member in members.by_id.items()
@@ -69,13 +105,13 @@ def is_still_loaded(members: Members, others_bps: dict[NodeId, float]) -> bool:
 
 
 def note_copies(plan: Plan, now_us: int) -> None:
-    copies = {node: noted for node, noted in plan.copies.items() if now_us - noted[1] < LOAD_LAG_US}
-    for node, children in plan.routed.branches.items():
-        if len(children) >= copies.get(node, (0, 0))[0]:
-            copies[node] = len(children), now_us
-    plan.copies = copies
+    recent = {node: noted for node, noted in plan.recent_copies.items() if now_us - noted[1] < LOAD_LAG_US}
+    for node, copies in plan.copies.items():
+        if copies >= recent.get(node, (0, 0))[0]:
+            recent[node] = copies, now_us
+    plan.recent_copies = recent
 
 
 def is_overloaded(members: Members, plan: Plan) -> bool:
-    senders = [members.by_id[node].advertisement for node in plan.routed.branches if node in members.by_id]
+    senders = [members.by_id[node].advertisement for node in plan.copies if node in members.by_id]
     return any(advertisement.load_bps > OVERLOADED_SHARE * advertisement.uplink_bps for advertisement in senders)

@@ -17,6 +17,7 @@ STREAM_BATCHES: Final = 8
 MIN_STREAM_US: Final = 50_000
 BACKED_UP_BYTES: Final = 64 << 10
 MAX_FIRST_HOP_BYTES: Final = 256 << 10
+MAX_WAITING_BYTES: Final = 1 << 20
 
 
 class Flow:
@@ -36,6 +37,7 @@ class Flow:
         self.relays = relays  # the nodes that should relay, if not all
         self.plans: dict[int, Plan] = {}  # by size class
         self.first_hops: list[Link] = []  # of the latest batch
+        self.waiting_bytes = 0  # of stripes that wait for their turn at the uplink
         self.planned_bps = 0.0
         self._lagging = lagging  # the receivers, of any flow of this priority, that are too far behind
         self._rate_bps = 0.0
@@ -46,6 +48,8 @@ class Flow:
     @property
     def full(self) -> bool:
         """A minority of slow links or receivers does not hold the publisher; a majority does."""
+        if self.waiting_bytes > MAX_WAITING_BYTES:
+            return True
         if self._lagging:
             are_lagging = [member in self._lagging for member in self.receivers if member.absent_us is None]
             if 2 * sum(are_lagging) > len(are_lagging):

@@ -1,8 +1,12 @@
-"""A flow's tree for one size of batch, with the problem that it answers and what it was planned on."""
+"""A flow's tree or stripes for one size of batch, with the problem that it answers and what it was planned on."""
+
+from collections.abc import Sequence
 
 from overlayd import trees
 from overlayd.node.planning.routed_tree import RoutedTree
+from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.routing.topology import TopologyGraph
+from overlayd.trees.stripes import StripeSearch, Striping
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES
 
@@ -15,12 +19,20 @@ def size_class(size: int) -> int:
 
 
 class Plan:
-    """A search for a tree, its best result so far, and the figures that tell when it is out of date."""
+    """The searches for a tree and for stripes, their best results so far, and what tells when to plan anew."""
 
-    def __init__(self, topology: TopologyGraph, problem: trees.Problem, search: trees.Search, now_us: int) -> None:
+    def __init__(
+        self,
+        topology: TopologyGraph,
+        problem: trees.Problem,
+        search: trees.Search,
+        stripe_search: StripeSearch | None,
+        now_us: int,
+    ) -> None:
         self.topology = topology
         self.problem = problem
         self.search = search
+        self.stripe_search = stripe_search
         self.made_us = now_us
         self.receivers = [topology.nodes[node] for node in problem.receivers]
         self.members_version = 0
@@ -28,25 +40,55 @@ class Plan:
         self.problem_bps = 0.0  # the rate that set the problem's bounds
         self.planned_bps = 0.0  # the latest that the tree was found to bear
         self.others_bps: dict[NodeId, float] = {}  # each node's load from other flows, as planned with
-        self.copies: dict[NodeId, tuple[int, int]] = {}  # the most that each node sent lately, and when
+        self.recent_copies: dict[NodeId, tuple[float, int]] = {}  # the most that each node sent lately, and when
+        self.sent_bytes = 0
         self.review_us = 0
         self.loads_us = now_us
         self.adopt()
 
+    @property
+    def is_done(self) -> bool:
+        return self.search.done and (self.stripe_search is None or self.stripe_search.done)
+
+    @property
+    def chosen(self) -> RoutedTree | StripedTrees:
+        return self.striped or self.routed
+
     def adopt(self) -> None:
-        """Take the best tree that the search has so far."""
+        """Take the best tree that the search has so far, and the best stripes if they beat it."""
+        nodes, stripes = self.topology.nodes, self.stripe_search
         self.tree = self.search.tree
         self.routed = RoutedTree.of(self.topology, self.problem, self.tree)
         self.with_second_ways: RoutedTree | None = None  # made when an event first asks for two paths
+        self.striped: StripedTrees | None = None
+        # How many times its size each node sends of a batch.
+        self.copies: dict[NodeId, float] = {node: len(children) for node, children in self.routed.branches.items()}
+        if stripes is not None and stripes.beats(self.tree) and stripes.striping is not None:
+            self.striped = StripedTrees(self.topology, stripes.striping, self.receivers, int(1000 * stripes.max_ms))
+            self.copies = {nodes[node]: copies for node, copies in stripes.copies().items()}
 
     def tree_in(self, topology: TopologyGraph) -> trees.Tree:
         """The tree in another topology's numbers, without what that one lacks."""
-        if topology is self.topology:
-            return self.tree
-        index = topology.index
-        children = {
-            index[parent]: kept
-            for parent, below in self.routed.branches.items()
-            if parent in index and (kept := [index[child] for _, child in below if child in index])
-        }
-        return trees.Tree(children, self.tree.ordered)
+        return self._renumbered([self.tree], topology)[0]
+
+    def striping_in(self, topology: TopologyGraph) -> Striping | None:
+        """Likewise the stripes, if their search has come far enough for another to go on from there."""
+        stripes = self.stripe_search
+        if stripes is None or not stripes.is_refined or stripes.striping is None:
+            return None
+        return stripes.striping._replace(trees=self._renumbered(stripes.striping.trees, topology))
+
+    def _renumbered(self, former: Sequence[trees.Tree], topology: TopologyGraph) -> tuple[trees.Tree, ...]:
+        if topology.nodes == self.topology.nodes:
+            return tuple(former)
+        places = [topology.index.get(node, -1) for node in self.topology.nodes]
+        return tuple([_renumber(tree, places) for tree in former])
+
+
+def _renumber(tree: trees.Tree, places: list[int]) -> trees.Tree:
+    children = {
+        places[parent]: kept
+        for parent, below in tree.children.items()
+        if places[parent] >= 0 and (kept := [places[child] for child in below if places[child] >= 0])
+    }
+    return trees.Tree(children, tree.ordered)

@@ -14,19 +14,26 @@ from overlayd.node.context import Context
 from overlayd.node.membership.members import UNBOUNDED, Member, Members
 from overlayd.node.planning import capacity
 from overlayd.node.planning.flows import Flow
-from overlayd.node.planning.fragments import Shape, shape_of
+from overlayd.node.planning.fragments import Shape, shape_of, striped_shapes
 from overlayd.node.planning.plan import Plan, size_class
 from overlayd.node.planning.routed_tree import RoutedTree
+from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.planning.two_paths import with_second_ways
 from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import TopologyGraph
 from overlayd.node.timers import NEVER
 from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.trees.buffers import COMPILED
+from overlayd.trees.stripes import MAX_TREES, StripeSearch
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_ROOM
 
 WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
+FIRST_STRIPES_WORK: Final = 4 * WORK_PER_SLICE  # done while the first batch waits
+SLICES_PER_ADOPTION: Final = 64  # a long search lets batches use what it has so far
+MIN_STRIPED_BYTES: Final = 8 << 10  # of a batch that is not part of a heavy stream
+MINOR_SHARE: Final = 0.02  # of a flow's rate
+MAX_BLOOM_TREES: Final = 12  # a filter takes milliseconds to build
 MAX_SEARCHES: Final = 8
 MAX_SIZE_CLASSES: Final = 16
 LOAD_SLICES_AT_ONCE: Final = 4
@@ -59,8 +66,8 @@ class Planner:
         self._searches = WorkQueue(context, "improve trees", take_turns=True)
         self._loading = WorkQueue(context, "load topology")
 
-    def tree_for(self, flow: Flow, size: int) -> RoutedTree:
-        """A tree to those of the flow's receivers that can be reached.
+    def tree_for(self, flow: Flow, size: int) -> RoutedTree | StripedTrees:
+        """A tree, or several for stripes, to those of the flow's receivers that can be reached.
 
         Receivers may be chosen anew for each event. When their sets come faster than plans are earned, they take their
         branches of one tree to all nodes, which for small batches is nearly as good.
@@ -71,9 +78,10 @@ class Planner:
         plan = flow.plans.get(kind)
         if plan is not None and self._holds(plan, flow):
             self.improve(plan)
-            return plan.routed
+            plan.sent_bytes += size
+            return plan.chosen
         if not self._may_share(flow, size) or self._take_ration():
-            return self._replan(flow, size).routed
+            return self._replan(flow, size).chosen
         flow.plans.pop(kind, None)
         everyone = self._flow_to_everyone(flow.options.objective)
         everyone.count(size * len(flow.receivers) // max(1, len(everyone.receivers)), self._context.now_us)
@@ -122,7 +130,7 @@ class Planner:
         return flow
 
     def improve(self, plan: Plan) -> None:
-        if not plan.search.done and not self._searching.get(plan):
+        if not plan.is_done and not self._searching.get(plan):
             self._searching.put(plan, True)
             self._searches.add(self._improve(plan))
 
@@ -182,11 +190,12 @@ class Planner:
         if like is not None and len(set(like.receivers).symmetric_difference(receivers)) > 2 + len(receivers) // 8:
             like = None
         try:
-            plan = self._search(topology, flow, shape_of(size), others_bps, like)
+            striped = remember and self._may_stripe(topology, flow, size, former)
+            plan = self._search(topology, flow, size, others_bps, like, striped=striped)
         except trees.TreeError:
             # The topology can be in pieces while routes change; the table's own paths never are.
             plain = Flow(flow.receivers, flow.weights, Options())
-            plan = self._search(self._best_paths(receivers), plain, shape_of(size), {}, None, bounded=False)
+            plan = self._search(self._best_paths(receivers), plain, size, {}, None, bounded=False)
             if options.algorithm != "auto":
                 text = (
                     f"{options.algorithm} cannot reach every receiver over the present links, so another tree is used"
@@ -199,7 +208,7 @@ class Planner:
         plan.others_bps = others_bps
         plan.review_us = context.about(REVIEW_US)
         if former is not None:
-            plan.copies, plan.review_us, plan.loads_us = former.copies, former.review_us, former.loads_us
+            plan.recent_copies, plan.review_us, plan.loads_us = former.recent_copies, former.review_us, former.loads_us
             self._searching.pop(former)
         if remember:
             self._latest.put(key, plan)
@@ -210,19 +219,52 @@ class Planner:
         self,
         topology: TopologyGraph,
         flow: Flow,
-        shape: Shape,
+        size: int,
         others_bps: dict[NodeId, float],
         like: Plan | None,
         *,
+        striped: bool = False,
         bounded: bool = True,
     ) -> Plan:
+        shape = shape_of(size)
         problem = self.problem(topology, flow, shape, others_bps, bounded=bounded)
         options = flow.options
         algorithm = "min-cost" if options.delay_bound_us is not None else options.algorithm
         search = trees.search(problem, algorithm, options.objective, like.tree_in(topology) if like else None)
         if algorithm != "auto" and not search.done:
             search.advance(WORK_PER_SLICE)  # on a small mesh the first event already gets the tree that was asked for
-        return Plan(topology, problem, search, self._context.now_us)
+        stripe_search = None
+        if striped:
+            stripe_search = StripeSearch(
+                self.stripe_problem(topology, flow, size, others_bps),
+                options.objective,
+                search.tree,
+                interval_ms=capacity.interval_ms(shape, flow.planned_bps),
+                max_trees=MAX_BLOOM_TREES if options.encoding == "bloom" else MAX_TREES,
+                previous=like.striping_in(topology) if like else None,
+            )
+            stripe_search.advance(FIRST_STRIPES_WORK)
+        return Plan(topology, problem, search, stripe_search, self._context.now_us)
+
+    def _may_stripe(self, topology: TopologyGraph, flow: Flow, size: int, former: Plan | None) -> bool:
+        options = flow.options
+        if options.algorithm != "auto" or options.paths > 1 or topology.version < 0:
+            return False
+        if size >= MIN_STRIPED_BYTES:
+            return True
+        # Small batches between a flow's large ones add little to its rate, and keep the quickest tree.
+        age_us = self._context.now_us - former.made_us if former is not None else 0
+        is_minor = former is not None and 8e6 * (former.sent_bytes + size) < MINOR_SHARE * flow.planned_bps * age_us
+        return not is_minor and capacity.is_heavy(self._members, flow.planned_bps)
+
+    def stripe_problem(
+        self, topology: TopologyGraph, flow: Flow, size: int, others_bps: dict[NodeId, float]
+    ) -> trees.Problem:
+        """Stripes spread a stream's load themselves, so its rate sets no fan-out bounds for them."""
+        at_source, at_relays = striped_shapes(size, len(flow.receivers), flow.options)
+        unrated = Flow(flow.receivers, flow.weights, flow.options)
+        problem = self.problem(topology, unrated, at_relays, others_bps)
+        return problem.with_send_ms(0, problem.send_ms[0] * at_source.wire_bytes / at_relays.wire_bytes)
 
     def problem(
         self,
@@ -264,10 +306,10 @@ class Planner:
 
     def _check_bound(self, plan: Plan) -> None:
         bound_ms = plan.problem.delay_bound_ms
-        if bound_ms is not None and plan.search.done and plan.routed.latest_us > 1000 * bound_ms:
+        if bound_ms is not None and plan.is_done and plan.chosen.latest_us > 1000 * bound_ms:
             text = (
                 f"a delay bound of {bound_ms:g} ms is out of reach: the fastest tree found takes "
-                f"{plan.routed.latest_us / 1000:.1f} ms, and is used"
+                f"{plan.chosen.latest_us / 1000:.1f} ms, and is used"
             )
             self._context.raise_problem("delay-bound", bound_ms, text)
 
@@ -299,14 +341,19 @@ class Planner:
         self._topology = topology
 
     def _improve(self, plan: Plan) -> Job:
+        slices = 0
         while self._searching.get(plan):
             try:
-                plan.search.advance(WORK_PER_SLICE)
+                (plan.stripe_search if plan.search.done and plan.stripe_search else plan.search).advance(WORK_PER_SLICE)
             except trees.TreeError as error:
                 plan.search.done = True
                 self._context.raise_problem("algorithm", None, f"an algorithm failed, so another tree is used: {error}")
-            if plan.search.done:
+            slices += 1
+            if plan.is_done:
                 self._searching.pop(plan)
                 plan.adopt()
                 self._check_bound(plan)
+            elif plan.search.done and slices >= SLICES_PER_ADOPTION:
+                slices = 0
+                plan.adopt()
             yield

@@ -21,6 +21,14 @@ Route = tuple[int, bytes]  # the number of the link to a first hop, and what tha
 Branches = dict[NodeId, list[tuple[int, NodeId]]]  # each sender's children in send order, with its link number for each
 
 
+def branches_of(topology: TopologyGraph, tree: trees.Tree) -> Branches:
+    nodes, numbers = topology.nodes, topology.numbers
+    return {
+        nodes[parent]: [(numbers[parent][child], nodes[child]) for child in children]
+        for parent, children in tree.children.items()
+    }
+
+
 class RoutedTree:
     """What a source needs to send a batch. It never changes: a better tree is another object."""
 
@@ -34,15 +42,12 @@ class RoutedTree:
 
     @staticmethod
     def of(topology: TopologyGraph, problem: trees.Problem, tree: trees.Tree) -> "RoutedTree":
-        nodes, numbers = topology.nodes, topology.numbers
-        branches = {
-            nodes[parent]: [(numbers[parent][child], nodes[child]) for child in children]
-            for parent, children in tree.children.items()
-        }
         arrivals = trees.arrivals(problem, tree)
         receivers = [node for node in problem.receivers if node in arrivals]
         latest_us = int(1000 * max((arrivals[node] for node in receivers), default=0))
-        return RoutedTree(topology, branches, [nodes[node] for node in receivers], latest_us)
+        return RoutedTree(
+            topology, branches_of(topology, tree), [topology.nodes[node] for node in receivers], latest_us
+        )
 
     def pruned(self, wanted: Iterable[NodeId]) -> "RoutedTree":
         """The branches that lead to these nodes, as far as the tree reaches them. The cost is that of their paths."""
