@@ -3,11 +3,10 @@
 import json
 import os
 from collections import Counter
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from overlayd.errors import OverlaydError
-from overlayd.lab.latency.text import decode, load, tidy
+from overlayd.lab.latency.text import Text, name_of, opened, tidy
 from overlayd.text import printable, suggest
 from overlayd.trees import Graph, Problem
 from overlayd.trees.graph import MAX_MS
@@ -31,15 +30,16 @@ class NamedProblem(NamedTuple):
 def read_problem(path: str | os.PathLike[str]) -> NamedProblem:
     """Reads UTF-8, UTF-16 or UTF-32, gzipped or not. Whatever could mean two things is refused."""
     try:
-        return _problem(_document(Path(path)))
+        return _problem(_document(os.fspath(path)))
     except OverlaydError as error:
-        raise ProblemFileError(printable(f"{path}: {error}")) from error
+        raise ProblemFileError(printable(f"{name_of(os.fspath(path))}: {error}")) from error
 
 
-def _document(path: Path) -> Any:
-    guesses: list[str] = []
-    text = decode(load(path), None, guesses)
-    if guesses:
+def _document(path: str) -> Any:
+    with opened(path) as source:
+        content = Text(source, None)
+        text = content.whole()
+    if content.is_guessed:
         raise ProblemFileError("neither UTF-8 nor UTF-16, so names could be misread; save it as UTF-8")
     if not text.strip():
         raise ProblemFileError("the file is empty")

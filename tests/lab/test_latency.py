@@ -2,6 +2,9 @@ import argparse
 import gzip
 import json
 import math
+import random
+import statistics
+import tracemalloc
 
 import openpyxl
 import pytest
@@ -9,7 +12,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from overlayd.lab.geography import CITIES, world
-from overlayd.lab.latency import LatencyError, LatencyTable, Overrides, add_latency_flags, fibre, read_latencies
+from overlayd.lab.latency import (
+    LatencyError,
+    LatencyTable,
+    Overrides,
+    add_latency_flags,
+    fibre,
+    grids,
+    pairs,
+    read_latencies,
+    text,
+)
 
 LABELLED = "Site,a,b,c\na,0,25,61\nb,25,0,40\nc,61,40,0\n"
 ONE_WAY = [[0, 12.5, 30.5], [12.5, 0, 20], [30.5, 20, 0]]
@@ -51,6 +64,19 @@ NAMED_FORMS = {
     "a footnote with a number": LABELLED + "\nSamples,100\n",
     "words that are no units": "Sampled every second; tell us of mistakes\n" + LABELLED,
     "unit in camel case": "from,to,rttUs\na,b,25000\na,c,61000\nb,c,40000\nRows,3\n",
+    "a price for each site": "site,a,b,c,price\na,0,25,61,2\nb,25,0,40,3\nc,61,40,0,1\n",
+    "a column that no row matches": "site,racks,a,b,c\na,40,0,25,61\nb,25,25,0,40\nc,60,61,40,0\n",
+    "a column of text": "site,a,b,c,owner\na,0,25,61,ops\nb,25,0,40,ops\nc,61,40,0,lab\n",
+    "a row of prices": LABELLED + "cost,2,3,1\n",
+    "a matrix with coordinates": "site,lat,lon,a,b,c\na,1,2,0,25,61\nb,3,4,25,0,40\nc,5,6,61,40,0\n",
+    "upper triangle without its last row": ",a,b,c\na,,25,61\nb,,,40\n",
+    "less than 1 on the diagonal": LABELLED.replace(",0", ",<1"),
+    "a title that names a site": "# source: s\n" + LABELLED,
+    "pairs with coordinates": "from,to,lat,lon,rtt\na,b,1,2,25\na,c,1,2,61\nb,c,3,4,40\n",
+    "unheaded ends with coordinates": "p,q,x,y,ping\na,b,1,2,25\na,c,1,2,61\nb,c,3,4,40\n",
+    "pairs with other means": "src_lat,src,dst,avg loss,avg\n5,a,b,1,25\n5,a,c,1,61\n6,b,c,1,40\n",
+    "pairs headed lat": "src,dst,lat\na,b,25\na,c,61\nb,c,40\n",
+    "json with a node named s": json.dumps({"source": "s", "region": "us", "links": RECORDS}),
     "markdown": "| | a | b | c |\n|---|--:|--:|--:|\n| a | 0 | 25 | 61 |\n| b | 25 | 0 | 40 |\n| c | 61 | 40 | 0 |\n",
     "pairs": "# measured on Monday\na b 25\na c 61 ms\nb c 40\n",
     "pairs with decimal commas": "a b 25,0\na c 61,0\nb c 40,0\n",
@@ -122,6 +148,27 @@ def test_every_form_gives_the_same_table(read, content, names):
         ('{"a": {"b": 1, "b": 2}}', "the key 'b' stands twice"),
         ('{"a": {"b": true, "c": 5}}', "'a' to 'b', column 3: 'True' is not a number"),
         ('{"a": {"b": 1,}}', "not valid JSON"),
+        ("from,to,distance_km\na,b,1340\n", "no column of delays, only 'distance_km'"),
+        ("from,to,lost (%),Mbit/s\na,b,1,20\n", "--latency-column"),
+        ("from,to,lat,lon\na,b,1,20\n", "no column of delays"),
+        (LABELLED.replace("Site", "Distance (km)"), "'Distance (km)' is not about delays"),
+        ("Packet loss\n" + LABELLED, "--latency-unit"),
+        ("Sites (us)\n" + LABELLED, "states no unit clearly"),
+        ("City,Distance,Average\nOslo,1340km,30ms\nRome,1100km,25ms\n", "from one place only"),
+        ("Oslo,1340km,30ms\nRome,1100km,25ms\n", "from one place only"),
+        ("City,Country,RTT\nOslo,Norway,30\nBergen,Norway,35\n", "from one place only"),
+        ("City,RTT\nOslo,30\nRome,25\n", "from one place only"),
+        (",a,b,uplink (Mbps),upload (Mbps)\na,0,25,1,2\nb,25,0,1,2\n", "could each be the uplink"),
+        ("from,to,rtt,uplink\na,b,25,1Mbit\na,c,61,2Mbit\n", "differs from an earlier uplink of 'a'"),
+        ("graph [\n node [ id 0 ]\n node [ id 1 ]\n edge [ source 0 target 1 ]\n]\n", "a GML graph, which is not"),
+        ('<?xml version="1.0"?>\n<graphml>\n', "a GraphML graph"),
+        ("digraph net {\n a -> b [weight=25]\n}\n", "a Graphviz graph"),
+        ("a:\n  b: 25\n  c: 61\n", "a YAML document"),
+        ("PING a\n64 bytes from a: icmp_seq=1 ttl=57 time=25.1 ms\n", "the output of ping"),
+        (b"PAR1\x15\0", "a Parquet file"),
+        ("1," * 5200 + "1\n", "the limit is 5,000 nodes"),
+        ("".join(f"n{n},n{n + 1},9\n" for n in range(5000)), "the limit of 5,000 nodes"),
+        (json.dumps([{"from": "a", "to": "b", f"k{n}": 1} for n in range(1500)]), "1,502 different keys"),
         ("[" * 100_000, "nested too deeply"),
         ("é,ü,25\nö,".encode() + b"\xff,61\n", "row 2 is not UTF-8"),
         (gzip.compress(LABELLED.encode(), mtime=0)[:-9], "damaged gzip"),
@@ -147,6 +194,7 @@ def test_what_cannot_be_told_is_refused_with_its_cause(read, content, cause):
         ("a;b;1.250\na;c;61\n", "--latency-decimal point", 0.625),
         ("a,b,0\na,c,61\n", "--latency-zero delay", 0),
         ("a,b,0\na,c,61\n", "", math.inf),
+        ("from,to,km\na,b,25\n", "--latency-column km --latency-unit ms", 12.5),
         ("client,eu,us\nx1,25,\n", "--latency-layout labelled-matrix", 12.5),
     ],
 )
@@ -196,6 +244,72 @@ def test_coordinates(read):
 def test_an_uplink_column_is_no_node(read):
     table = read(",uplink (Mbps),a,b\na,10,0,25\nb,,25,0\n")
     assert (table.names, table.uplink_bps) == (["a", "b"], {"a": 10e6})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",a,b,bandwidth down (Mbit/s),bandwidth up (Mbit/s)\na,0,25,900,16\nb,25,0,900,1\n",
+        ",a,b,uplink\na,0,25,2MB/s\nb,25,0,1 Mbit\n",
+        ",a,b,upload_MBps\na,0,25,2\nb,25,0,0.125\n",
+        "from,to,rtt,uplink (Mbit/s),dst uplink (Mbit/s)\na,b,25,16,1\nb,a,25,1,16\n",
+    ],
+)
+def test_uplinks(read, content):
+    assert read(content).uplink_bps == {"a": 16e6, "b": 1e6}
+
+
+def test_what_is_left_out_is_named_with_the_flag_that_takes_it(read):
+    content = ",a,b,price,c\na,0,25,1,61\nb,25,0,2,40\n"
+    assert "left out 'price'; left out 'c' (no row; --latency-layout labelled-matrix)" in read(content).description
+    assert read(content, layout="labelled-matrix").one_way_ms == ONE_WAY
+
+
+@pytest.fixture
+def small_limits(monkeypatch):
+    """Makes a few hundred rows count as a long file."""
+    monkeypatch.setattr(grids, "HEAD_ROWS", 20)
+    monkeypatch.setattr(grids, "TAIL_LINES", 5)
+    monkeypatch.setattr(pairs, "BATCH_ROWS", 16)
+
+
+def ping_log(count):
+    """Its rows, and each pair's round trips. The node c appears only after a while."""
+    rng, rows, trips = random.Random(1), [], {}
+    for number in range(count):
+        pair = rng.choice(["ab", "ac", "bc"] if number > 99 else ["ab"])
+        trips.setdefault(pair, []).append(round(rng.uniform(20, 90), 3))
+        rows.append(f"{number},{pair[0]},{pair[1]},{trips[pair][-1]}")
+    return rows, [statistics.median(trips[pair]) / 2 for pair in ("ab", "ac", "bc")]
+
+
+def test_a_long_list_is_read_like_a_short_one(read, small_limits):
+    rows, expected = ping_log(400)
+    rows[200:200] = ["", "# restarted", "seq,from,to,rtt", "0,a,b,timeout", '0,"a",c,']
+    content = "\n".join(["seq,from,to,rtt", *rows, "Measured by ops"])
+    delays = read(content).one_way_ms
+    assert [delays[0][1], delays[0][2], delays[1][2]] == expected
+    with pytest.raises(LatencyError, match=r"row 302, column 4: '\S+x' is not a number"):
+        read(content.replace(rows[300], rows[300] + "x"))
+    with pytest.raises(LatencyError, match="is no list of pairs"):
+        read("name,lat,lon\n" + "".join(f"n{number},1,2\n" for number in range(99)))
+
+
+def test_the_memory_for_a_log_does_not_grow_with_its_rows(read, small_limits, monkeypatch):
+    monkeypatch.setattr(pairs, "MAX_EXACT_REPEATS", 1000)
+    monkeypatch.setattr(pairs, "BATCH_ROWS", 256)
+    monkeypatch.setattr(text, "_CHUNK_BYTES", 4096)
+    peaks = []
+    for count in (4000, 4000, 20_000):  # the first run also loads modules
+        rows, expected = ping_log(count)
+        content = "\n".join(["seq,from,to,rtt", *rows]).encode()
+        tracemalloc.start()
+        table = read(content)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert [table.one_way_ms[0][1], *table.one_way_ms[2][:2]] == pytest.approx(expected, rel=0.004)
+    assert "at their median to within 0.4%" in table.description
+    assert peaks[2] < 1.3 * peaks[1]
 
 
 def test_workbooks(tmp_path):

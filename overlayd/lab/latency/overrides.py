@@ -7,6 +7,8 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Overrides:
+    """The values of the --latency-* flags. None leaves a question to the reader."""
+
     unit: Literal["s", "ms", "us", "ns"] | None = None
     kind: Literal["round-trip", "one-way"] | None = None
     layout: Literal["matrix", "labelled-matrix", "pairs", "coordinates"] | None = None

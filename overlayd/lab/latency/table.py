@@ -1,32 +1,65 @@
 """Delays between named nodes."""
 
-import heapq
-import math
 import random
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 from overlayd.errors import OverlaydError
+from overlayd.lazy import LazyModule
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    Matrix = np.typing.NDArray[np.float64]
+    Nodes = np.typing.NDArray[np.intp]
+else:
+    np, Matrix, Nodes = LazyModule("numpy"), Any, Any
 
 MAX_NODES = 5000
+
+Model = Callable[[int, Nodes], Matrix]  # works out the delays from one node to some others
 
 
 class LatencyError(OverlaydError):
     """Latencies could not be read, or do not hold what was asked of them."""
 
 
-@dataclass(frozen=True)
 class LatencyTable:
-    """`one_way_ms` is symmetric, with 0 on the diagonal and `math.inf` where a pair is missing."""
+    """One-way delays in ms. They are symmetric, with 0 on the diagonal and infinity where a pair is missing.
 
-    names: list[str]
-    one_way_ms: list[list[float]] = field(repr=False)
-    description: str = ""  # where the delays came from and how they were understood, on one printable line
-    uplink_bps: dict[str, float] = field(default_factory=dict)  # of the nodes for which the source gave one
+    A table may have thousands of nodes. Take a `sample` or a `subset` before asking for all its delays.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        delays: list[list[float]] | Matrix | Model,
+        description: str = "",
+        uplink_bps: dict[str, float] | None = None,
+    ) -> None:
+        self.names = names
+        self.description = description  # where the delays came from and how they were understood, on one line
+        self.uplink_bps = uplink_bps or {}  # of the nodes for which the source gave one
+        self._delays = delays
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, LatencyTable):
+            return NotImplemented
+        return (self.names, self.one_way_ms, self.uplink_bps) == (other.names, other.one_way_ms, other.uplink_bps)
+
+    @cached_property
+    def one_way_ms(self) -> list[list[float]]:
+        """As lists, which are quicker than `matrix` to read one delay from."""
+        return self._delays if isinstance(self._delays, list) else list(self.matrix().tolist())
 
     @property
     def missing_pairs(self) -> int:
-        return sum(row.count(math.inf) for row in self.one_way_ms) // 2
+        return int(np.isinf(self.matrix()).sum()) // 2
+
+    def matrix(self) -> Matrix:
+        """A copy of all the delays."""
+        return self._among(np.arange(len(self.names)))
 
     def sample(self, count: int, seed: int = 0, *, complete: bool = False) -> "LatencyTable":
         """`count` nodes drawn at random, in the table's order. For `complete`, see `subset`."""
@@ -44,8 +77,8 @@ class LatencyTable:
         for name in names:
             if name not in numbers:
                 raise LatencyError(f"the latency table has no node {name!r}")
-        chosen = [numbers[name] for name in names]
-        rows = [[self.one_way_ms[a][b] for b in chosen] for a in chosen]
+        chosen = np.array([numbers[name] for name in names], dtype=np.intp)
+        rows = self._among(chosen)
         if complete:
             self._fill(rows, chosen)
         uplinks = {name: self.uplink_bps[name] for name in names if name in self.uplink_bps}
@@ -55,31 +88,31 @@ class LatencyTable:
         """The table with each missing pair at the delay of its shortest path. Given pairs stay as they are."""
         return self.subset(self.names, complete=True)
 
-    def _fill(self, rows: list[list[float]], chosen: list[int]) -> None:
-        links: list[list[tuple[int, float]]] = []
-        for a, row in enumerate(rows):
-            if math.inf not in row:
-                continue
-            links = links or [[(b, ms) for b, ms in enumerate(given) if ms < math.inf] for given in self.one_way_ms]
-            distances = _distances(links, chosen[a])
-            for b, node in enumerate(chosen):
-                if distances[node] == math.inf:
-                    ends = f"{self.names[chosen[a]]!r} and {self.names[node]!r}"
-                    raise LatencyError(f"the latency table has no delay between {ends}, nor a path")
-                if row[b] == math.inf:
-                    row[b] = rows[b][a] = distances[node]
+    def _among(self, nodes: Nodes) -> Matrix:
+        rows = np.empty((len(nodes), len(nodes)))
+        for at, node in enumerate(nodes.tolist()):
+            rows[at] = self._delays(node, nodes) if callable(self._delays) else np.asarray(self._delays[node])[nodes]
+        np.fill_diagonal(rows, 0.0)
+        return rows
+
+    def _fill(self, rows: Matrix, chosen: Nodes) -> None:
+        gaps = np.flatnonzero(np.isinf(rows).any(axis=1))
+        if not len(gaps):
+            return
+        links = self._delays if isinstance(self._delays, np.ndarray) else self.matrix()
+        rows[gaps] = np.where(np.isinf(rows[gaps]), _distances(links, chosen[gaps])[:, chosen], rows[gaps])
+        np.minimum(rows, rows.T, out=rows)  # the two sums along a path may be rounded differently
+        for a, b in np.argwhere(np.isinf(rows)):
+            ends = f"{self.names[chosen[a]]!r} and {self.names[chosen[b]]!r}"
+            raise LatencyError(f"the latency table has no delay between {ends}, nor a path")
 
 
-def _distances(links: list[list[tuple[int, float]]], source: int) -> list[float]:
-    distances = [math.inf] * len(links)
-    distances[source] = 0.0
-    frontier = [(0.0, source)]
-    while frontier:
-        reached_ms, node = heapq.heappop(frontier)
-        if reached_ms > distances[node]:
-            continue
-        for neighbour, delay_ms in links[node]:
-            if reached_ms + delay_ms < distances[neighbour]:
-                distances[neighbour] = reached_ms + delay_ms
-                heapq.heappush(frontier, (distances[neighbour], neighbour))
+def _distances(links: Matrix, sources: Nodes) -> Matrix:
+    """Dijkstra's algorithm, from all the sources at once."""
+    distances, each = links[sources], np.arange(len(sources))
+    settled = np.zeros_like(distances)  # infinity where a node's distance is final
+    for _ in range(len(links)):
+        nearest = (distances + settled).argmin(axis=1)
+        settled[each, nearest] = np.inf
+        np.minimum(distances, distances[each, nearest, None] + links[nearest], out=distances)
     return distances
