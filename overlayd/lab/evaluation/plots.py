@@ -86,7 +86,7 @@ def _lines(axes: Axes, results: Results, panel: _Panel) -> None:
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     else:
-        axes.set_ylim(0, 1.08 * max(known) or 1)
+        axes.set_ylim(0, 1.05 * axes.dataLim.ymax or 1)
     if max(points) >= 8 * min(points):
         axes.set_xscale("log")
     axes.minorticks_off()

@@ -48,7 +48,7 @@ class Setting(NamedTuple):
 
 
 def complete_delays(table: LatencyTable) -> overlays.Table:
-    """As `table.completed()`, at the speed that thousands of nodes need."""
+    """The table as an array, with each missing pair at the delay of its shortest path."""
     delays = np.array(table.one_way_ms)
     if len(gaps := np.flatnonzero(np.isinf(delays).any(axis=1))):
         paths = dijkstra(overlays.full_mesh(delays).sparse(), indices=gaps)

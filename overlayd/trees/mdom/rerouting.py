@@ -12,9 +12,10 @@ from overlayd.trees.problem import MIN_MAX, MIN_SUM, Paths, Problem
 
 
 class Rerouting(Draft):
-    """Takes a node out of the tree, and tries the ways back in.
+    """Takes a node out of the tree, and tries each path in the routing table for attaching it again.
 
-    A way is `length` nodes in `way`, from the node itself backwards, whose last is to hang from `joint`.
+    The part of such a path that lies outside the tree is called a way. It is the first `length` nodes in `way`, from
+    the node itself backwards, and its last is to hang from `joint`.
     """
 
     def __init__(self, problem: Problem, objective: str, paths: Paths, shortest: Draft) -> None:
@@ -34,7 +35,7 @@ class Rerouting(Draft):
         self.measure()
 
     def take_out(self, node: int) -> None:
-        """Detaches the node, and the relays that served only it. What was its way in becomes the best so far."""
+        """Detaches the node, and the relays that served only it. Its old way is the best one so far."""
         self.length = 0
         while self.length == 0 or self.is_idle(node):
             self.way[self.length] = node

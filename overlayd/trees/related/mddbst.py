@@ -7,7 +7,7 @@ from overlayd.trees.tree import Steps, Tree
 
 
 class _LeastDiameter(Attachment):
-    """The node farthest from any other is an end of the tree's longest path, so only those two ends are kept."""
+    """Ranks a node by its longest path in the tree. That always leads to an end of the tree's own longest path."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, UsefulFanouts(problem), problem.send_ms)

@@ -15,18 +15,18 @@ from overlayd.trees.related.shaping import PASS_WORK, bound_ms, cost, dijkstra_w
 from overlayd.trees.searching import search
 from overlayd.trees.tree import STEP_WORK, Steps, Tree, mean_and_max_ms
 
-ALPHAS = (0.3, 0.6)  # the paper's two best
+ALPHAS = (0.3, 0.6)  # the two values of α that did best in the paper
 MAX_PLANS = 48  # runs of `auto`, which bounds the time
 MAX_SOLO_RELAYS = 8
 _BUDGET_BISECTIONS = 6
 _QUICK_TREE_DIJKSTRAS = 20
-# A search may overrun what it is given, and does not tell. In larger shares, fewer overruns fall into one slice.
+# A search may do more work than it was given, without saying so. Larger portions put fewer such overruns in a slice.
 _PLANNER_WORK = 5 * STEP_WORK
 _MAX_UNIFORM_NODES = 64  # FindMinCost does not pause
 
 
 class _Candidate(NamedTuple):
-    """In the order of what matters most."""
+    """How good a tree is. Tuples compare field by field, so what matters most comes first."""
 
     overload: int
     late_ms: float
@@ -106,7 +106,10 @@ class _Shopping:
         return candidate
 
     def plan(self, copies: Mapping[int, int], previous: Tree | None, hurry: bool = True) -> _Trying:
-        """What `auto` finds if only these relays may send, so many copies each. In a hurry, its first that will do."""
+        """What `auto` finds if only these relays may send, so many copies each.
+
+        With `hurry` it stops at the first tree that meets the bounds.
+        """
         limited = copy(self.problem)
         limited.max_fanout = array("i", limited.max_fanout)
         for node in self.relays:

@@ -12,6 +12,8 @@ from overlayd.trees.tree import Tree
 
 
 class Levels(NamedTuple):
+    """A tree, and how many hops its deepest node is from the source."""
+
     depth: int
     children: Children
 
