@@ -12,7 +12,8 @@ def arrivals_ms(limit):
     limit(simulator, sender, receiver)
     times = []
     receiver.node = Recorder(receiver.node, lambda: times.append(simulator.now_us / 1000))
-    sender.node.outbox.extend([(bytes(1250 - IP_UDP_BYTES), receiver.address)] * 100)
+    for _ in range(100):
+        sender.node.outbox.append(bytes(1250 - IP_UDP_BYTES), receiver.address)
     simulator.touch(sender)
     simulator.run(1)
     return times

@@ -23,7 +23,10 @@ PROMISED = Path(__file__).with_name("interface.txt")
 # Users get these from a function, and never make them.
 HANDED_OUT = ("Mesh", "BlockingMesh", "Subscription", "BlockingSubscription", "Search")
 # The compiled algorithms call these.
-INTERNAL = ("Graph.check", "Graph.find", "Graph.first_unreachable", "Problem.wait_ms", "TreeError.named")
+INTERNAL = (
+    *("Graph.check", "Graph.find", "Graph.first_unreachable"),
+    *("Problem.wait_ms", "Problem.with_send_ms", "TreeError.named"),
+)
 
 
 def of_callable(name, function):

@@ -17,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from overlayd.daemon.broker.counters import Counters
 from overlayd.daemon.web import metrics
+from overlayd.node.api import PRIORITIES
 from overlayd.node.context import COUNTERS, DROPS
 from tests.processes import PATIENCE_S, Processes, formed
 
@@ -144,8 +145,9 @@ async def test_metrics_follow_what_happens(nodes):
 
 
 def test_every_counter_is_exported():
-    counted_by_the_broker = {name for name in COUNTERS if name.startswith("events_")}
-    assert metrics.NODE_COUNTERS.keys() == set(COUNTERS) - counted_by_the_broker
+    counted_by_the_broker = {"events_published", "events_delivered", "events_missed"}
+    by_priority = {f"{name}_{priority}" for name in metrics.PRIORITY_COUNTERS for priority in PRIORITIES}
+    assert metrics.NODE_COUNTERS.keys() | by_priority == set(COUNTERS) - counted_by_the_broker
     assert metrics.CLIENT_COUNTERS.keys() == {field.name for field in fields(Counters)}
 
 
