@@ -40,6 +40,8 @@ def _print(trace: dict[str, Any]) -> None:
     receivers = sum(hop["receiver"] for hop in hops)
     event = show_size(trace["size"]) + (f" on {trace['subject']}" if trace["subject"] else "")
     sending = f"to {receivers} node{'s' * (receivers != 1)}, in {fragments} fragment{'s' * (fragments != 1)}"
+    if trace.get("priority", "normal") != "normal":
+        sending += f", at {trace['priority']} priority"
     print(printable(f"{event} from {trace['source']} {sending}. Times are in ms; * marks the slowest path.") + "\n")
     rows = [["NODE", "LINK", "PLAN", "QUEUE", "PLAN", "ARRIVAL", "PLAN", ""]]
     blamed = {(finding["kind"], finding["node"]) for finding in trace["findings"]}
@@ -59,6 +61,11 @@ def _print(trace: dict[str, Any]) -> None:
     ]
     found = [("found", finding["text"]) for finding in trace["findings"]] or [("found", "nothing amiss")]
     print_table((), totals + [("silent", ", ".join(trace["silent"]))] * bool(trace["silent"]) + found)
+    if trace.get("paths") == 2:
+        print("\nThe probe took each node's first way. An event also takes a second:\n")
+        ways = {name: " > ".join(way) for name, way in trace["second_ways"].items()}
+        ways |= dict.fromkeys(trace["no_second_way"], "none")
+        print_table((), [("NODE", "SECOND WAY"), *sorted(ways.items())])
 
 
 def _branches(hops: list[dict[str, Any]]) -> list[str]:

@@ -4,7 +4,7 @@ They are deliberately not validated. Nodes are upgraded one at a time, so a key 
 key that an older node lacks reads as None.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from types import UnionType
 from typing import TYPE_CHECKING, Any, Self, get_args, get_origin
 
@@ -149,6 +149,10 @@ class Trace(Report):
     subject: str | None
     size: int
     fragments: int
+    priority: str
+    paths: int
+    second_ways: dict[str, list[str]]  # as in `Plan`
+    no_second_way: list[str]
     planned: Summary | None
     measured: Summary | None
     slowest_path: list[str]
@@ -166,12 +170,15 @@ class Plan(dict[str, Any]):
     mean_ms: float
     max_ms: float
     settled: bool  # False while the search for a better tree goes on
+    # With two paths: each receiver's other way, from the source to itself, and the receivers that have none.
+    second_ways: dict[str, list[str]] = field(default_factory=dict)
+    no_second_way: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.update({field.name: getattr(self, field.name) for field in fields(self)})
+        self.update({key.name: getattr(self, key.name) for key in fields(self)})
 
     @classmethod
     def _of(cls, content: dict[str, Any]) -> Self:
-        plan = cls(**{field.name: content[field.name] for field in fields(cls) if field.name in content})
+        plan = cls(**{key.name: content[key.name] for key in fields(cls) if key.name in content})
         plan.update(content)
         return plan

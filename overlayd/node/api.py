@@ -1,6 +1,6 @@
 """What a driver hands to a `Node`, and what it gets back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Final, Literal, NamedTuple, Protocol
 
 from overlayd.errors import OverlaydError
@@ -221,3 +221,6 @@ class PlanStatus:
     mean_ms: float
     max_ms: float
     settled: bool  # False while the search for a better tree goes on
+    # With two paths: each receiver's other way, from the source to itself, and the receivers that have none.
+    second_ways: dict[str, list[str]] = field(default_factory=dict)
+    no_second_way: list[str] = field(default_factory=list)

@@ -35,7 +35,9 @@ async def trace(
     while running.hops is None:
         await asyncio.sleep(_POLL_S)
     about = {"source": node.context.config.name, "subject": subject and subject.decode(), "size": size}
-    return about | {"fragments": made.problem.fragments} | summary(running.hops, absent, size)
+    sending = {"fragments": made.problem.fragments, "priority": options.priority, "paths": options.paths}
+    ways = {"second_ways": made.second_ways, "no_second_way": made.no_second_way}
+    return about | sending | ways | summary(running.hops, absent, size)
 
 
 def summary(hops: list[Hop], absent: list[str], size: int) -> dict[str, Any]:

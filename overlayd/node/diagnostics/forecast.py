@@ -13,6 +13,7 @@ from overlayd.node.planning.fragments import shape_of
 from overlayd.node.planning.plan import Plan
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import RecipientResolver
+from overlayd.node.planning.two_paths import two_path_tree
 from overlayd.node.routing.table import Table
 from overlayd.wire import batches, paths
 
@@ -25,6 +26,8 @@ class Forecast(NamedTuple):
     problem: trees.Problem  # the plan serves a whole class of sizes; this is for the event's own
     names: list[str]  # by the problem's numbers
     batch_bytes: int
+    second_ways: dict[str, list[str]]  # as in `PlanStatus`
+    no_second_way: list[str]
 
     @property
     def is_settled(self) -> bool:
@@ -32,7 +35,8 @@ class Forecast(NamedTuple):
         return self.plan.is_done and self.plan.topology.version >= 0
 
     def of_tree(self) -> PlanStatus:
-        return _describe(self.problem, self.plan.tree, self.names, self.is_settled)
+        described = _describe(self.problem, self.plan.tree, self.names, self.is_settled)
+        return replace(described, second_ways=self.second_ways, no_second_way=self.no_second_way)
 
 
 class Forecaster:
@@ -60,7 +64,15 @@ class Forecaster:
         plan = self._planner.plan(flow, size)
         longest = max((len(route) for _, route in plan.routed.routes("list", None, None)), default=0)
         problem = self._planner.problem(plan.topology, flow, shape_of(size, longest), plan.others_bps)
-        return Forecast(flow, plan, problem, [self._members.name_of(known) for known in plan.topology.nodes], size)
+        names = [self._members.name_of(known) for known in plan.topology.nodes]
+        return Forecast(flow, plan, problem, names, size, *self._second_ways(plan, options))
+
+    def _second_ways(self, plan: Plan, options: Options) -> tuple[dict[str, list[str]], list[str]]:
+        if options.paths == 1:
+            return {}, []
+        tree, name_of = two_path_tree(plan, self._members), self._members.name_of
+        ways = {name_of(receiver): list(map(name_of, way)) for receiver, way in tree.second_ways.items()}
+        return ways, sorted(map(name_of, tree.unprotected))
 
     def direct_unicast(self, forecast: Forecast) -> PlanStatus:
         """One whole copy after another, as a broker sends them. The best path stands in for a missing link."""

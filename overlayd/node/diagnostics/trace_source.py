@@ -8,6 +8,7 @@ from overlayd import trees
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Options
 from overlayd.node.context import Context
+from overlayd.node.delivery.priorities import FLAG
 from overlayd.node.diagnostics.forecast import Forecast
 from overlayd.node.diagnostics.trace_analysis import Hop, measure
 from overlayd.node.diagnostics.trace_relay import LASTS_US, STALL_US, TraceRelay
@@ -71,7 +72,7 @@ class TraceSource:
                 self._finish(report.trace)
 
     def _send_probe(self, number: int, routes: list[tuple[int, bytes]], size: int, options: Options) -> None:
-        for payload in cut(bytes(size), self._context.id, number, routes, options):
+        for payload in cut(bytes(size), self._context.id, number, routes, options, FLAG[options.priority]):
             self._relay.take(None, routes, payload)
 
     def _finish(self, number: int) -> None:

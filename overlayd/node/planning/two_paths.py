@@ -15,8 +15,6 @@ from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import SECOND_COPIES
 
 _MARKER = b""  # stands in the branches where `SECOND_COPIES` is to be written
-
-
 REPORT_EVERY_US = 10_000_000  # often enough for a problem to stay in the status
 MAX_NAMED = 8  # in a problem
 
@@ -58,11 +56,15 @@ class TwoPathTree(RoutedTree):
         return super()._list_routes({**addressed, **copies, _MARKER: 1}, known)
 
 
+def two_path_tree(plan: Plan, members: Members) -> TwoPathTree:
+    if not isinstance(plan.with_second_ways, TwoPathTree):
+        plan.with_second_ways = TwoPathTree(plan, members)
+    return plan.with_second_ways
+
+
 def with_second_ways(context: Context, members: Members, plan: Plan) -> TwoPathTree:
     """The plan's tree for two paths. Receivers that have only one are named in the status while events go to them."""
-    tree = plan.with_second_ways
-    if not isinstance(tree, TwoPathTree):
-        tree = plan.with_second_ways = TwoPathTree(plan, members)
+    tree = two_path_tree(plan, members)
     if tree.unprotected and context.now_us >= tree.reported_until_us:
         tree.reported_until_us = context.now_us + REPORT_EVERY_US
         names = sorted(map(members.name_of, tree.unprotected))

@@ -34,11 +34,12 @@ def worst_delay_and_bytes(options, seed, victim=None):
     return max(delays_us), sum(host.sent_bytes for host in simulator.hosts) - before
 
 
-@pytest.mark.parametrize(("seed", "reliable"), [(1, True)])
+@pytest.mark.parametrize(("seed", "reliable"), [(1, True), (2, False)])
 def test_the_death_of_any_node_costs_little_delay_for_about_twice_the_bytes(seed, reliable):
-    _, one_bytes = worst_delay_and_bytes(Options(reliable=reliable), seed)
+    one_us, one_bytes = worst_delay_and_bytes(Options(reliable=reliable), seed)
     two = Options(paths=2, reliable=reliable)
     two_us, two_bytes = worst_delay_and_bytes(two, seed)
+    assert two_us < 1.1 * one_us, "second copies go after the first ones"
     assert two_bytes < 2.3 * one_bytes
     assert max(worst_delay_and_bytes(two, seed, victim)[0] for victim in range(1, 10)) < 1.5 * two_us
 
@@ -62,3 +63,14 @@ def test_receivers_with_only_one_way_get_the_event_and_are_named():
     assert [received(host) for host in others] == [[b"tick"], [b"tick"]]
     [problem] = source.node.status(simulator.clock_us(source)).problems
     assert "no second way to n1, n2" in problem
+
+
+def test_a_plan_shows_each_second_way_and_who_has_none():
+    simulator = pinned({(0, 1): 10, (0, 2): 12, (1, 3): 10, (2, 3): 12, (3, 4): 5})
+    source = simulator.hosts[0]
+    subscribe(simulator, simulator.hosts[3:])
+    plan = source.node.plan_status(b"news", 100, TWO, simulator.clock_us(source))
+    assert plan.children == {"n0": ["n1"], "n1": ["n3"], "n3": ["n4"]}
+    assert (plan.second_ways, plan.no_second_way) == ({"n3": ["n0", "n2", "n3"]}, ["n4"])
+    plan = source.node.plan_status(b"news", 100, Options(), simulator.clock_us(source))
+    assert (plan.second_ways, plan.no_second_way) == ({}, [])
