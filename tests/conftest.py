@@ -3,6 +3,7 @@ import logging
 import pytest
 
 from overlayd.daemon.logs import RateLimit
+from tests.nats_servers import NatsServers, nats_clients
 from tests.nodes import Nodes
 from tests.processes import Processes
 
@@ -22,3 +23,17 @@ def processes(tmp_path):
     """Daemons in processes of their own."""
     with Processes(tmp_path) as processes:
         yield processes
+
+
+@pytest.fixture
+def servers(tmp_path):
+    """Real nats-servers."""
+    with NatsServers(tmp_path) as servers:
+        yield servers
+
+
+@pytest.fixture
+async def client():
+    """Connects nats-py to an address."""
+    async with nats_clients() as connect:
+        yield connect

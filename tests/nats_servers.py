@@ -1,15 +1,36 @@
 """Real nats-servers on loopback, each on ports of the kernel's choosing."""
 
+import contextlib
+import itertools
 import re
 import signal
 import subprocess
 import sysconfig
 from pathlib import Path
 
+import nats
+
 from tests.processes import PATIENCE_S, until
 
 PROGRAM = Path(sysconfig.get_path("scripts"), "nats-server")
 ANY_PORT = "127.0.0.1:-1"
+
+
+async def known(subscriber, publisher):
+    """Returns once the publisher's server knows the subscriber's subscriptions, which spread in order."""
+    probe = await subscriber.subscribe(subscriber.new_inbox())
+
+    async def arrived():
+        await publisher.publish(probe.subject)
+        return probe.pending_msgs
+
+    await until(arrived, "subscriptions to spread")
+
+
+async def everybody_knows(clients):
+    """Afterwards each client has also had all that the others published before."""
+    for subscriber, publisher in itertools.permutations(clients, 2):
+        await known(subscriber, publisher)
 
 
 class NatsServer:
@@ -80,3 +101,25 @@ class NatsServers:
         for number, server in enumerate(self._servers):
             server.kill()
             print(f"--- log of nats-server {number}\n{server.log[-6000:]}")
+
+
+@contextlib.asynccontextmanager
+async def nats_clients():
+    """Gives a function that connects nats-py to an address. The clients do not reconnect, and are closed at the end."""
+    clients = []
+
+    async def connect(address, **options):
+        clients.append(await nats.connect(address, connect_timeout=PATIENCE_S, allow_reconnect=False, **options))
+        return clients[-1]
+
+    try:
+        yield connect
+    finally:
+        for client in clients:
+            with contextlib.suppress(OSError):  # its server was killed
+                await client.close()
+
+
+async def pending(subscription):
+    """Takes the data of the messages that have come so far."""
+    return [(await subscription.next_msg()).data for _ in range(subscription.pending_msgs)]

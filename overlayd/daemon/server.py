@@ -16,6 +16,7 @@ from overlayd.daemon.config.files import SettingsError
 from overlayd.daemon.config.publish_policy import PublishPolicies
 from overlayd.daemon.config.settings import MESH_PORT, SETTINGS, Settings
 from overlayd.daemon.endpoints import Endpoint, bind
+from overlayd.daemon.leaf.fences import MARKER_ORIGIN
 from overlayd.daemon.leaf.port import LeafPort, watched_prefix
 from overlayd.daemon.logs import report, report_fault
 from overlayd.daemon.nats.port import ClientPort
@@ -234,6 +235,8 @@ class Daemon:
 
     def _act_on(self, notice: Notice) -> None:
         match notice:
+            case Delivery(origin=origin) if origin == MARKER_ORIGIN:
+                self.leaf_port.on_markers(notice)
             case Delivery():
                 self.broker.deliver(notice)
             case Gap():

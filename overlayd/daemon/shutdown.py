@@ -51,6 +51,11 @@ class Shutdown:
             self._count_losses()
 
     async def _take_last_input(self, deadline_us: int) -> None:
+        # Unlike a client, a leaf is read far ahead of what the mesh takes.
+        leaf_port, before = self._leaf_port, 0
+        while leaf_port.unread_bytes() not in (0, before):
+            before = leaf_port.unread_bytes()
+            await _wait_until(lambda: not leaf_port.unread_bytes(), min(deadline_us, now_us() + STALLED_US))
         inputs = [*self._port.connections, *self._leaf_port.connections]
         await _wait_until(
             lambda: not any(each.is_behind for each in inputs), min(deadline_us, now_us() + TAKE_INPUT_US)

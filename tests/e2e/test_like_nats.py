@@ -1,14 +1,12 @@
-"""One suite, run against three overlayd nodes and against a cluster of three nats-servers."""
+"""One suite, run against three overlayd nodes and against a cluster of three nats-servers, and through their leaves."""
 
 import asyncio
 import contextlib
 import importlib.util
-import json
 import os
 import shutil
 import subprocess
 import sys
-import sysconfig
 import uuid
 from pathlib import Path
 
@@ -16,6 +14,7 @@ import nats
 import nats.errors
 import pytest
 
+from tests.nats_servers import ANY_PORT, NatsServers, known
 from tests.nodes import Wire
 from tests.processes import PATIENCE_S, Processes, until
 
@@ -23,32 +22,46 @@ CLIENTS = Path(__file__).with_name("clients")
 TRANSCRIPT = "reply hello\nevent first\nevent second\nheader value\nlimited first\nno responders\n"
 
 
-async def start_nats_cluster(folder, stack):
-    program, addresses, routes = Path(sysconfig.get_path("scripts"), "nats-server"), [], []
-    (folder / "nats.conf").write_text("cluster { name: test, listen: '127.0.0.1:-1', pool_size: -1 }")
+# The hub, and for each of the three ports whether it is that of a leaf attached there.
+LAYOUTS = {
+    "overlayd": ("overlayd", (False, False, False)),
+    "nats-server": ("nats-server", (False, False, False)),
+    "leaves of overlayd": ("overlayd", (True, True, True)),
+    "leaves of nats-server": ("nats-server", (True, True, True)),
+    "from a leaf of overlayd": ("overlayd", (True, False, False)),
+    "to a leaf of overlayd": ("overlayd", (False, False, True)),
+}
+
+
+async def start_hub(kind, processes, servers):
+    """Three pairs of a client port and a leaf port. The first and last overlayd nodes have no link of their own."""
+    if kind == "overlayd":
+        chain = await processes.chain("a", "b", "c", flags=["--leafnodes", "127.0.0.1:0"])
+        return [(node.clients, node.leafnodes) for node in chain]
+    ports, routes = [], []
     for _ in range(3):
-        words = [program, "-c", folder / "nats.conf", "-a", "127.0.0.1", "-p", "-1", "--ports_file_dir", folder]
-        server = stack.enter_context(
-            subprocess.Popen(words + ["--routes", ",".join(routes)] * bool(routes), stderr=subprocess.DEVNULL)
-        )
-        stack.callback(server.kill)
-        file = folder / f"nats-server_{server.pid}.ports"
-        ports = json.loads(await until(lambda file=file: file.exists() and file.read_text()))
-        addresses.append(ports["nats"][0].removeprefix("nats://"))
-        routes.append(ports["cluster"][0])
+        routing = f"cluster {{ name: hub, listen: '{ANY_PORT}', pool_size: -1, routes: [{', '.join(routes)}] }}"
+        server = await servers.start(f"listen: {ANY_PORT}\nleafnodes {{ listen: '{ANY_PORT}' }}\n{routing}")
+        routes.append(f'"nats://{await server.address("route")}"')
+        ports.append((server.clients, await server.address("leafnode")))
+    return ports
+
+
+async def start_layout(kind, leaves, processes, servers):
+    addresses = []
+    for (clients, leafnodes), is_leaf in zip(await start_hub(kind, processes, servers), leaves, strict=True):
+        addresses.append((await servers.leaf(f"leaf{len(addresses)}", leafnodes)).clients if is_leaf else clients)
+    async with await nats.connect(addresses[0]) as first, await nats.connect(addresses[2]) as last:
+        await known(last, first)
     return addresses
 
 
-@pytest.fixture(scope="module", params=["overlayd", "nats-server"])
+@pytest.fixture(scope="module", params=LAYOUTS)
 def cluster(request, tmp_path_factory):
-    """Three client ports. The first and last overlayd nodes have no link of their own."""
+    """Three client ports."""
     folder = tmp_path_factory.mktemp("cluster")
-    with contextlib.ExitStack() as stack:
-        if request.param == "overlayd":
-            chain = asyncio.run(stack.enter_context(Processes(folder)).chain("a", "b", "c"))
-            yield [node.clients for node in chain]
-        else:
-            yield asyncio.run(start_nats_cluster(folder, stack))
+    with Processes(folder) as processes, NatsServers(folder) as servers:
+        yield asyncio.run(start_layout(*LAYOUTS[request.param], processes, servers))
 
 
 @pytest.fixture
@@ -65,17 +78,6 @@ async def connect(cluster):
 def s():
     """A subject of this test's own."""
     return uuid.uuid4().hex
-
-
-async def known(subscriber, publisher):
-    """Returns once the publisher's server knows the subscriber's subscriptions, which spread in order."""
-    probe = await subscriber.subscribe(subscriber.new_inbox())
-
-    async def arrived():
-        await publisher.publish(probe.subject)
-        return probe.pending_msgs
-
-    await until(arrived)
 
 
 async def take(subscription, count):

@@ -9,6 +9,7 @@ from overlayd.daemon.leaf.fences import Fences
 from overlayd.daemon.leaf.identity import Identity
 from overlayd.daemon.net.driver import now_us
 from overlayd.errors import OverlaydError
+from overlayd.node.core import Node
 
 # Long enough for the other node to find that its connection is dead, or for the mesh to find that the node is.
 CONTEST_US = 5_000_000
@@ -17,13 +18,16 @@ CONTEST_US = 5_000_000
 class Attachment:
     """One connection's claim to its server, from before it is served until its last event has gone."""
 
-    def __init__(self, identity: Identity, claims: Claims, fences: Fences) -> None:
+    def __init__(self, identity: Identity, node: Node, claims: Claims, fences: Fences) -> None:
         """Raises OverlaydError when the node can take no more subscriptions."""
+        self._node = node
+        self._origin = identity.origin
         self._claims = claims
         self._fences = fences
         self._claim = new_claim(identity)
         self._outranked_us: int | None = None  # since when an earlier connection has had the same server
         self._predecessors: set[Claim] = set()
+        self._drained_us: int | None = None
         self.serial = self._claim.serial
         self.fence = fences.put_up(self.serial)
         try:
@@ -58,6 +62,13 @@ class Attachment:
             self.release()
             self._claim = self._claim._replace(state=DRAINING)
             self._claims.make(self._claim)  # in the room of the one just withdrawn
+
+    def is_delivered(self) -> bool:
+        """Whether the receivers have all its events. Ask this regularly once the node has been given the last one."""
+        if self._drained_us is None:
+            self._drained_us = now_us()
+            self._claims.forget(self._claim)  # the node keeps its own events in order, so a successor here may go on
+        return not self._node.retransmit_buffer.is_delivering(self._origin, self._drained_us)
 
     def release(self) -> None:
         self._fences.take_down(self.serial)

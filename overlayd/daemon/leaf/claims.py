@@ -53,8 +53,16 @@ class Claims:
 
     def withdraw(self, claim: Claim) -> None:
         self._node.unsubscribe(*claim.interest)
-        self._forget(claim)
+        self.forget(claim)
         self._turns.turn_soon()
+
+    def forget(self, claim: Claim) -> None:
+        """Other nodes still see a claim of this one until it is withdrawn."""
+        claims = self._by_server.get(claim.server, {})
+        claims.pop(claim, None)
+        if not claims:
+            self._by_server.pop(claim.server, None)
+        self._node.members.set_has_leaves(bool(self._by_server))
 
     def on_interest_change(self, change: InterestChange) -> None:
         state, *rest = change.pattern.rsplit(b".", 2)
@@ -63,7 +71,7 @@ class Claims:
             if change.weight:
                 self._note(claim, change.node)
             else:
-                self._forget(claim)
+                self.forget(claim)
 
     def rivals(self, own: Claim) -> dict[Claim, str]:
         """The other claims to the same server that reachable nodes make, each with its node's name."""
@@ -89,9 +97,4 @@ class Claims:
 
     def _note(self, claim: Claim, node: bytes) -> None:
         self._by_server.setdefault(claim.server, {})[claim] = node
-
-    def _forget(self, claim: Claim) -> None:
-        claims = self._by_server.get(claim.server, {})
-        claims.pop(claim, None)
-        if not claims:
-            self._by_server.pop(claim.server, None)
+        self._node.members.set_has_leaves(True)

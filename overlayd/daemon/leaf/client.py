@@ -9,7 +9,7 @@ from overlayd.daemon.broker.broker import Broker
 from overlayd.daemon.broker.client import Client
 from overlayd.daemon.broker.write_buffer import WriteBuffer
 from overlayd.daemon.leaf.fences import Fence
-from overlayd.daemon.leaf.identity import is_cluster
+from overlayd.daemon.leaf.identity import Identity
 from overlayd.daemon.leaf.interests import Key, MeshInterests
 from overlayd.daemon.leaf.protocol import LOCAL_PREFIXES, encode_interest, encode_message, encode_warning
 from overlayd.daemon.net.driver import now_us
@@ -45,7 +45,7 @@ class Leaf(Client):
         self, label: str, broker: Broker, interests: MeshInterests, write_buffer: WriteBuffer, connection: Input
     ) -> None:
         super().__init__(label)
-        self.is_server, self.echo, self.wants_no_responders = True, False, True
+        self.is_server, self.echo = True, False
         self.takes_headers = False
         self.fence: Fence = set()
         self.sent_events = 0
@@ -59,6 +59,12 @@ class Leaf(Client):
         self._stale: OrderedDict[Key, None] = OrderedDict()  # those that may differ from the mesh's
         self._replies: OrderedDict[bytes, int] = OrderedDict()  # subjects that it is told of until a time
         self._next_warning_us = 0
+
+    def introduce(self, identity: Identity) -> None:
+        self.label += f" {quoted(identity.name)}"
+        self.origin, self.takes_headers = identity.origin, identity.takes_headers
+        # Of a cluster, this node does not see every responder.
+        self.wants_no_responders = identity.takes_headers and not identity.cluster
 
     def send(self, data: bytes, priority: Priority = "normal", events: int = 0) -> bool:
         """Says whether there was room."""
@@ -103,8 +109,7 @@ class Leaf(Client):
 
     def send_no_responders(self, sid: bytes, request: Event) -> None:
         """The leaf sees to this itself, unless it still knows of subscribers at a node that has just gone."""
-        # Its own clients may be answering, or those of its cluster.
-        if self.takes_headers and not is_cluster(self.origin) and not self._broker.has_subscribers(request.subject):
+        if not self._broker.has_subscribers(request.subject):  # its own clients may be answering
             headers = b"NATS/1.0 503\r\nNats-Subject: %b\r\n\r\n" % request.subject
             self.send(encode_message(Event(request.reply, b"", b"", headers)))
 
@@ -133,7 +138,9 @@ class Leaf(Client):
 
     # Subscriptions
 
-    def start_following(self) -> None:
+    def start_following(self, loop_probe: bytes) -> None:
+        """The probe goes first, so that a loop is found before any event can take it."""
+        self.send(encode_interest(loop_probe, b"", 1), "urgent")
         self._interests.followers[self] = None
         self._stale = OrderedDict.fromkeys(self._interests.everything())
         self._flush_soon()
@@ -167,7 +174,7 @@ class Leaf(Client):
             weight = int(weight > 0 or pattern in self._replies)
         if weight == self._told.get(key, 0):
             return
-        self.send(encode_interest(pattern, queue, weight))
+        self.send(encode_interest(pattern, queue, weight), "urgent")  # ahead of a request that needs it
         if weight:
             self._told[key] = weight
         else:

@@ -22,7 +22,6 @@ from overlayd.daemon.leaf.protocol import (
     Operation,
     Oversized,
     Parser,
-    encode_interest,
 )
 from overlayd.daemon.logs import report
 from overlayd.daemon.nats.accepting import UNAUTHORIZED, GuardedConnection, GuardedPort
@@ -43,6 +42,8 @@ PONG_INTERVAL_US = 500_000
 # complete by then, and it may be 64 MiB long. So a leaf that is held back is still read at these rates.
 MIN_READ_BYTES_PER_S = 256 << 10
 MIN_TLS_READ_BYTES_PER_S = 8 << 20
+
+_ONE_REMOTE = "a server needs one remote, which may list several URLs"
 
 
 class State(enum.Enum):
@@ -85,8 +86,12 @@ class LeafConnection(GuardedConnection):
         self._began_us = self._heard_us = self._ticked_us = now_us()
         self._pinged_us: int | None = None  # when a PING went out, if nothing has come since
         self._ponged_us = 0
-        self._outlasts_input = False  # its claim stays until the node has left the mesh
         self._read_due_bytes = 0  # to keep up the least rate
+
+    @property
+    def unread_bytes(self) -> int:
+        """What waits behind a message that the mesh cannot take yet."""
+        return self._parser.unread_bytes if self.is_behind else 0
 
     def status(self) -> dict[str, Any]:
         return {
@@ -98,7 +103,7 @@ class LeafConnection(GuardedConnection):
             "subscriptions": len(self.client.subscriptions),
             "received_events": self._received_events,
             "sent_events": self.client.sent_events,
-            "held_bytes": self._parser.unread_bytes if self._is_stuck() else 0,
+            "held_bytes": self.client.held_bytes + self.unread_bytes,
             "pending_bytes": self._write_buffer.pending_bytes,
         }
 
@@ -195,7 +200,9 @@ class LeafConnection(GuardedConnection):
     def _take_interest(self, interest: Interest) -> None:
         pattern, queue, weight = interest
         if weight and pattern.startswith(OWN_LOOP_PROBE_PREFIX):
-            self._refuse(f"{LOOP_DETECTED}: this server also reaches overlayd through another leaf connection")
+            self._refuse(
+                f"{LOOP_DETECTED}: this server also reaches overlayd through another connection; {_ONE_REMOTE}"
+            )
         elif weight and pattern in GATEWAY_REPLIES:
             self._refuse("a server with gateways passes messages on to other clusters, so they would come twice")
         elif is_pattern(pattern) and not pattern.startswith((*LOCAL_PREFIXES, LOOP_PROBE_PREFIX)):
@@ -231,14 +238,13 @@ class LeafConnection(GuardedConnection):
         except ValueError as error:
             self._refuse(str(error))
             return
-        self.client.label += f" {quoted(identity.name)}"
-        self.client.origin, self.client.takes_headers = identity.origin, identity.takes_headers
+        self.client.introduce(identity)
         self.state = State.LISTING
         self._ping()  # a server sends all its subscriptions before it reads anything after the INFO
 
     def _claim(self) -> None:
         try:
-            self._attachment = Attachment(self._identity, self._mesh.claims, self._mesh.fences)
+            self._attachment = Attachment(self._identity, self._mesh.admin.node, self._mesh.claims, self._mesh.fences)
         except OverlaydError as error:
             self._refuse(str(error))
             return
@@ -261,9 +267,7 @@ class LeafConnection(GuardedConnection):
         attachment.begin()
         cluster = self._identity.cluster
         report("info", "leaf", f"attached {self.client.label}{cluster and f' of cluster {quoted(cluster)}'}")
-        # The probe goes first, so that a loop is found before any event can take it.
-        self.client.send(encode_interest(OWN_LOOP_PROBE_PREFIX + attachment.serial, b"", 1))
-        self.client.start_following()
+        self.client.start_following(OWN_LOOP_PROBE_PREFIX + attachment.serial)
         self._ahead.extendleft(reversed(self._listed.values()))
         self._listed = {}
         self._work_and_turn()
@@ -290,7 +294,7 @@ class LeafConnection(GuardedConnection):
             else:
                 self._refuse(
                     f"{LOOP_DETECTED}: a server named {quoted(self._identity.name)} is attached to node {node} "
-                    "already; give each server a name of its own and one remote, which may list several URLs"
+                    f"already; names must differ, and {_ONE_REMOTE}"
                 )
 
     def _keep_reading(self, elapsed_us: int) -> None:
@@ -313,7 +317,7 @@ class LeafConnection(GuardedConnection):
 
     def _ping(self) -> None:
         self._pinged_us = now_us()
-        self.client.send(b"PING\r\n")
+        self.client.send(b"PING\r\n", "urgent")
 
     # The end
 
@@ -322,11 +326,6 @@ class LeafConnection(GuardedConnection):
         report("warning", "slow-client", f"{self.client.label} reads too slowly, and is cut off; see --max-pending")
         self._write_buffer.discard()
         self.end("Slow Consumer")
-
-    def send_away(self) -> None:
-        """The node is stopping. The leaf's next connection must not overtake the events that it has yet to deliver."""
-        self._outlasts_input = True
-        self.end(f"node {self._broker.name} is shutting down")
 
     def end(self, error: str = "") -> None:
         """Hangs up. The messages that have been read are still published."""
@@ -344,6 +343,8 @@ class LeafConnection(GuardedConnection):
     def close(self, error: str = "") -> None:
         if self._closed:
             return
+        if self._is_stuck() and not self.client.is_held:  # the shutdown reports the held ones
+            report("warning", "stop", f"stopping with messages of {self.client.label} that the mesh never took")
         super().close(printable(error))
         self.state = State.DRAINING
         self.client.stop_following()
@@ -353,7 +354,9 @@ class LeafConnection(GuardedConnection):
             self._attachment.release()
 
     def _close_if_drained(self) -> None:
-        if not self._is_behind and not self.client.held_bytes and not self._outlasts_input:
+        if self._closed or self._is_behind or self.client.held_bytes or self._attachment is None:
+            return
+        if self._attachment.is_delivered():
             self.close()
 
     def _end_input(self) -> None:

@@ -5,53 +5,75 @@ it. A marker keeps its place among its source's events, as in Chandy and Lamport
 whatever comes before it is older than the attachment. Each priority has its own order, and so its own marker.
 """
 
-import contextlib
+from dataclasses import dataclass
 
-from overlayd.daemon.broker.turns import Turns
+from overlayd.daemon.broker.broker import Broker
+from overlayd.daemon.broker.client import Client
+from overlayd.daemon.broker.held_order import Burst
+from overlayd.daemon.config.publish_policy import PublishPolicy
 from overlayd.daemon.leaf.claims import LEAF_PREFIX
 from overlayd.daemon.net.driver import now_us
-from overlayd.node.api import PRIORITIES, Delivery, Event, InterestChange, Options, Priority, PublishError
+from overlayd.node.api import PRIORITIES, Delivery, Event, InterestChange, Options, Priority
 from overlayd.node.core import Node
 
-FENCE_PREFIX = LEAF_PREFIX + b"FENCE."
+FENCE_PREFIX = LEAF_PREFIX + b"FENCE."  # then the connection's serial, and the number of the attempt
 MARKER_ORIGIN = b"marker"  # no cluster has this origin, so markers never share a batch with other events
 FIRST_VERSION_WITH_MARKERS = 2
+
+ASK_AGAIN_US = 5_000_000  # a marker can be lost in a gap
 
 Fence = set[tuple[str, Priority]]  # the sources and priorities whose marker has yet to come
 
 
-class Fences:
-    """Raises this node's fences, and sends the markers for those of other nodes."""
+@dataclass
+class _Standing:
+    fence: Fence
+    asked_us: int
+    attempt: int = 0
 
-    def __init__(self, node: Node, turns: Turns) -> None:
+
+class Fences:
+    """Puts up this node's fences, and sends the markers for those of other nodes."""
+
+    def __init__(self, node: Node, broker: Broker) -> None:
         self._node = node
-        self._turns = turns
-        self._standing: dict[bytes, tuple[Fence, int]] = {}  # by subject, with the time at which each lapses
+        self._broker = broker
+        self._standing: dict[bytes, _Standing] = {}  # by serial
 
     def put_up(self, serial: bytes) -> Fence:
         """The result empties as the markers come. Raises OverlaydError when the node can take no more subscriptions."""
-        others = self._node.other_nodes().values()
-        sources = [other.name for other in others if other.version >= FIRST_VERSION_WITH_MARKERS]
-        fence = {(source, priority) for source in sources for priority in PRIORITIES}
-        if fence:
-            self._node.subscribe(FENCE_PREFIX + serial)
-            # A source that has not answered within the retention has no older events left to send.
-            self._standing[FENCE_PREFIX + serial] = fence, now_us() + self._node.context.config.retention_us
-        return fence
+        sources = self._sources()
+        standing = _Standing({(source, priority) for source in sources for priority in PRIORITIES}, now_us())
+        if sources:
+            self._node.subscribe(_subject(serial, standing))
+            self._standing[serial] = standing
+        return standing.fence
 
     def take_down(self, serial: bytes) -> None:
-        self._take_down(FENCE_PREFIX + serial)
+        if (standing := self._standing.pop(serial, None)) is not None:
+            self._node.unsubscribe(_subject(serial, standing))
+            self._broker.turns.turn_soon()
 
     def on_markers(self, delivery: Delivery) -> None:
         for marker in delivery.events:
-            if (standing := self._standing.get(marker.subject)) is not None:
-                standing[0].discard((delivery.source, delivery.priority))
-                if not standing[0]:
-                    self._take_down(marker.subject)
+            serial = marker.subject.removeprefix(FENCE_PREFIX).partition(b".")[0]
+            if (standing := self._standing.get(serial)) is not None:
+                standing.fence.discard((delivery.source, delivery.priority))
+                if not standing.fence:
+                    self.take_down(serial)
 
-    def expire(self) -> None:
-        for subject in [subject for subject, (_, until_us) in self._standing.items() if until_us < now_us()]:
-            self._take_down(subject)
+    def ask_again(self) -> None:
+        """Renews the fences that have stood for long. A source that has been forgotten has no old events to send."""
+        for serial, standing in list(self._standing.items()):
+            if now_us() - standing.asked_us < ASK_AGAIN_US:
+                continue
+            names = self._sources()
+            standing.fence -= {awaited for awaited in standing.fence if awaited[0] not in names}
+            self.take_down(serial)
+            if standing.fence:
+                standing.attempt, standing.asked_us = standing.attempt + 1, now_us()
+                self._node.subscribe(_subject(serial, standing))  # in the room of the one just ended
+                self._standing[serial] = standing
 
     def on_interest_change(self, change: InterestChange) -> None:
         if not change.weight or not change.pattern.startswith(FENCE_PREFIX):
@@ -62,12 +84,25 @@ class Fences:
         to = frozenset([asker.name])
         for priority in PRIORITIES:
             options = Options(to=to, priority=priority, only_queues=frozenset(), origin=MARKER_ORIGIN)
-            with contextlib.suppress(PublishError):  # the fence lapses by itself
-                self._node.publish(Event(change.pattern, b""), options, now_us())
-        self._turns.turn_soon()
+            self._send_marker(Event(change.pattern, b""), options)
+        self._broker.turns.turn_soon()
 
-    def _take_down(self, subject: bytes) -> None:
-        if (standing := self._standing.pop(subject, None)) is not None:
-            standing[0].clear()
-            self._node.unsubscribe(subject)
-            self._turns.turn_soon()
+    def _sources(self) -> set[str]:
+        others = self._node.other_nodes().values()
+        return {other.name for other in others if other.version >= FIRST_VERSION_WITH_MARKERS}
+
+    def _send_marker(self, marker: Event, options: Options) -> None:
+        held = self._broker.held
+        if not held.events:
+            self._node.publish(marker, options, now_us())
+            return
+        # An event that is held for the asker may have gone to other nodes already, so the marker has to follow it.
+        for client in held.clients:
+            held.on_flush(client)
+        sender = Client("a marker")
+        held.offer(sender, Burst([marker], PublishPolicy(options, b""), options, now_us(), 0, 0))
+        held.on_flush(sender)
+
+
+def _subject(serial: bytes, standing: _Standing) -> bytes:
+    return b"%b%b.%08x" % (FENCE_PREFIX, serial, standing.attempt)

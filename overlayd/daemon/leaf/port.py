@@ -29,7 +29,7 @@ class LeafPort(GuardedPort[LeafConnection]):
     def __init__(self, settings: Settings, broker: Broker, admin: Admin) -> None:
         super().__init__(settings, broker)
         node, turns = admin.node, broker.turns
-        self._mesh = Mesh(admin, Claims(node, turns), Fences(node, turns), MeshInterests(node))
+        self._mesh = Mesh(admin, Claims(node, turns), Fences(node, broker), MeshInterests(node))
         self._ticker: asyncio.TimerHandle | None = None
         # The leaf holds to these itself, and so still has no responders for a JetStream API that it lacks.
         local = {"deny": [f"{prefix.decode()}>" for prefix in LOCAL_PREFIXES]}
@@ -55,11 +55,15 @@ class LeafPort(GuardedPort[LeafConnection]):
         everywhere = [{"name": name, "node": node} for node, name in self._mesh.claims.attached()]
         return {"leaves": sorted(attached, key=lambda leaf: leaf["name"]), "leaves_in_mesh": everywhere}
 
+    def unread_bytes(self) -> int:
+        """What has come from the leaves, and has yet to reach the broker."""
+        return sum(connection.unread_bytes for connection in self.connections)
+
     def announce_shutdown(self) -> None:
         """Sends the leaves away, so that they can attach to another node."""
         self.stop_listening()
         for connection in list(self.connections):
-            connection.send_away()
+            connection.end(f"node {self.broker.name} is shutting down")
 
     def close(self) -> None:
         if self._ticker is not None:
@@ -72,7 +76,7 @@ class LeafPort(GuardedPort[LeafConnection]):
 
     def _tick(self) -> None:
         self._ticker = self._loop.call_later(TICK_S, self._tick) if self.connections else None
-        self._mesh.fences.expire()
+        self._mesh.fences.ask_again()
         for connection in list(self.connections):
             connection.tick()
         self.broker.flush()

@@ -7,6 +7,7 @@ number above the last of its lane and the last of each of its receivers, and so 
 
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from typing import Final, NamedTuple, Protocol
 
 from overlayd.cache import BoundedCache
@@ -126,6 +127,15 @@ class RetransmitBuffer:
 
     def receivers_at(self, node: NodeId) -> list[ReceiverState]:
         return [lane.receivers[node] for lane in self.lanes.values() if node in lane.receivers]
+
+    def is_delivering(self, origin: bytes, sent_us: int) -> bool:
+        """Whether a reachable node has yet to confirm an event from `origin` that was sent by that time."""
+        return any(
+            batch.flow.options.origin == origin
+            for receiver in self.receivers()
+            if receiver.member.absent_us is None
+            for batch in takewhile(lambda batch: batch.sent_us <= sent_us, receiver.owed)
+        )
 
     def has_room(self, priority: Priority) -> bool:
         """Whether more can be published with no risk of pushing out batches that are merely under way."""

@@ -84,6 +84,7 @@ class Members:
         self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with an advertisement or not
         self.version = 0  # rises when some event's receivers may have changed
         self.traits_version = 0  # rises when a tree has to be planned on other figures
+        self._has_leaves = False
         self._listener = listener
         self._context = context
         self._uplink = uplink
@@ -145,8 +146,16 @@ class Members:
         return any(member is self.own for member, _ in self.wanted.match(subject))
 
     def on_own_request(self, reply: bytes) -> None:
-        if not self.outdated:  # which would not find an inbox by its prefix
+        if self._may_withhold_inboxes():
             self.own_interests.on_request(reply)
+
+    def set_has_leaves(self, has_leaves: bool) -> None:
+        """Says whether any node of the mesh has a nats-server attached."""
+        self._has_leaves = has_leaves
+
+    def _may_withhold_inboxes(self) -> bool:
+        """Neither a node of protocol 1 nor a nats-server would find an inbox by its prefix."""
+        return not self.outdated and not self._has_leaves
 
     def queueing_us(self, peer: NodeId) -> int:
         """What the traffic of this node and of a neighbour may add to the delay between them."""
@@ -402,7 +411,7 @@ class Members:
     def review(self) -> None:
         """Forget those who are gone, and speak up about two nodes of one name."""
         context = self._context
-        self.own_interests.review_inboxes(may_withhold=not self.outdated)
+        self.own_interests.review_inboxes(may_withhold=self._may_withhold_inboxes())
         self.issue()
         self.follow()
         for member in list(self.absent.values()):

@@ -75,7 +75,7 @@ function update(changes) {
       byId("totals"),
       count(mesh.nodes.length - absent, "node"),
       absent > 0 && `, ${absent} unreachable`,
-      leaves > 0 && `, ${count(leaves, "leaf node")}`,
+      leaves > 0 && `, ${count(leaves, "nats-server")}`,
     );
     show(byId("version"), `version ${mesh.version}`);
     show(byId("problems"), mesh.problems.map((text) => notice("warn", text)));

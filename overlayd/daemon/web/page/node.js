@@ -67,7 +67,7 @@ function figures(node, answers, mesh) {
       { class: "footnote" },
       `Drops: ${now.drops.map(([reason, number]) => `${whole(number)} ${reason}`).join(", ")}`,
     ),
-    leaves.length > 0 && html("p", { class: "footnote" }, `Leaf nodes: ${leaves.join(", ")}`),
+    leaves.length > 0 && html("p", { class: "footnote" }, `nats-servers attached as leaves: ${leaves.join(", ")}`),
     node.id !== mesh.self && now.problems.map((text) => notice("warn", text)),
   ];
 }
