@@ -42,7 +42,8 @@ async def served(simulator):
     host = simulator.hosts[0]
     node = host.node
     turns = SimpleNamespace(turn_soon=lambda: simulator.touch(host))
-    health = SimpleNamespace(is_ready=True, status=lambda: asdict(node.status(now_us())) | {"version": __version__})
+    of_daemon = {"version": __version__, "leaves_in_mesh": []}
+    health = SimpleNamespace(is_ready=True, status=lambda: asdict(node.status(now_us())) | of_daemon)
     admin = Admin(node, Broker(node, turns, (), 0), health)
 
     async def keep_running():

@@ -41,6 +41,7 @@ class Addresses(Report):
     listen: str
     clients: str
     http: str | None
+    leafnodes: str | None
 
 
 class Clients(Report):
@@ -48,8 +49,31 @@ class Clients(Report):
 
     connected: int
     held: int  # those whose publishes wait for room in the mesh
+    held_bytes: int
     subscriptions: int
     counters: dict[str, int]
+
+
+class Leaf(Report):
+    """A nats-server that is attached to this node."""
+
+    name: str
+    cluster: str  # empty for a server that stands alone
+    version: str
+    host: str
+    age_s: float
+    subscriptions: int
+    received_events: int
+    sent_events: int
+    held_bytes: int  # from the leaf, and waiting for room in the mesh
+    pending_bytes: int  # for the leaf, and not yet written
+
+
+class LeafInMesh(Report):
+    """A nats-server that is attached anywhere in the mesh, and the node that has it."""
+
+    name: str
+    node: str
 
 
 class Status(Report):
@@ -74,6 +98,8 @@ class Status(Report):
     drops: dict[str, int]
     problems: list[str]
     clients: Clients
+    leaves: list[Leaf]
+    leaves_in_mesh: list[LeafInMesh]
 
 
 class Peer(Report):

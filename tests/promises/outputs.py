@@ -19,7 +19,10 @@ from tests.processes import OVERLAYD, PATIENCE_S, Processes, environment
 
 KINDS = ("json: ", "counter: ", "metric: ")
 # The keys of these objects are data, such as the names of nodes.
-KEYED_BY_DATA = ("children", "arrival_ms", "paid_copies", "uplink_bps", "algorithms", "headers", "figures", "figures.*")
+KEYED_BY_DATA = (
+    *("children", "arrival_ms", "paid_copies", "uplink_bps", "second_ways"),
+    *("algorithms", "headers", "figures", "figures.*"),
+)
 PRICED_PROBLEM = {
     "source": "s",
     "receivers": ["a", "b"],
