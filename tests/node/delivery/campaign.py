@@ -1,124 +1,113 @@
-"""Random faults under random traffic, checking that events come once and in order, or that the receiver is told.
+"""Random faults under random traffic, with a referee that checks the guarantees at every delivery and at the end.
 
 python -m tests.node.delivery.campaign FIRST_SEED COUNT
 """
 
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from random import Random
 
+from overlayd.lab.bottlenecks import Shaper
 from overlayd.lab.simulator import SimulationError, Simulator
-from overlayd.node.api import Delivery, Event, Gap, Options, PublishError, Receipt
+from overlayd.node.api import Options, PublishError
+from overlayd.node.core import Node
+from tests.first_release import FirstReleaseNode
 from tests.meshes import is_whole, subscribe
+from tests.node.delivery.referee import Referee
 
 SUBJECTS = [b"a", b"b", b"c"]
-SIZES = [0, 0, 10, 100, 1000, 1100, 3000, 9000]
-ALGORITHMS = ["auto", "auto", "auto", "spt", "msdom-e", "mmdom-f"]
-FAULTS = ["weather", "cut", "one-way", "partition", "pause", "restart", "leave", "heal", "heal"]
+JOBS, WORKERS = b"c", b"workers"  # this subject has a queue group as well
+SIZES = [0, 0, 10, 10, 100, 100, 1000, 1100, 3000, 9000]
+STRIPED_BYTES = 70_000
+ALGORITHMS = ["auto"] * 6 + ["spt", "msdom-e", "mmdom-f"]
+PRIORITIES = ["normal", "normal", "urgent", "bulk"]
+FAULTS = ["weather", "cut", "one-way", "partition", "pause", "restart", "leave", "slow", "drain", "heal", "heal"]
+STEPS = 30
+HELD_UP_US = 2_500_000  # allows for a tree to move off a slow relay; the slow node itself falls 6 s behind
 
 
 class Trial:
     def __init__(self, seed):
         self.rng = rng = Random(seed)
         self.count = count = rng.randint(3, 6)
-        # With the long retention no outage here outlasts it, so nothing may be missed between survivors.
-        self.patient = rng.random() < 0.5
-        config = {"choose_links": False, "alone_after_us": 300_000}
-        if not self.patient:
+        patient = rng.random() < 0.5
+        config = {"choose_links": False, "alone_after_us": 300_000, "drain_us": rng.choice([200_000, 10_000_000])}
+        if not patient:
             config |= {"retention_us": 2_000_000, "retention_bytes": rng.choice([20_000, 1 << 20])}
         delays_ms = [[rng.uniform(1, 60) for _ in range(count)] for _ in range(count)]
         self.simulator = simulator = Simulator(lambda a, b: delays_ms[min(a, b)][max(a, b)], seed)
+        self.referee = Referee(simulator, patient)
         self.links = {(site, rng.randrange(site)) for site in range(1, count)}
         self.links |= {tuple(rng.sample(range(count), 2)) for _ in range(rng.randint(0, count))}
-        self.hosts = [simulator.add(uplink_bps=rng.choice([2e6, 50e6]), config=config) for _ in range(count)]
+        self.old_site = rng.randrange(count) if rng.random() < 0.15 else None  # relays and receives
+        self.worker_sites = [site for site in range(count) if site != self.old_site and rng.random() < 0.5]
+        self.uplinks_bps = [rng.choice([2e6, 50e6]) for _ in range(count)]
         self.wants = [rng.sample(SUBJECTS, rng.randint(1, 3)) for _ in range(count)]
+        self.hosts = [
+            simulator.add(uplink_bps=bps, config=config, node_type=FirstReleaseNode if site == self.old_site else Node)
+            for site, bps in enumerate(self.uplinks_bps)
+        ]
         for site in range(count):
             self.prepare(site)
-        simulator.run_until(lambda: is_whole(simulator))
+        simulator.run_until(lambda: is_whole(simulator), step_s=0.1)
         for subject in SUBJECTS:
             subscribe(simulator, [host for host in self.hosts if subject in self.wants[host.site]], subject)
-
-        self.events = []  # source, data
-        self.due = defaultdict(list)  # (source, receiver): numbers of the events that it should get
-        self.acquainted = set()  # (source, receiver, subject): the source has known of that interest
-        self.place = Counter()  # how far into `due` each pair is
-        self.told = defaultdict(list)  # (source's name, receiver): gaps since the last delivery
-        self.tickets = {}
-        self.got = set()
-        self.totals = Counter()
-        simulator.on_notice = self.on_notice
+        self.met = {host: {other.name for other in self.hosts} for host in self.hosts}  # the names that each has known
 
     def prepare(self, site):
-        host = self.hosts[site]
+        host, referee = self.hosts[site], self.referee
         self.simulator.aim(host, peers=[self.hosts[b] for a, b in sorted(self.links) if a == site])
+        referee.subjects[host] = self.wants[site]
         for subject in self.wants[site]:
             self.simulator.subscribe(host, subject)
+        if site == self.old_site:
+            referee.old_hosts.add(host)
+        self.start_worker(host)
+
+    def start_worker(self, host):
+        if host.site in self.worker_sites and host not in self.referee.working:
+            self.referee.working.add(host)
+            self.referee.worker_hosts.add(host)
+            self.simulator.subscribe(host, JOBS, WORKERS)
+
+    def draw_options(self):
+        rng, to = self.rng, None
+        if rng.random() < 0.4:
+            to = frozenset(host.name for host in rng.sample(self.hosts, rng.randint(0, self.count)))
+        reliable = rng.random() < 0.9
+        return Options(
+            to,
+            algorithm=rng.choice(ALGORITHMS),
+            encoding="bloom" if rng.random() < 0.15 else "list",
+            reliable=reliable,
+            receipt=reliable and rng.random() < 0.1,
+            priority=rng.choice(PRIORITIES),
+            paths=2 if rng.random() < 0.15 else 1,
+        )
 
     def publish(self):
         rng, source = self.rng, self.rng.choice(self.hosts)
-        if not source.running or source.socket_buffer is not None or not source.node.ready:
+        if source.site == self.old_site or not source.running or source.socket_buffer is not None:
             return
-        subject, to = rng.choice(SUBJECTS), None
-        if rng.random() < 0.4:
-            to = frozenset(host.name for host in rng.sample(self.hosts, rng.randint(0, self.count)))
-        encoding = "bloom" if rng.random() < 0.2 else "list"
-        options = Options(to, algorithm=rng.choice(ALGORITHMS), encoding=encoding, receipt=rng.random() < 0.1)
-        for _ in range(rng.choice([1, 1, 1, 4])):
-            number = len(self.events)
-            event = Event(subject, rng.randbytes(rng.choice(SIZES)), headers=b"%d" % number)
+        if not source.node.ready:
+            return
+        met = self.met.setdefault(source, set())
+        met.update(source.node.members.by_name)
+        options, is_varied = self.draw_options(), rng.random() < 0.3
+        subject = rng.choice(SUBJECTS)
+        for _ in range(rng.choice([1, 1, 1, 4, 8] if is_varied else [1, 1, 1, 4])):
+            size = STRIPED_BYTES if rng.random() < 0.01 else rng.choice(SIZES[:6] if is_varied else SIZES)
             try:
-                published = source.node.publish(event, options, self.simulator.clock_us(source))
+                self.referee.publish(source, subject, rng.randbytes(size), options)
             except PublishError:
-                assert not to <= source.node.members.by_name.keys()
+                assert not options.to <= met, "a name that the source has known was refused"
                 break
-            self.events.append((source, event))
-            if published.ticket:
-                self.tickets[source, published.ticket] = number
-            for host in self.simulator.hosts:
-                member = source.node.members.by_id.get(host.node.context.id)
-                if member is not None and (subject, b"") in member.interests:
-                    self.acquainted.add((source, host, subject))
-                if (
-                    host is not source
-                    and (source, host, subject) in self.acquainted
-                    and (to is None or host.name in to)
-                ):
-                    self.due[source, host].append(number)
+            subject = rng.choice(SUBJECTS) if is_varied else subject
         self.simulator.touch(source)
-
-    def on_notice(self, host, notice):
-        if isinstance(notice, Gap):
-            self.told[notice.source, host].append(notice)
-            self.totals["gaps"] += 1
-        elif isinstance(notice, Receipt):
-            number = self.tickets.pop((host, notice.ticket))
-            assert all((number, name) in self.got for name in notice.reached), "a receipt names a node that lacks it"
-            self.totals["receipts"] += 1
-        elif isinstance(notice, Delivery):
-            for event in notice.events:
-                number = int(event.headers)
-                source, original = self.events[number]
-                assert (notice.source, event) == (source.name, original), "an event was changed"
-                ahead = self.due[source, host][self.place[source, host] :]
-                assert number in ahead, f"event {number} came twice, late or to the wrong node"
-                self.account_for(source, host, ahead.index(number))
-                self.place[source, host] += ahead.index(number) + 1
-                self.got.add((number, host.name))
-                self.totals["deliveries"] += 1
-
-    def account_for(self, source, host, missed):
-        restarted = sum(other.name == source.name for other in self.simulator.hosts) > 1
-        gaps = self.told[source.name, host] if restarted else self.told.pop((source.name, host), [])
-        assert gaps or not missed, f"{host.name} missed {missed} events of {source.name} and was not told"
-        if not restarted:
-            counted = sum(gap.missed for gap in gaps)
-            assert counted == missed if all(gap.exact for gap in gaps) else counted <= missed, f"{gaps} for {missed}"
-        assert not (missed and self.patient), f"{host.name} missed {missed} events of {source.name} within retention"
-        self.totals["missed"] += missed
 
     def strike(self):
         rng, simulator = self.rng, self.simulator
-        fault, site = rng.choice(FAULTS), rng.randrange(self.count)
+        fault, host = rng.choice(FAULTS), rng.choice(self.hosts)
         a, b = rng.choice(sorted(self.links))
         if fault == "weather":
             simulator.loss = rng.choice([0, 0.02, 0.1, 0.3])
@@ -132,15 +121,25 @@ class Trial:
             sites = range(self.count)
             simulator.cuts |= {(x, y) for x in sites for y in sites if (x in side) != (y in side)}
         elif fault == "pause":
-            simulator.pause(self.hosts[site])
+            simulator.pause(host)
         elif fault == "restart":
-            self.restart(site)
-        elif fault == "leave" and self.hosts[site].socket_buffer is None:
-            simulator.leave(self.hosts[site])
+            self.restart(host.site)
+        elif fault == "leave" and host.socket_buffer is None:
+            simulator.leave(host)
+        elif fault == "slow" and rng.random() < 0.5:
+            host.uplink_bps = rng.choice([100e3, 400e3])
+        elif fault == "slow":
+            host.downlink = Shaper(rng.choice([100e3, 400e3]))
+        elif fault == "drain" and host in self.referee.working:
+            self.referee.working.remove(host)
+            host.node.unsubscribe(JOBS, WORKERS)
+            simulator.touch(host)
         elif fault == "heal":
             self.heal()
 
     def restart(self, site):
+        if site == self.old_site:
+            self.old_site = None  # it is upgraded
         self.hosts[site] = self.simulator.restart(self.hosts[site])
         self.prepare(site)
 
@@ -148,32 +147,71 @@ class Trial:
         self.simulator.cuts.clear()
         for site, host in enumerate(self.hosts):
             self.simulator.resume(host)
-            if host.node.departure.begun:
+            host.uplink_bps, host.downlink = self.uplinks_bps[site], None
+            if not host.running:
                 self.restart(site)
+            self.start_worker(self.hosts[site])
 
     def run(self):
         simulator = self.simulator
-        for _ in range(40):
+        for _ in range(STEPS):
             self.publish()
-            if self.rng.random() < 0.2:
+            if self.rng.random() < 0.25:
                 self.strike()
             simulator.run(self.rng.expovariate(5))
         self.heal()
         simulator.loss = simulator.jitter = simulator.duplication = 0
+        simulator.run_until(lambda: not any(each.node.departure.begun for each in simulator.live()), 15, 0.1)
+        self.heal()
         simulator.run_until(self.is_settled, 25, 0.2)
-        for (source, host), numbers in self.due.items():
-            if source.running and host.running:
-                self.account_for(source, host, len(numbers) - self.place[source, host])
-        return self.totals
+        self.referee.check_the_end()
+        if self.referee.patient and self.old_site is None and self.rng.random() < 0.4:
+            self.slow_one_down()
+        return self.referee.totals
 
     def is_settled(self):
         ids = {host.node.context.id for host in self.hosts}
+        nodes = [host.node for host in self.hosts if host.site != self.old_site]
         return is_whole(self.simulator) and not any(
-            account.owed or account.confirmed < account.closed
-            for host in self.hosts
-            for account in host.node.retransmit_buffer.receivers()
-            if account.member.id in ids
+            (node.jobs.waiting_jobs and self.referee.patient)
+            or any(
+                (each.owed or each.confirmed < each.closed)
+                if each.member.id in ids
+                else any(batch.jobs for batch in each.owed)
+                for each in node.retransmit_buffer.receivers()
+            )
+            for node in nodes
         )
+
+    def slow_one_down(self):
+        """One receiver takes a third of a stream, and has a backlog of its own. The others must not notice for long."""
+        simulator, referee = self.simulator, self.referee
+        source, slow = self.rng.sample(self.hosts, 2)
+        healthy = [self.hosts[site] for site in self.reachable(source.site, without=slow.site) - {source.site}]
+        if not healthy:
+            return
+        for host in slow, *healthy:
+            referee.subjects[host] = [*self.wants[host.site], b"feed"]
+        subscribe(simulator, [slow, *healthy], b"feed")
+        slow.downlink = Shaper(60e3)
+        referee.publish(source, b"feed", bytes(20_000), Options(to=frozenset([slow.name])))
+        first = len(referee.sent)
+        for _ in range(60):
+            flow = referee.publish(source, b"feed", bytes(1000), Options()).flow
+            simulator.touch(source)
+            simulator.run(0.05)
+            assert not flow.full and source.node.can_publish_at("normal"), f"{slow.name} holds up the publisher"
+        expected = [(number, host.name) for number in range(first, len(referee.sent)) for host in healthy]
+        simulator.run_until(lambda: all(each in referee.arrived_us for each in expected), 15, 0.1)
+        late_us, name = max((referee.arrived_us[each] - referee.sent[each[0]].at_us, each[1]) for each in expected)
+        assert late_us < HELD_UP_US, f"{slow.name} made {name} wait for {late_us // 1000} ms"
+        referee.totals["slow receivers"] += 1
+
+    def reachable(self, start, without):
+        found = {start}
+        for _ in range(self.count):
+            found |= {site for link in self.links if found.intersection(link) for site in link} - {without}
+        return found
 
 
 def main(first, count):
