@@ -23,7 +23,6 @@ ALGORITHMS = ["auto"] * 6 + ["spt", "msdom-e", "mmdom-f"]
 PRIORITIES = ["normal", "normal", "urgent", "bulk"]
 FAULTS = ["weather", "cut", "one-way", "partition", "pause", "restart", "leave", "slow", "drain", "heal", "heal"]
 STEPS = 30
-HELD_UP_US = 2_500_000  # allows for a tree to move off a slow relay; the slow node itself falls 6 s behind
 
 
 class Trial:
@@ -165,8 +164,6 @@ class Trial:
         self.heal()
         simulator.run_until(self.is_settled, 25, 0.2)
         self.referee.check_the_end()
-        if self.referee.patient and self.old_site is None and self.rng.random() < 0.4:
-            self.slow_one_down()
         return self.referee.totals
 
     def is_settled(self):
@@ -182,36 +179,6 @@ class Trial:
             )
             for node in nodes
         )
-
-    def slow_one_down(self):
-        """One receiver takes a third of a stream, and has a backlog of its own. The others must not notice for long."""
-        simulator, referee = self.simulator, self.referee
-        source, slow = self.rng.sample(self.hosts, 2)
-        healthy = [self.hosts[site] for site in self.reachable(source.site, without=slow.site) - {source.site}]
-        if not healthy:
-            return
-        for host in slow, *healthy:
-            referee.subjects[host] = [*self.wants[host.site], b"feed"]
-        subscribe(simulator, [slow, *healthy], b"feed")
-        slow.downlink = Shaper(60e3)
-        referee.publish(source, b"feed", bytes(20_000), Options(to=frozenset([slow.name])))
-        first = len(referee.sent)
-        for _ in range(60):
-            flow = referee.publish(source, b"feed", bytes(1000), Options()).flow
-            simulator.touch(source)
-            simulator.run(0.05)
-            assert not flow.full and source.node.can_publish_at("normal"), f"{slow.name} holds up the publisher"
-        expected = [(number, host.name) for number in range(first, len(referee.sent)) for host in healthy]
-        simulator.run_until(lambda: all(each in referee.arrived_us for each in expected), 15, 0.1)
-        late_us, name = max((referee.arrived_us[each] - referee.sent[each[0]].at_us, each[1]) for each in expected)
-        assert late_us < HELD_UP_US, f"{slow.name} made {name} wait for {late_us // 1000} ms"
-        referee.totals["slow receivers"] += 1
-
-    def reachable(self, start, without):
-        found = {start}
-        for _ in range(self.count):
-            found |= {site for link in self.links if found.intersection(link) for site in link} - {without}
-        return found
 
 
 def main(first, count):

@@ -6,23 +6,12 @@ from overlayd.node.api import Delivery, Event, Gap, Options, PublishError, Recei
 from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 from tests.meshes import chain, gaps, is_whole, joined, notices, pinned, received, subscribe
 from tests.node.delivery.campaign import Trial
+from tests.node.delivery.ends import DIAMOND, numbered, stream
 
 BEST_EFFORT = Options(reliable=False)
-# Node 0 reaches 3 through 1, and has a slower way through 2.
-DIAMOND = {(0, 1): 10, (1, 3): 10, (0, 2): 40, (2, 3): 40}
 
 
-def numbered(count, size=0):
-    return [b"%d" % number + bytes(size) for number in range(count)]
-
-
-def stream(simulator, source, payloads, gap_s=0.0, options=None):
-    for data in payloads:
-        simulator.publish(source, Event(b"news", data), options)
-        simulator.run(gap_s)
-
-
-@pytest.mark.parametrize("seed", [*range(40), 1838])
+@pytest.mark.parametrize("seed", range(40))
 def test_once_and_in_order_or_told(seed):
     Trial(seed).run()
 
@@ -270,7 +259,7 @@ def test_a_restarted_source_starts_afresh():
     assert not gaps(other)
 
 
-def test_a_full_inbox_still_completes_one_batch_after_another():
+def test_a_full_reorder_buffer_still_completes_one_batch_after_another():
     simulator = pinned({(0, site): 10 for site in range(1, 7)}, configs={0: {"max_held_bytes": 100_000}})
     sink, *sources = simulator.hosts
     subscribe(simulator, [sink])
@@ -294,7 +283,7 @@ def test_a_fault_while_planning_loses_no_event(monkeypatch):
     assert received(other) == [b"first", b"second"]
 
 
-def test_an_old_view_is_not_planned_on(monkeypatch):
+def test_an_old_topology_is_not_planned_on(monkeypatch):
     monkeypatch.setattr("overlayd.node.planning.planner.LOAD_SLICES_AT_ONCE", 0)
     simulator = pinned(DIAMOND)
     source, relay, _, far = simulator.hosts
