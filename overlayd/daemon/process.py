@@ -22,6 +22,7 @@ from overlayd.errors import INTERPRETED, OverlaydError
 # than this, or a larger middle generation, a collection would hold up forwarding.
 GC_THRESHOLDS = 2_000, 1, 500
 SPARE_FILES = 512
+HEAP_BLOCK_BYTES = 4 << 20
 
 
 def serve(load: Callable[[], Settings], wrap_socket: SocketWrapper | None = None) -> int:
@@ -34,6 +35,7 @@ def serve(load: Callable[[], Settings], wrap_socket: SocketWrapper | None = None
     for warning in stray_variables():
         report("warning", "settings", warning)
     _allow_files(settings.max_connections + SPARE_FILES)
+    _keep_large_blocks_on_the_heap()
     daemon = Daemon(settings, wrap_socket)
     uvloop.run(_serve(daemon, load))
     return int(daemon.has_given_up)
@@ -72,6 +74,14 @@ def _announce(daemon: Daemon) -> None:
         report("warning", "start", INTERPRETED)
     if daemon.settings.print_addresses:
         print(json.dumps({"name": daemon.name} | daemon.addresses), flush=True)
+
+
+def _keep_large_blocks_on_the_heap() -> None:
+    """glibc maps each large block afresh, at a page fault for every 4 kB of an event, until it has freed a larger one.
+
+    See the dynamic mmap threshold in mallopt(3). This block is never touched, so it takes no memory.
+    """
+    bytes(HEAP_BLOCK_BYTES)
 
 
 def _allow_files(wanted: int) -> None:

@@ -74,6 +74,10 @@ class Node(Parts):
             self.uplink.transmit()
         self.deadline_us = context.timers.next_us()
 
+    def note_processor_time(self, datagram_ns: int) -> None:
+        """The driver has measured what it takes to make and send one datagram of a burst."""
+        self.uplink.processor.add(datagram_ns, self.uplink.bps, self.context.now_us)
+
     def count_drop(self, reason: str, count: int = 1) -> None:
         self.context.drops[reason] += count
 

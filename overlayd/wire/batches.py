@@ -1,3 +1,4 @@
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
 """A batch is the events that travel together, and its bytes are what fragments carry.
 
     msgpack [source's name, [[node id, queue group]...], [[subject, data, reply subject, headers]...], extras...]
@@ -6,8 +7,10 @@ Each queue group is served by the node that stands beside it. The `Extras` are o
 all have their defaults. Further fields at the end of any array of fixed length are ignored.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, Final, NamedTuple
+from typing import Any, Final, NamedTuple, TypeVar
 
 import msgpack
 
@@ -16,6 +19,9 @@ from overlayd.wire.errors import WireError
 from overlayd.wire.names import is_node_name
 
 MAX_ITEMS: Final = 1 << 17
+
+_new_tuple: Final[Any] = tuple.__new__  # far quicker than a NamedTuple's own constructor
+Row = TypeVar("Row")
 
 
 class JobTerms(NamedTuple):
@@ -64,6 +70,15 @@ def decode(data: bytes) -> tuple[str, tuple[Any, ...], tuple[Any, ...], Extras]:
     return fields[0], _rows_of_bytes(fields[1], 2), _rows_of_bytes(fields[2], 4), extras
 
 
+def as_events(rows: tuple[Any, ...], event_type: type[Row]) -> list[Row]:
+    """The events that `decode` gave, as named tuples."""
+    return [_new_tuple(event_type, row if len(row) == 4 else row[:4]) for row in rows]
+
+
+def reply_subjects(rows: tuple[Any, ...]) -> list[bytes]:
+    return [row[2] for row in rows if row[2]]
+
+
 def _extras(fields: tuple[Any, ...]) -> Extras:
     origin, foreign_replies, terms = Extras(*fields[: len(NO_EXTRAS)])
     if not isinstance(origin, bytes) or not isinstance(foreign_replies, bool):
@@ -87,7 +102,7 @@ def _rows_of_bytes(rows: object, width: int) -> tuple[Any, ...]:
     for row in rows:
         if not isinstance(row, tuple) or len(row) < width:
             raise WireError("a batch has a wrong field")
-        for field in row[:width]:
-            if not isinstance(field, bytes):
+        for place in range(width):
+            if not isinstance(row[place], bytes):
                 raise WireError("a batch has a wrong field")
     return rows

@@ -6,6 +6,7 @@ from typing import Final
 
 MAX_DATAGRAM_BYTES: Final = 1200  # passes any path that carries IPv6, tunnels included
 IP_UDP_BYTES: Final = 28
+FULL_DATAGRAM_BYTES: Final = MAX_DATAGRAM_BYTES + IP_UDP_BYTES  # as an uplink carries it
 ID_BYTES: Final = 8
 INDEX_BYTES: Final = 3
 

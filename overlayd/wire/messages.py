@@ -210,6 +210,7 @@ class Attributes(NamedTuple):
     version: int = 1  # the newest version of the protocol that the node speaks
     # The node may have subscriptions to inboxes that begin with these, which it has not advertised.
     inbox_prefixes: Annotated[tuple[InboxPrefix, ...], lambda value: len(value) <= MAX_INBOX_PREFIXES] = ()
+    datagram_ns: int = 0  # the processor time that sending one takes the node; 0 if it has not said
 
 
 # A kind's number is its place here, so new ones go at the end.

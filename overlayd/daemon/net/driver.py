@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from time import monotonic_ns
+from time import monotonic_ns, thread_time_ns
 
 from overlayd.daemon.logs import report_fault
 from overlayd.daemon.net.udp import DatagramSocket
@@ -17,6 +17,7 @@ TURN_US = 4_000
 EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
+MEASURED_DATAGRAMS = 16  # a turn that sends as many shows what each costs the processor
 COUNT_DROPS_US = 250_000
 
 
@@ -47,10 +48,12 @@ class Driver:
             return
         node, self._turn_wanted = self._node, False
         try:
-            began_us = now_us()
+            began_us, processor_ns = now_us(), thread_time_ns()
             node.advance(began_us)
-            if node.outbox:
+            if count := node.outbox.count:
                 self._send()
+                if count >= MEASURED_DATAGRAMS:
+                    node.note_processor_time((thread_time_ns() - processor_ns) // count)
             if began_us >= self._drops_due_us:
                 self._drops_due_us = began_us + COUNT_DROPS_US
                 node.count_drop("socket_buffer", self._socket.take_drops())

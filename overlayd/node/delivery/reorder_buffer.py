@@ -229,11 +229,9 @@ class ReorderBuffer:
         if name != self._last_name and not is_node_name(name):
             raise WireError("a batch's source has no proper name")
         self._last_name = name
-        events: list[Any] = []
-        for row in rows:
-            events.append(_new_tuple(Event, row[:4]))
-            if row[2]:
-                self._listener.note_request(row[2], source, foreign_replies)
+        events = batches.as_events(rows, Event)
+        for reply in batches.reply_subjects(rows):
+            self._listener.note_request(reply, source, foreign_replies)
         queues = tuple([row[1] for row in served if row[0] == context.id]) if served else ()
         if stream is not None:
             stream.name = name

@@ -25,7 +25,7 @@ RECEIVER_BOOKKEEPING_BYTES: Final = 16  # in each batch
 RESERVED_SHARE: Final = 8  # each priority can count on one part in so many of the retention bytes
 WINDOW_S: Final = 0.75  # of the source's uplink: an intercontinental round trip and the wait for reports
 MIN_WINDOW_BYTES: Final = 256 << 10
-MAX_WINDOW_BYTES: Final = 3 << 20  # less than a relay's queue holds
+MAX_WINDOW_BYTES: Final = 24 << 20  # less than a relay's queue holds
 
 
 class Lane:

@@ -95,7 +95,7 @@ class Source:
             batch.jobs = events
         batch.payload = self._send(recipients, plan, seq_distances, CONFIRM if ticket else 0, number, data)
         self._last_receivers[lane.priority] = plan.receivers if plan else []
-        queued_bytes = sum([link.send_queue.data_bytes for link in flow.first_hops])
+        queued_bytes = sum([flow.bytes_ahead(link) for link in flow.first_hops])
         queued_bytes += self._stripes[lane.priority].waiting_bytes
         queued_us = 8_000_000 * queued_bytes // self._members.own.advertisement.uplink_bps
         batch.late_us = batch.sent_us + 2 * (plan.latest_us if plan else 0) + queued_us

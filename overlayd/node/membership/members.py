@@ -19,7 +19,7 @@ from overlayd.node.transport.uplink import Uplink
 from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.text import quoted
 from overlayd.wire import messages
-from overlayd.wire.datagrams import VERSION, NodeId
+from overlayd.wire.datagrams import FULL_DATAGRAM_BYTES, VERSION, NodeId
 from overlayd.wire.errors import WireError
 from overlayd.wire.messages import ATTRIBUTES_PATTERN, MAX_FORMER_NAMES, Advertisement, Attributes, Follow
 
@@ -53,8 +53,10 @@ class Member:
 
     @property
     def uplink_bps(self) -> int:
-        """The rate that trees are planned on."""
-        return min(self.derated_bps or self.advertisement.uplink_bps, self.advertisement.uplink_bps)
+        """The rate that trees are planned on. It is no more than the node's processor can keep up."""
+        bps = min(self.derated_bps or self.advertisement.uplink_bps, self.advertisement.uplink_bps)
+        datagram_ns = self.attributes.datagram_ns
+        return min(bps, max(1, 8_000_000_000 * FULL_DATAGRAM_BYTES // datagram_ns)) if datagram_ns else bps
 
 
 class MembersListener(Protocol):
@@ -199,7 +201,8 @@ class Members:
         )
 
     def _own_attributes(self) -> Attributes:
-        return Attributes(VERSION, inbox_prefixes=tuple(self.own_interests.inbox_prefixes))
+        prefixes = tuple(self.own_interests.inbox_prefixes)
+        return Attributes(VERSION, inbox_prefixes=prefixes, datagram_ns=self._uplink.processor.datagram_ns)
 
     def _own_advertisement(self, version: int) -> Advertisement:
         config, uplink = self._context.config, self._uplink

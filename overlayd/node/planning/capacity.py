@@ -7,9 +7,9 @@ from overlayd.node.membership.members import UNBOUNDED, Members
 from overlayd.node.planning.fragments import Shape
 from overlayd.node.planning.plan import Plan
 from overlayd.node.transport.uplink import ASSUMED_BPS
-from overlayd.wire.datagrams import NodeId
+from overlayd.wire.datagrams import FULL_DATAGRAM_BYTES, NodeId
 
-SEND_CALL_MS: Final = 0.01  # the least that a copy costs, however fast the uplink
+ASSUMED_DATAGRAM_NS: Final = 10_000  # of the processor, at a node that has not said
 MIN_SPARE_SHARE: Final = 0.1
 PLANNED_SHARE: Final = 0.9  # of an uplink; queues build up above that
 OVERLOADED_SHARE: Final = 0.9
@@ -20,8 +20,14 @@ LOAD_LAG_US: Final = 7_000_000  # announced loads show a tree for this long afte
 
 
 def send_ms(members: Members, node: NodeId, wire_bytes: int, others_bps: float) -> float:
-    """The paper's Δ: the time that one copy takes on what other traffic leaves of the uplink."""
-    return 8000 * wire_bytes / _spare_bps(members, node, others_bps) + SEND_CALL_MS
+    """The paper's Δ: the time that one copy takes on what other traffic leaves of the uplink, or of the processor.
+
+    The processor makes the next datagram while the uplink sends the last, so the slower of the two counts.
+    """
+    member = members.by_id.get(node)
+    datagram_ns = (member is not None and member.attributes.datagram_ns) or ASSUMED_DATAGRAM_NS
+    datagrams = -(-wire_bytes // FULL_DATAGRAM_BYTES)
+    return max(8000 * wire_bytes / _spare_bps(members, node, others_bps), datagrams * datagram_ns / 1e6)
 
 
 def _spare_bps(members: Members, node: NodeId, others_bps: float) -> float:

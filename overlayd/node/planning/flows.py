@@ -54,13 +54,17 @@ class Flow:
             are_lagging = [member in self._lagging for member in self.receivers if member.absent_us is None]
             if 2 * sum(are_lagging) > len(are_lagging):
                 return True
-        clogged = sum(link.routed and link.send_queue.data_bytes > MAX_FIRST_HOP_BYTES for link in self.first_hops)
+        clogged = sum(link.routed and self.bytes_ahead(link) > MAX_FIRST_HOP_BYTES for link in self.first_hops)
         return 2 * clogged > len(self.first_hops)
+
+    def bytes_ahead(self, link: Link) -> int:
+        """What waits at a link that the flow's next batch would not overtake."""
+        return link.send_queue.bytes_ahead(FLAG[self.options.priority])
 
     def is_backed_up(self) -> bool:
         """Whether data waits at a first hop that still answers."""
         return any(
-            link.routed and not link.unanswered and link.send_queue.data_bytes > BACKED_UP_BYTES
+            link.routed and not link.unanswered and self.bytes_ahead(link) > BACKED_UP_BYTES
             for link in self.first_hops
         )
 

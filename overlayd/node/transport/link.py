@@ -3,6 +3,7 @@
 
 from __future__ import annotations
 
+from math import ceil
 from typing import NamedTuple, Protocol
 
 from overlayd.node.api import Address
@@ -376,7 +377,7 @@ class Link(Sender):
     def _follow_controller(self) -> None:
         """Copies what the controller has decided, so that sending a packet touches no Python object."""
         self._window_bytes = self.controller.window_bytes
-        self._pacing_bps = self.controller.pacing_bps
+        self._pacing_bps = ceil(self.controller.pacing_bps)
         self._ack_every_us = self.controller.ack_every_us
 
     def _admit(self, low: int, flags: int) -> bool:

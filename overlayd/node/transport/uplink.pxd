@@ -7,13 +7,12 @@ from overlayd.wire.buffers cimport Datagrams
 
 cdef int BACKLOG_LEVEL, CONTROL_LEVEL, URGENT_LEVEL
 cdef int64_t BURST_US, MAX_BATCH_PACKETS, MAX_TURN_PACKETS, PACER_AHEAD_US, PACER_CATCH_UP_US, REFILL_US
-cdef int64_t SHORT_BURST_US, SHORT_REFILL_US, TURN_US, URGENT_LASTS_US, IP_UDP_BYTES, MAX_DATAGRAM_BYTES
+cdef int64_t SHORT_BURST_US, SHORT_REFILL_US, TURN_US, URGENT_LASTS_US, IP_UDP_BYTES, MAX_DATAGRAM_BYTES, _BYTE_NS
 
 @cython.final
 cdef class Pacer:
-    cdef int64_t due_us
-    cdef double _spent_until_us
-    cdef int spend(self, int64_t size, double bps, int64_t now_us) except -1
+    cdef int64_t due_us, _spent_until_ns
+    cdef int spend(self, int64_t size, int64_t bps, int64_t now_us) except -1
 
 cdef class Sender:
     cdef int scheduled
@@ -22,11 +21,11 @@ cdef class Sender:
 
 @cython.final
 cdef class Uplink:
-    cdef public object bps, source, load_bps, steady_load_bps, measurements, latest_train, shared
+    cdef public object bps, source, load_bps, steady_load_bps, measurements, latest_train, shared, processor
     cdef readonly int64_t sent_bytes, sent_datagrams, offered_bytes
     cdef readonly PacketPool pool
     cdef Datagrams outbox
-    cdef double pacing_bps, _us_per_byte, _busy_until_us, _booked_until_us
+    cdef int64_t pacing_bps, _line_bps, _busy_until_ns, _booked_until_ns
     cdef Clock _clock
     cdef Pacer _pacer
     cdef int64_t _urgent_until_us
@@ -45,5 +44,5 @@ cdef class Uplink:
     cpdef transmit(self)
     @cython.locals(is_short=bint)
     cdef int64_t _due_us(self, int level) except? -1
-    @cython.locals(sender=Sender, us_per_byte=double, _=int)
+    @cython.locals(sender=Sender, turn_bytes=int64_t, _=int)
     cdef int _give_turn(self, int level) except -1

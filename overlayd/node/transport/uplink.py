@@ -4,12 +4,14 @@
 from __future__ import annotations
 
 from collections import deque
+from math import ceil
 from typing import Final, Literal
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
 from overlayd.node.transport.congestion.shared_bottleneck import SharedBottleneck
 from overlayd.node.transport.loss_recovery import PacketPool
+from overlayd.node.transport.processor_cost import ProcessorCost
 from overlayd.node.transport.send_queue import Shares
 from overlayd.node.transport.tuning import (
     BACKLOG_LEVEL,
@@ -29,6 +31,7 @@ from overlayd.node.transport.tuning import (
 )
 from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES
 
+_BYTE_NS: Final = 8_000_000_000  # at one bit a second
 ASSUMED_BPS: Final = 100e6
 MAX_MEASURED_BPS: Final = 1e9  # timing packets in user space tells no faster uplinks apart
 MEASUREMENTS: Final = 5
@@ -48,11 +51,11 @@ class Pacer:
 
     def __init__(self) -> None:
         self.due_us = 0
-        self._spent_until_us = 0.0
+        self._spent_until_ns = 0
 
-    def spend(self, size: int, bps: float, now_us: int) -> None:
-        self._spent_until_us = max(self._spent_until_us, float(now_us - PACER_CATCH_UP_US)) + 8e6 * size / bps
-        self.due_us = int(self._spent_until_us) - PACER_AHEAD_US
+    def spend(self, size: int, bps: int, now_us: int) -> None:
+        self._spent_until_ns = max(self._spent_until_ns, 1000 * (now_us - PACER_CATCH_UP_US)) + _BYTE_NS * size // bps
+        self.due_us = self._spent_until_ns // 1000 - PACER_AHEAD_US
 
 
 class Sender:
@@ -85,14 +88,14 @@ class Uplink:
         self.measurements: deque[float] = deque(maxlen=MEASUREMENTS)
         self.latest_train: tuple[int, int] | None = None  # its bytes and microseconds, for traces
         self.shared = SharedBottleneck(self.bps)
-        self.pacing_bps = 0.0  # of `shared`, as at the start of `transmit`
+        self.pacing_bps = 0  # of `shared`, as at the start of `transmit`
+        self.processor = ProcessorCost()
         self.pool = PacketPool()
         self.outbox = context.outbox
         self._clock = context
         self._pacer = Pacer()
-        self._us_per_byte = 8e6 / self.bps
-        self._busy_until_us = 0.0
-        self._booked_until_us = 0.0
+        self._line_bps = ceil(self.bps)
+        self._busy_until_ns = self._booked_until_ns = 0
         self._urgent_until_us = 0
         self._turns: list[deque[Sender]] = [deque() for _ in range(LEVELS)]
         self._levels = 0  # those at which a link waits
@@ -116,14 +119,14 @@ class Uplink:
 
     def backlog_us(self) -> int:
         """How long the uplink needs for what the kernel has been handed."""
-        return max(0, int(self._busy_until_us) - self._clock.now_us)
+        return max(0, self._busy_until_ns // 1000 - self._clock.now_us)
 
     def book_quiet_moment(self, size: int) -> int:
         """When a small datagram can leave without waiting on others."""
         now_us = self._clock.now_us
-        free_us = max(self._busy_until_us, self._booked_until_us, float(now_us))
-        self._booked_until_us = free_us + (size + IP_UDP_BYTES) * self._us_per_byte
-        return now_us if free_us < now_us + QUIET_US else min(int(free_us), now_us + MAX_BOOKING_US)
+        free_ns = max(self._busy_until_ns, self._booked_until_ns, 1000 * now_us)
+        self._booked_until_ns = free_ns + _BYTE_NS * (size + IP_UDP_BYTES) // self._line_bps
+        return now_us if free_ns // 1000 < now_us + QUIET_US else min(free_ns // 1000, now_us + MAX_BOOKING_US)
 
     def send(self, datagram: bytes, address: Address) -> None:
         """Sends at once, ahead of all queues."""
@@ -132,7 +135,7 @@ class Uplink:
     def book(self, size: int, address: Address) -> int:
         """Adds a datagram to the outbox, and gives the place in the outbox's buffer where it is to be written."""
         wire_bytes, now_us = size + IP_UDP_BYTES, self._clock.now_us
-        self._busy_until_us = max(self._busy_until_us, float(now_us)) + wire_bytes * self._us_per_byte
+        self._busy_until_ns = max(self._busy_until_ns, 1000 * now_us) + _BYTE_NS * wire_bytes // self._line_bps
         if self.pacing_bps:
             self._pacer.spend(wire_bytes, self.pacing_bps, now_us)
         self.sent_bytes += wire_bytes
@@ -142,7 +145,7 @@ class Uplink:
     def transmit(self) -> None:
         if not self._levels:
             return
-        self.pacing_bps = self.shared.pacing_bps
+        self.pacing_bps = ceil(self.shared.pacing_bps)
         last_datagram = self.sent_datagrams + MAX_BATCH_PACKETS
         while self._levels:
             due_us = self._due_us(self._shares.highest(self._levels))
@@ -155,8 +158,8 @@ class Uplink:
         """When the uplink will take more of this level, or 0 if it does now."""
         now_us = self._clock.now_us
         is_short = level >= BACKLOG_LEVEL or (level > URGENT_LEVEL + 1 and now_us < self._urgent_until_us)
-        if self._busy_until_us > now_us + (SHORT_BURST_US if is_short else BURST_US):
-            return int(self._busy_until_us) - (SHORT_REFILL_US if is_short else REFILL_US)
+        if self.backlog_us() > (SHORT_BURST_US if is_short else BURST_US):
+            return self._busy_until_ns // 1000 - (SHORT_REFILL_US if is_short else REFILL_US)
         return self._pacer.due_us if self._pacer.due_us > now_us else 0
 
     def _give_turn(self, level: int) -> None:
@@ -167,8 +170,8 @@ class Uplink:
             self._levels &= ~(1 << level)
         if CONTROL_LEVEL < level <= URGENT_LEVEL + 1:
             self._urgent_until_us = self._clock.now_us + URGENT_LASTS_US
-        us_per_byte = 8e6 / self.pacing_bps if self.pacing_bps else self._us_per_byte
-        for _ in range(max(1, int(min(MAX_TURN_PACKETS, TURN_US / (MAX_DATAGRAM_BYTES * us_per_byte))))):
+        turn_bytes = (self.pacing_bps or self._line_bps) // 8000 * TURN_US // 1000
+        for _ in range(max(1, min(MAX_TURN_PACKETS, turn_bytes // MAX_DATAGRAM_BYTES))):
             levels = sender.sendable()
             if levels & -levels != 1 << level:
                 break
@@ -199,5 +202,5 @@ class Uplink:
         self.measurements.append(min(MAX_MEASURED_BPS, 8e6 * size / max(1, span_us)))
         self.bps = max(1.0, sorted(self.measurements)[len(self.measurements) // 2])
         self.source = "measured"
-        self._us_per_byte = 8e6 / (ESTIMATE_HEADROOM * self.bps)
+        self._line_bps = ceil(ESTIMATE_HEADROOM * self.bps)
         self.shared.set_line_rate(ESTIMATE_HEADROOM * self.bps)

@@ -1,0 +1,1 @@
+cdef _rows_of_bytes(rows, Py_ssize_t width)
