@@ -86,7 +86,7 @@ class Broker:
 
     def has_subscribers(self, subject: bytes) -> bool:
         """Whether any client of this node wants the subject."""
-        return any(self._subscriptions.match(subject))
+        return self._subscriptions.is_wanted(subject)
 
     def watch_interest(self, listener: InterestListener) -> None:
         """Tells the listener of every subscription that there is, and from then on of every change."""
@@ -110,11 +110,14 @@ class Broker:
 
     def publish(self, client: Client, event: Event, now_us: int, queues: frozenset[bytes] | None = None) -> None:
         """Takes an event, for all queue groups or only for `queues`. Afterwards the client may be held."""
-        self._publishing.publish(client, [event], self.policies.look_up(event.subject, event.headers), now_us, queues)
+        self._publishing.publish(client, [event], self.policies, now_us, queues)
 
-    def publish_burst(self, client: Client, burst: list[Event], now_us: int) -> None:
-        """Takes events that differ only in their data, for less than it costs to take them one by one."""
-        self._publishing.publish(client, burst, self.policies.look_up(burst[0].subject, burst[0].headers), now_us, None)
+    def publish_from(self, client: Client, operations: Sequence[object], start: int, now_us: int) -> int:
+        """Takes the event at `start` and those that follow it, for less than one by one, and says where it stopped.
+
+        It stops when the client is held, and before anything that is no event or whose subject begins with `$`.
+        """
+        return self._publishing.publish_from(client, operations, start, self.policies, now_us)
 
     def on_flush(self, client: Client) -> None:
         """Call this before telling a client that its publishes have been read. Later ones then keep behind them."""

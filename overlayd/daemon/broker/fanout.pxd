@@ -1,10 +1,12 @@
 cimport cython
 
 from overlayd.daemon.broker.client cimport Client, Subscription
+from overlayd.daemon.broker.subscriptions cimport Subscriptions
 
 @cython.final
 cdef class Fanout:
-    cdef object _subscriptions, _counters, _listener, _rng
+    cdef Subscriptions _subscriptions
+    cdef object _counters, _listener, _rng
     @cython.locals(unclaimed=Py_ssize_t, claimed=bint)
     cpdef Py_ssize_t serve(self, list events, bytes source, bint plain, tuple queues, skip, came_with) except -1
     @cython.locals(subscription=Subscription, client=Client, claimed=bint)

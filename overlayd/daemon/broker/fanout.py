@@ -44,12 +44,12 @@ class Fanout:
 
         Gives the number of events that were meant for nobody.
         """
-        priority, match, unclaimed = came_with.priority, self._subscriptions.match, 0
+        priority, unclaimed = came_with.priority, 0
         for event in events:
-            subscribers, groups = match(event.subject)
-            chosen, claimed = subscribers if plain else [], False
+            matches = self._subscriptions.match(event.subject)
+            chosen, claimed = matches.plain if plain else [], False
             for queue in queues:
-                member = self._pick(groups.get(queue, []), skip if plain else self._served(subscribers, skip))
+                member = self._pick(matches.queues.get(queue, []), skip if plain else self._served(matches.plain, skip))
                 if member is not None:
                     chosen = [*chosen, member]
                 elif self._listener.hand_on(event, queue, came_with):

@@ -2,8 +2,9 @@
 """Takes the clients' publishes: checks them, hands them to the node or holds them, and answers for them."""
 
 import contextlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 from overlayd.cache import BoundedCache
 from overlayd.daemon.broker.backpressure import HeldPublishes
@@ -13,13 +14,15 @@ from overlayd.daemon.broker.fanout import Fanout
 from overlayd.daemon.broker.held_order import Burst
 from overlayd.daemon.broker.subscriptions import Subscriptions
 from overlayd.daemon.broker.turns import Turns
-from overlayd.daemon.config.publish_policy import MAX_CACHED, PublishPolicy, is_text
+from overlayd.daemon.config.publish_policy import MAX_CACHED, PublishPolicies, PublishPolicy, is_text
 from overlayd.daemon.logs import report
 from overlayd.node.api import Backpressure, Event, Options, Priority, Published, PublishError, Receipt
 from overlayd.node.core import Node
 from overlayd.text import quoted
 
 UNCHECKED_BYTES = 64 << 10  # that a client may publish between two looks at its flows
+
+_DOLLAR = ord("$")
 
 
 class Publishing:
@@ -54,13 +57,38 @@ class Publishing:
         self._clear_priority = ""
         self._clear_bytes = 0
 
+    def publish_from(
+        self, client: Client, operations: Sequence[Any], start: int, policies: PublishPolicies, now_us: int
+    ) -> int:
+        while True:
+            first = operations[start]
+            burst, subject, reply, headers = [first], first.subject, first.reply, first.headers
+            size, start = len(first.data), start + 1
+            event: Any = None
+            while start < len(operations) and type(event := operations[start]) is Event and size < UNCHECKED_BYTES:
+                if event.subject != subject or event.reply != reply or event.headers != headers:
+                    break
+                burst.append(event)
+                size += len(event.data)
+                start += 1
+            self.publish(client, burst, policies, now_us, None)
+            if client.is_held or start >= len(operations) or type(event) is not Event or event.subject[0] == _DOLLAR:
+                return start
+
     def publish(
-        self, client: Client, burst: list[Event], policy: PublishPolicy, now_us: int, queues: frozenset[bytes] | None
+        self,
+        client: Client,
+        burst: list[Event],
+        policies: PublishPolicies,
+        now_us: int,
+        queues: frozenset[bytes] | None,
     ) -> None:
         if not self.held.takes_more:
             client.is_held = True  # for good, so that no flush confirms the events
             return
-        subject, _, reply, headers = burst[0]
+        first = burst[0]
+        subject, reply, headers = first.subject, first.reply, first.headers
+        policy = (None if headers else policies.cached(subject)) or policies.look_up(subject, headers)
         refusal = policy.refusal
         if not refusal and reply and not is_text(reply):
             refusal = f"{quoted(reply)} is not a subject to reply to"
@@ -74,7 +102,7 @@ class Publishing:
         for index, event in enumerate(burst):
             if headers and header_bytes + len(event.data) > self._max_event_bytes:
                 if index:
-                    self.publish(client, burst[:index], policy, now_us, queues)
+                    self.publish(client, burst[:index], policies, now_us, queues)
                 client.refuse_oversized()
                 return
             size += header_bytes + len(event.data)
@@ -148,7 +176,7 @@ class Publishing:
         """Whether only unreachable nodes want a request. It is then not kept for them, as its client may repeat it."""
         return (
             self._node.is_out_of_reach(request.subject, options)
-            and not (policy.receipt_to or any(self._subscriptions.match(request.subject)))
+            and not (policy.receipt_to or self._subscriptions.is_wanted(request.subject))
             and self._fanout.inbox(client, request.reply) is not None
         )
 

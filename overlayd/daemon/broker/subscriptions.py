@@ -1,6 +1,5 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """The subscriptions of this node's clients, and which of them an event's subject matches."""
-
-from typing import NamedTuple
 
 from overlayd.cache import BoundedCache
 from overlayd.daemon.broker.client import Client, Subscription
@@ -9,11 +8,12 @@ from overlayd.node.pattern_index import PatternIndex
 MAX_CACHED_SUBJECTS = 4096
 
 
-class Matches(NamedTuple):
+class Matches:
     """The subscriptions that match a subject: the plain ones, and the members of each queue group."""
 
-    plain: list[Subscription]
-    queues: dict[bytes, list[Subscription]]
+    def __init__(self) -> None:
+        self.plain: list[Subscription] = []
+        self.queues: dict[bytes, list[Subscription]] = {}
 
 
 class Subscriptions:
@@ -47,7 +47,7 @@ class Subscriptions:
         """The result does not change afterwards, so subscriptions may end while it is being served."""
         matches = self._cache.get(subject)
         if matches is None:
-            matches = Matches([], {})
+            matches = Matches()
             for subscription in self._index.match(subject):
                 if subscription.queue:
                     matches.queues.setdefault(subscription.queue, []).append(subscription)
@@ -55,6 +55,10 @@ class Subscriptions:
                     matches.plain.append(subscription)
             self._cache.put(subject, matches)
         return matches
+
+    def is_wanted(self, subject: bytes) -> bool:
+        matches = self.match(subject)
+        return bool(matches.plain or matches.queues)
 
     def _forget(self, pattern: bytes) -> None:
         if b"*" in pattern or b">" in pattern:

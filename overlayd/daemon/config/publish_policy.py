@@ -98,6 +98,7 @@ class PublishPolicies:
         for number, rule in enumerate(rules):
             self._rule_numbers.add(rule.pattern, number)
         self._cache: BoundedCache[bytes | tuple[bytes, bytes], PublishPolicy] = BoundedCache(MAX_CACHED)
+        self.cached = self._cache.get  # by the subject of an event without headers; faster than `look_up`
         # For blocks that differ only in other headers. The node finds its plans fastest by the same `Options` object.
         self._applied: BoundedCache[tuple[Options, _Headers, bool], Options] = BoundedCache(MAX_CACHED)
 

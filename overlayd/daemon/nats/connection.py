@@ -4,23 +4,19 @@ import asyncio
 import contextlib
 import os
 import select
-from typing import cast
 
 from overlayd.daemon.admin.services import LOCAL_PREFIXES, Services
 from overlayd.daemon.logs import report
 from overlayd.daemon.nats.accepting import GREETING_S, UNAUTHORIZED, GuardedConnection, GuardedPort
 from overlayd.daemon.nats.client import EXTRAS_SUBJECT, NatsClient
-from overlayd.daemon.nats.protocol import Command, Operation, Parser, Violation, burst_end
+from overlayd.daemon.nats.protocol import Command, Operation, Parser, Violation
 from overlayd.daemon.net.driver import now_us
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Event
 from overlayd.text import quoted
 from overlayd.wire.subjects import is_pattern
 
-# After so many operations the mesh and the other clients get a turn. A burst of like events costs about as much as one.
-TURN_BURSTS = 256
-TURN_OPERATIONS = 1024
-BURST_BYTES = 64 << 10
+TURN_OPERATIONS = 512  # then the mesh and the other clients get a turn
 MAX_UNANSWERED_PINGS = 2
 MAX_DEFERRAL_S = 0.5
 
@@ -69,10 +65,10 @@ class Connection(GuardedConnection):
         if not self._operations:
             self._operations = self._parser.take(TURN_OPERATIONS)
             may_have_more = len(self._operations) == TURN_OPERATIONS
-        operations, now, bursts = self._operations, now_us(), 0
-        while self._done < len(operations) and not client.is_held and bursts < TURN_BURSTS:
+        operations, now = self._operations, now_us()
+        while self._done < len(operations) and not client.is_held:
             start = self._done
-            operation, self._done, bursts = operations[start], start + 1, bursts + 1
+            operation, self._done = operations[start], start + 1
             if type(operation) is not Event or not self._admitted:
                 self._obey(operation)
             elif operation.subject.startswith(LOCAL_PREFIXES):
@@ -82,8 +78,7 @@ class Connection(GuardedConnection):
                 self._acknowledge()
                 broker.publish(client, operation, now)
             else:
-                self._done = burst_end(operations, start, BURST_BYTES)
-                broker.publish_burst(client, cast("list[Event]", operations[start : self._done]), now)
+                self._done = broker.publish_from(client, operations, start, now)
         if self._done < len(operations):
             may_have_more = True
         else:

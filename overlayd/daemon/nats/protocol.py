@@ -3,7 +3,7 @@
 
 import re
 from collections import deque
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from overlayd.node.api import Event
 
@@ -51,8 +51,8 @@ class Parser:
         self._later: deque[bytes] = deque()  # the reads after it
         self._later_bytes = 0
         self._broken = False
-        # The latest publish. A stream tends to repeat its line, or all of the line but the size.
-        self._line = self._line_to_size = self._subject = self._reply = b""
+        # The latest publish. A stream tends to repeat its subject, or its whole line.
+        self._line = self._subject = self._reply = b""
         self._header_bytes = self._total_bytes = 0
         self._awaits_payload = False
 
@@ -83,20 +83,27 @@ class Parser:
         data, position = self._data, self._position
         if self._line and data.startswith(self._line, position):
             return self._begin_payload(position + len(self._line))
-        if self._line_to_size and data.startswith(self._line_to_size, position):
-            start = end = position + len(self._line_to_size)
-            size = 0
-            while end < len(data) and end - start < 9 and 48 <= data[end] <= 57:
+        if data.startswith(b"PUB ", position):
+            # The commonest line: a subject of printable bytes, one space, and a size.
+            blank, limit = position + 4, min(len(data), position + MAX_LINE_BYTES - 10)
+            while blank < limit and data[blank] > 32:
+                blank += 1
+            end, size = blank + 1, 0
+            while end < len(data) and end - blank <= 9 and 48 <= data[end] <= 57:
                 size = 10 * size + data[end] - 48
                 end += 1
-            if end > start and end - position <= MAX_LINE_BYTES and data.startswith(b"\r\n", end):
-                self._line, self._total_bytes = b"", size
+            if position + 4 < blank < end - 1 and data[blank] == 32 and data.startswith(b"\r\n", end):
+                if blank - position - 4 == len(self._subject) and data.startswith(self._subject, position + 4):
+                    self._line = data[position : end + 2] if size == self._total_bytes else b""
+                else:
+                    self._subject, self._line = data[position + 4 : blank], b""
+                self._reply, self._header_bytes, self._total_bytes = b"", 0, size
                 return self._begin_payload(end + 2)
         usual = _usual_publish(data, position, position + MAX_LINE_BYTES + 2)
         if usual is None:
             return False
         self._subject, self._reply, digits = usual.groups(b"")
-        self._line, self._line_to_size = usual[0], data[position : usual.start(3)]
+        self._line = usual[0]
         self._header_bytes, self._total_bytes = 0, int(digits)
         return self._begin_payload(position + len(self._line))
 
@@ -121,7 +128,7 @@ class Parser:
             self._position = end
             return True
         self._subject, self._reply, self._header_bytes, self._total_bytes = meaning
-        self._line, self._line_to_size = line, b""
+        self._line = line
         return self._begin_payload(end)
 
     def _begin_payload(self, position: int) -> bool:
@@ -187,17 +194,3 @@ class Parser:
         self._later.clear()
         taken.append(Violation(text))
         return False
-
-
-def burst_end(operations: list[Operation], start: int, most_bytes: int) -> int:
-    """The end of the events from `start` on that differ only in their data, and that have about `most_bytes` of it."""
-    subject, data, reply, headers = cast(Event, operations[start])
-    end = start + 1
-    size = len(data)
-    while end < len(operations) and size < most_bytes:
-        event = operations[end]
-        if type(event) is not Event or event.subject != subject or event.reply != reply or event.headers != headers:
-            break
-        size += len(event.data)
-        end += 1
-    return end

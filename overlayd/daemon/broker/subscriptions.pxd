@@ -1,0 +1,13 @@
+cimport cython
+
+@cython.final
+cdef class Matches:
+    cdef readonly list plain
+    cdef readonly dict queues
+
+@cython.final
+cdef class Subscriptions:
+    cdef readonly dict clients, servers
+    cdef object _index, _cache
+    @cython.locals(matches=Matches)
+    cpdef Matches match(self, bytes subject)
