@@ -6,11 +6,11 @@ from typing import Final
 
 from overlayd.node.api import Event, Options, Priority, Published, PublishError, Receipt
 from overlayd.node.context import Context
-from overlayd.node.delivery.priorities import PUBLISHED
 from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
 from overlayd.node.delivery.source import Source
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.planning.recipients import RecipientResolver, Recipients
+from overlayd.node.priorities import PUBLISHED
 
 EVENT_OVERHEAD_BYTES: Final = 12
 # No event of a batch is delivered before all of it has come, so a batch is one datagram or a millisecond's worth.

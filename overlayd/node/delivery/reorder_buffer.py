@@ -10,8 +10,8 @@ from typing import Any, Final, Protocol
 from overlayd.cache import BoundedCache
 from overlayd.node.api import PRIORITIES, Delivery, Event, Gap, Priority
 from overlayd.node.context import Context
-from overlayd.node.delivery.priorities import DELIVERED, FLAG, MISSED, priority_of
 from overlayd.node.membership.members import Members
+from overlayd.node.priorities import DELIVERED, FLAG, MISSED, priority_of
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.timers import NEVER
 from overlayd.wire import batches

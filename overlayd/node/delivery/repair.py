@@ -11,13 +11,13 @@ from typing import Final
 from overlayd.cache import BoundedCache
 from overlayd.node.api import PRIORITIES
 from overlayd.node.context import Context
-from overlayd.node.delivery.priorities import FLAG, REPAIRED, priority_of
 from overlayd.node.delivery.reorder_buffer import report_delay_us
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.planning.plan import size_class
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.routed_tree import RoutedTree
+from overlayd.node.priorities import FLAG, REPAIRED, priority_of
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.routing.table import Table
 from overlayd.node.timers import NEVER

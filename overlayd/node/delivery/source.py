@@ -4,7 +4,6 @@ from functools import partial
 
 from overlayd.node.api import PRIORITIES, Event, Priority
 from overlayd.node.context import Context
-from overlayd.node.delivery.priorities import FLAG
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetainedBatch, RetransmitBuffer
 from overlayd.node.delivery.stripe_sender import StripeSender
@@ -14,6 +13,7 @@ from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import Recipients
 from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.planning.striped_trees import StripedTrees
+from overlayd.node.priorities import FLAG
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.transport.links import Links
 from overlayd.wire import batches

@@ -8,12 +8,12 @@ from overlayd import trees
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Options
 from overlayd.node.context import Context
-from overlayd.node.delivery.priorities import FLAG
 from overlayd.node.diagnostics.forecast import Forecast
 from overlayd.node.diagnostics.trace_analysis import Hop, measure
 from overlayd.node.diagnostics.trace_relay import LASTS_US, STALL_US, TraceRelay
 from overlayd.node.membership.members import Members
 from overlayd.node.planning.fragments import cut
+from overlayd.node.priorities import FLAG
 from overlayd.wire import list_route
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import TraceReport

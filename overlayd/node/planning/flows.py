@@ -7,6 +7,7 @@ from typing import Final
 from overlayd.node.api import Options
 from overlayd.node.membership.members import Member
 from overlayd.node.planning.plan import Plan
+from overlayd.node.priorities import FLAG
 from overlayd.node.transport.link import Link
 from overlayd.wire.datagrams import NodeId
 
@@ -64,8 +65,7 @@ class Flow:
     def is_backed_up(self) -> bool:
         """Whether data waits at a first hop that still answers."""
         return any(
-            link.routed and not link.unanswered and self.bytes_ahead(link) > BACKED_UP_BYTES
-            for link in self.first_hops
+            link.routed and not link.unanswered and self.bytes_ahead(link) > BACKED_UP_BYTES for link in self.first_hops
         )
 
     def rate_bps(self, now_us: int) -> float:
