@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import select
+import socket
 
 from overlayd.daemon.admin.services import LOCAL_PREFIXES, Services
 from overlayd.daemon.logs import report
@@ -19,6 +20,7 @@ from overlayd.wire.subjects import is_pattern
 TURN_OPERATIONS = 512  # then the mesh and the other clients get a turn
 MAX_UNANSWERED_PINGS = 2
 MAX_DEFERRAL_S = 0.5
+RECEIVE_WINDOW_BYTES = 4 << 20  # what the sending side of a Linux socket holds at most, by default
 
 _OK = b"+OK\r\n"
 
@@ -40,6 +42,10 @@ class Connection(GuardedConnection):
         # Libraries expect a PONG as the first answer to their CONNECT, and give up if a PING comes before it.
         self._may_ping_us = now_us() + int(GREETING_S * 1e6)
         self._deferral: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        _widen_receive_window(transport.get_extra_info("socket"))
+        super().connection_made(transport)
 
     def data_received(self, data: bytes) -> None:
         self._unanswered_pings = 0
@@ -221,3 +227,14 @@ class Connection(GuardedConnection):
     def _acknowledge(self) -> None:
         if self.client.verbose:
             self.client.send(_OK)
+
+
+def _widen_receive_window(sock: socket.socket) -> None:
+    """A client that closes with a message unread resets its connection, and its kernel drops what it has yet to send.
+
+    With room for all of that on this side, there is none. Linux grows the buffer to fit a low-water mark, and keeps it
+    when the mark is taken back. SO_RCVBUF would instead be capped at net.core.rmem_max, and end the kernel's tuning.
+    """
+    with contextlib.suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, RECEIVE_WINDOW_BYTES)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)

@@ -13,7 +13,7 @@ from overlayd.daemon.broker.held_order import Burst, HeldOrder
 from overlayd.daemon.net.driver import now_us
 from overlayd.node.api import Options
 from tests.nodes import formed
-from tests.processes import until
+from tests.processes import PATIENCE_S, until
 
 FRAME = bytes(50_000)
 
@@ -148,6 +148,18 @@ async def test_a_held_publisher_that_subscribes_and_closes_loses_nothing(nodes):
         await newsroom.exchange(b"PUB news 0\r\n\r\n")
         news += 1
     assert sites.source.broker.counters.published + sites.source.broker.held.events == frames + news
+
+
+async def test_a_burst_that_is_followed_by_a_reset_before_the_node_has_read_any_of_it(nodes):
+    daemon = await nodes.start("a")
+    host, _, port = daemon.addresses["clients"].rpartition(":")
+    with socket.create_connection((host, int(port)), timeout=PATIENCE_S) as sock:
+        await until(lambda: daemon.port.connections)
+        event = b"PUB s 1000\r\n%b\r\n" % bytes(1000)
+        sock.sendall(b'CONNECT {"verbose":false}\r\n' + 1000 * event)
+        # The node's greeting is unread, so closing resets the connection.
+    await until(lambda: not daemon.port.connections)
+    assert daemon.broker.counters.published == 1000
 
 
 async def test_what_had_arrived_before_a_reset_is_still_published(nodes, caplog):
