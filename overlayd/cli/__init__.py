@@ -32,6 +32,7 @@ COMMANDS = {
     "evaluate": "forecast delays for your own sites, or repeat the papers' studies",
     "simulate": "run a large mesh in virtual time",
     "testbed": "run a mesh on this machine, and inject faults into it",
+    "schema": "print the JSON Schema of a kind of file, for editors and checkers",
 }
 EXIT_FAILURE, EXIT_USAGE, EXIT_INTERRUPTED, EXIT_BROKEN_PIPE = 1, 2, 130, 141
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -12,6 +12,7 @@ from overlayd.cli._values import between, checked
 from overlayd.daemon.units import parse_number
 from overlayd.errors import INTERPRETED, UsageError
 from overlayd.lab.drawing import PLAIN_BRANCHES, render_dot, render_svg, render_text
+from overlayd.lab.latency.text import name_of
 from overlayd.lab.problem_file import read_problem
 from overlayd.lazy import LazyModule
 from overlayd.text import printable
@@ -65,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
         tree, build_ms = _timed_build(problem, name, objective, _options(arguments, name))
     except TreeError as error:
         cause = error if error.node is None else error.named(f'"{names[error.node]}"')
-        raise TreeError(printable(f"{arguments.file}: {cause}")) from error
+        raise TreeError(printable(f"{name_of(arguments.file)}: {cause}")) from error
 
     text = _render(arguments.format, problem, tree, names, f"{name} for {objective}", build_ms)
     if arguments.format in ("dot", "svg"):

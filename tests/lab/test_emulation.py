@@ -78,6 +78,26 @@ def test_orders_name_real_nodes(folder):
     assert folder.faults() == []
 
 
+@pytest.mark.parametrize(
+    ("file", "content", "cause"),
+    [
+        ("faults.json", '[{"kind": "flood"}]', r'\[0\].kind: expected one of "cut", "loss"'),
+        ("faults.json", '[{"kind": "loss", "value": "5%"}]', r"\[0\].value: expected a number of 0 or more"),
+        ("faults.json", '[{"kind": "loss", "value": 5}]', "a share from 0 to 1, not 5"),
+        ("faults.json", '[{"kind": "uplink"}]', "an uplink needs a value"),
+        ("faults.json", "{}", "expected a list"),
+        ("network.json", '{"names": ["a"]}', '"one_way_ms" is missing'),
+        ("network.json", '{"names": ["a"], "one_way_ms": [[]], "uplink_bps": [9], "description": ""}', "1 rows of 1"),
+        ("testbed.json", '{"image": null, "token": null, "node_flags": "-v"}', "node_flags: expected a list"),
+        ("node-0.pid", "0", "expected a whole number of 1 or more"),
+    ],
+)
+def test_a_damaged_file_is_named_with_the_place(folder, file, content, cause):
+    (folder.path / file).write_text(content)
+    with pytest.raises(EmulationError, match=f"{file} is damaged: .*{cause}"), folder.reading(folder.path / file):
+        pass
+
+
 def test_any_labels_become_distinct_node_names():
     labels = ["Washington, D.C.", "Washington D.C.", ",", "é" * 100, "é" * 101]
     names = Network.of(LatencyTable(labels, []), 1e6).names

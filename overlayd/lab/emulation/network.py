@@ -12,12 +12,19 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from itertools import cycle
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from overlayd.daemon.config.keys import new_key
 from overlayd.errors import OverlaydError
 from overlayd.lab.latency import LatencyTable
+from overlayd.lazy import LazyModule
+from overlayd.text import printable
 from overlayd.wire.names import MAX_NAME_BYTES
+
+if TYPE_CHECKING:
+    from overlayd.lab.emulation import files
+else:
+    files = LazyModule("overlayd.lab.emulation.files")
 
 MAX_SITES = 256
 ORDERS_WITHIN_NS = 20_000_000  # a node in use looks at the faults this often
@@ -90,8 +97,10 @@ def in_force(faults: list[Fault], sender: str, receiver: str | None) -> dict[str
 
 
 class Folder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, checked: bool = True) -> None:
+        """Commands check every file that they read. Nodes trust them, and so start sooner, without pydantic."""
         self.path = path.absolute()
+        self._checked = checked
         self.key_file = self.path / "key"
         self.network_file = self.path / "network.json"
         self.faults_file = self.path / "faults.json"
@@ -149,13 +158,16 @@ class Folder:
     @contextlib.contextmanager
     def reading(self, file: Path) -> Iterator[Any]:
         try:
-            yield json.loads(file.read_bytes())
+            content = json.loads(file.read_bytes())
+            if self._checked:
+                files.check(file, content)
+            yield content
         except FileNotFoundError as error:
             raise EmulationError(f"no testbed is up in {self.path}; `overlayd testbed up` starts one") from error
         except OSError as error:
             raise EmulationError(f"cannot read {file}: {error.strerror}") from error
-        except (ValueError, TypeError, KeyError) as error:
-            raise EmulationError(f"{file} is damaged: {error}") from error
+        except (ValueError, TypeError, RecursionError) as error:
+            raise EmulationError(printable(f"{file} is damaged: {error}")) from error
 
 
 def _mends(heal: Fault, earlier: list[Fault], network: Network) -> bool:

@@ -32,6 +32,7 @@ def add_node_flags(parser: argparse.ArgumentParser) -> None:
 
 def run_node(folder: Folder, arguments: argparse.Namespace) -> None:
     """The first node to find the folder empty lays out the built-in world in it, with a new key."""
+    folder = Folder(folder.path, checked=False)
     with folder.locked():
         if not folder.network_file.exists():
             folder.create(Network.of(world(len(CITIES)), DEFAULT_UPLINK_BPS))

@@ -68,9 +68,18 @@ def test_a_file_that_is_no_problem(save, content, cause):
         ({"nodes": {"a": {}}}, r'nodes\["a"\]: "send_ms" is missing'),
         ({"nodes": {"a": {"send_ms": True}}}, "send_ms: expected a number"),
         ({"nodes": {"a": {"send_ms": 1, "max_fanout": 1.5}}}, "max_fanout: expected a whole number"),
-        ({"nodes": {"a": {}, "a ": {}}}, "look like one name"),
+        ({"nodes": {"a": {"send_ms": 1}, "a ": {"send_ms": 1}}}, "look like one name"),
         ({"links": [["a", "b"]]}, r"links\[0\]: expected \[name, name, delay"),
-        ({"links": [["a", "b", "1,5"]]}, r"links\[0\]: expected a number"),
+        ({"links": [["a", "b", "1,5"]]}, r"links\[0\]\[2\]: expected a number from 0 to 1000000000"),
+        ({"links": [["a", "b", 1, 2]]}, r"links\[0\]: expected \[name, name, delay"),
+        ({"links": [{"a": "b"}]}, r"links\[0\]: expected \[name, name, delay"),
+        ({"links": [["a", 1.5, 1]]}, r"links\[0\]\[1\]: expected a name, not 1.5"),
+        ({"nodes": {"a": 10}}, r'nodes\["a"\]: expected an object with "send_ms", not 10'),
+        ({"nodes": {"a": {"send": 1}}}, 'unknown key "send"; did you mean "send_ms"'),
+        ({"nodes": {"a": {"send_ms": 10**400}}}, "send_ms: expected a number"),
+        ({"nodes": {"a": {"send_ms": 1, "switch_ms": []}}}, "switch_ms: expected a list of 1 or more items"),
+        ({"nodes": {"\ud800": {"send_ms": -1}}}, "expected a number"),
+        ({"\ud800": 1}, "the top level"),
         ({"links": [["a", "b", float("nan")]]}, "not NaN"),
         ({"links": [["a", "a", 1]]}, "to itself"),
         ({"links": [["a", "b", 1], ["b", "a", 2]]}, r"links\[1\]: gives 2.0 ms where links\[0\] gives 1.0"),
@@ -80,6 +89,13 @@ def test_a_file_that_is_no_problem(save, content, cause):
 def test_a_mistake_is_named_with_its_place(save, changes, cause):
     with pytest.raises(ProblemFileError, match=cause):
         read_problem(save(**changes))
+
+
+def test_nodes_may_be_numbered_and_whole_numbers_may_have_a_point(save):
+    nodes = {"7": {"send_ms": 1, "max_fanout": 1.0}, "8": {"send_ms": 1}}
+    numbered = {"source": 7, "receivers": ["8"], "nodes": nodes, "links": [[7, 8, 3]], "fragments": 2.0}
+    problem, names = read_problem(save(**numbered, **{"$schema": "problem.schema.json"}))
+    assert (names, problem.graph.links(), problem.fragments, problem.max_fanout[0]) == (["7", "8"], [(0, 1, 3)], 2, 1)
 
 
 def test_an_unreachable_receiver_is_named(save, capsys):
