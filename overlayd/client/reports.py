@@ -49,7 +49,7 @@ class Clients(Report):
 
     connected: int
     held: int  # those whose publishes wait for room in the mesh
-    held_bytes: int
+    held_bytes: dict[str, int]  # by priority
     subscriptions: int
     counters: dict[str, int]
 
