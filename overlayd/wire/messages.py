@@ -1,4 +1,4 @@
-"""The msgpack messages: on a link's control stream, in handshakes, and in notes from one node to another.
+"""The msgpack messages: on a link's control stream, in handshakes, and routed from one node to another.
 
 A message is an array of its kind's number and then its fields. Unknown kinds and further fields are ignored, which is
 how later releases add to the protocol. A field with a default was added in that way: it may be missing, and is left
@@ -24,7 +24,7 @@ MAX_FORMER_NAMES: Final = 1024
 MAX_INBOX_PREFIXES: Final = 16
 MAX_INBOX_PREFIX_BYTES: Final = 128
 ATTRIBUTES_PATTERN: Final = b"$OVERLAY.ATTRIBUTES"  # no client can publish or subscribe to the mesh under this
-INDISPENSABLE: Final = 1 << 48  # as the worth of a link: it is needed, or there is no room for it at any price
+INDISPENSABLE: Final = 1 << 48  # as the utility of a link: it is needed, or there is no room for it at any price
 
 Id = Annotated[bytes, lambda value: len(value) == ID_BYTES]
 Name = Annotated[str, is_node_name]
@@ -41,7 +41,7 @@ class Greeting(NamedTuple):
     node: Id
     name: Name
     session: Annotated[bytes, lambda value: len(value) == INDEX_BYTES]
-    worth_us: int  # from the dialler, the delay that the link would save it; in the answer, the least that will do
+    utility_us: int  # from the dialler, the delay that the link would save it; in the answer, the least that will do
 
 
 class Hello(NamedTuple):
@@ -74,14 +74,14 @@ class EndOfRib(NamedTuple):
 
 
 class Follow(NamedTuple):
-    """Asks for some nodes' records, now and whenever they get newer than these versions; and no longer for others."""
+    """Asks for some nodes' advertisements whenever they are newer than these versions, and cancels others."""
 
     versions: tuple[tuple[Id, int], ...]
     dropped: tuple[Id, ...]
 
 
 class Advertisement(NamedTuple):
-    """What a node says of itself. Its interests are given as changes since version `base`; 0 is the empty record."""
+    """What a node says of itself. Its interests are given as changes since version `base`; with 0, all of them."""
 
     node: Id
     version: int
@@ -166,7 +166,7 @@ class Poll(NamedTuple):
 
 
 class TraceReport(NamedTuple):
-    """A note to the source of a trace, from each node of its tree. Times are of that node's clock, and wrap."""
+    """Routed to the source of a trace, from each node of its tree. Times are of that node's clock, and wrap."""
 
     node: Id
     trace: int
@@ -181,7 +181,7 @@ class TraceReport(NamedTuple):
 
 
 class AskState(NamedTuple):
-    """A note that asks for a `State`. A node that is asked too often stays silent."""
+    """Asks a distant node for a `State`. A node that is asked too often stays silent."""
 
     node: Id
 

@@ -160,3 +160,10 @@ def test_keygen_makes_fresh_private_keys_and_overwrites_none(tmp_path, capsys):
     assert output != path.read_text()
     assert path.stat().st_mode & 0o777 == 0o600
     assert "File exists" in errors
+
+
+async def test_a_trace_shows_the_priority_and_who_has_no_second_way(nodes, command):
+    a, _ = await nodes.chain("a", "b")
+    code, output, _ = await command(a, "trace", "--paths", "2", "--priority", "urgent")
+    assert code == 0 and "at urgent priority" in output
+    assert output.partition("SECOND WAY\n")[2].split() == ["b", "none"]

@@ -1,4 +1,4 @@
-"""The whole mesh as one node knows it from its table and the members' records. It costs no datagram."""
+"""The whole mesh as one node knows it from its table and the members' advertisements. It costs no datagram."""
 
 from collections import Counter
 from itertools import islice

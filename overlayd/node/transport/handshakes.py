@@ -116,7 +116,7 @@ class Handshakes:
         self._unconfirmed.pop(address)
         context.clear_problem("wrong-key", address)
         greeting, index = _read_greeting(responder.payload), self._new_index()
-        required_us = self._listener.required_utility_us(greeting.node, greeting.worth_us)
+        required_us = self._listener.required_utility_us(greeting.node, greeting.utility_us)
         message, keys = responder.answer(context.rng.randbytes(KEY_BYTES), self._greeting(index, required_us))
         session = Session(keys, greeting.session)
         handshake = Handshake(
@@ -152,7 +152,7 @@ class Handshakes:
             round_trip_us,
             min(VERSION, greeting.version),
         )
-        return DialResult(handshake, call.offered_us, greeting.worth_us)
+        return DialResult(handshake, call.offered_us, greeting.utility_us)
 
     def heard(self, peer: bytes) -> None:
         """Both directions to this node work."""
@@ -164,8 +164,8 @@ class Handshakes:
         self._calls.forget_while(lambda call: call.sent_us < oldest_us)
         self.answered.forget_while(lambda answered: answered.sent_us < oldest_us)
 
-    def _greeting(self, index: bytes, worth_us: int) -> bytes:
-        return messages.encode(Greeting(VERSION, self._context.id, self._context.config.name, index, worth_us))
+    def _greeting(self, index: bytes, utility_us: int) -> bytes:
+        return messages.encode(Greeting(VERSION, self._context.id, self._context.config.name, index, utility_us))
 
     def _new_index(self) -> bytes:
         while True:
