@@ -95,11 +95,11 @@ class Node(Parts):
 
     def subscribe(self, pattern: bytes, queue: bytes = b"", subscribers: int = 1) -> None:
         self.members.own_interests.add((pattern, queue), subscribers)
-        self.members.interests_changed()
+        self.advertiser.interests_changed()
 
     def unsubscribe(self, pattern: bytes, queue: bytes = b"", subscribers: int = 1) -> None:
         self.members.own_interests.remove((pattern, queue), subscribers)
-        self.members.interests_changed()
+        self.advertiser.interests_changed()
 
     def sync(self, now_us: int) -> int:
         """The ticket of a `Synced` notice to come."""

@@ -9,6 +9,7 @@ from overlayd.node.delivery.jobs import JobDispatcher
 from overlayd.node.delivery.reorder_buffer import ReorderBuffer, report_delay_us
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
+from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.members import Members
 from overlayd.node.peering.dialler import Dialler
 from overlayd.node.routing.path_vector import PathVector
@@ -177,7 +178,13 @@ class Departure:
     """Stops relaying and drains; tells receivers what they will miss; says goodbye; passes on what is under way."""
 
     def __init__(
-        self, context: Context, links: Links, routing: PathVector, members: Members, drain: Drain, jobs: JobDispatcher
+        self,
+        context: Context,
+        links: Links,
+        routing: PathVector,
+        advertiser: Advertiser,
+        drain: Drain,
+        jobs: JobDispatcher,
     ) -> None:
         self.begun = False
         self.over = False
@@ -185,7 +192,7 @@ class Departure:
         self._context = context
         self._links = links
         self._routing = routing
-        self._members = members
+        self._advertiser = advertiser
         self._drain = drain
         self._jobs = jobs
         self._steps = self._leave()
@@ -195,7 +202,7 @@ class Departure:
         if not self.begun:
             self.begun = True
             self._drain.begin(drain_us)
-            self._members.stop_relaying()
+            self._advertiser.stop_relaying()
             self._timer.by(self._context.now_us)
 
     def _step(self) -> None:

@@ -22,8 +22,10 @@ from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatc
 from overlayd.node.delivery.source import Source
 from overlayd.node.diagnostics.status import StatusReader
 from overlayd.node.lifecycle import Arrival, Departure, Drain
+from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.barrier import Barrier
 from overlayd.node.membership.members import Member, Members
+from overlayd.node.membership.spreading import Spreading
 from overlayd.node.peering.dialler import Dialler
 from overlayd.node.peering.peer_latency import PeerLatencies
 from overlayd.node.peering.peer_selection import PeerSelection
@@ -72,15 +74,17 @@ class Parts:
         self.probes = Probes(context, self.uplink, self)
         self.routing = PathVector(context, links, self)
         self.table = table = self.routing.table
-        self.members = members = Members(context, self.uplink, self)
+        self.members = members = Members(context, self)
+        self.spreading = Spreading(context, members, self)
+        self.advertiser = advertiser = Advertiser(context, self.uplink, members, self.spreading)
         self.dialler = Dialler(context, links, members)
         self.latencies = PeerLatencies(context, links, members, self.probes)
         self.peer_selection = PeerSelection(context, links, table, members, self.latencies)
         self.forwarding = forwarding = Forwarding(context, links, table, self)
-        self.barrier = Barrier(context, members, forwarding)
+        self.barrier = Barrier(context, members, advertiser, forwarding)
         self.retransmit_buffer = RetransmitBuffer(context, members, self)
         lagging = {priority: lane.lagging for priority, lane in self.retransmit_buffer.lanes.items()}
-        self.resolver = RecipientResolver(context, table, members, lagging)
+        self.resolver = RecipientResolver(context, table, members, advertiser, lagging)
         self.planner = Planner(context, table, members)
         self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
         self.source = Source(context, links, members, self.planner, forwarding, self.retransmit_buffer, self.repair)
@@ -89,7 +93,7 @@ class Parts:
         self.reorder_buffer = ReorderBuffer(context, members, forwarding, self.resolver)
         self.arrival = Arrival(context, links, members, self.dialler, self)
         drain = Drain(context, links, table, members, self.retransmit_buffer, self.repair, self.reorder_buffer)
-        self.departure = Departure(context, links, self.routing, members, drain, self.jobs)
+        self.departure = Departure(context, links, self.routing, advertiser, drain, self.jobs)
         self.status_reader = StatusReader(context, links, members, self.retransmit_buffer)
 
     @cached_property
@@ -109,13 +113,13 @@ class Parts:
 
     def on_link_up(self, link: Link, seen_host: str) -> None:
         self.routing.add_link(link)
-        self.members.seen_at(seen_host)
+        self.advertiser.seen_at(seen_host)
         self.arrival.greet(link)
         self.peer_selection.on_link_up(link)
 
     def on_link_down(self, link: Link, failed: bool) -> None:
         self.routing.remove_link(link, failed)
-        self.members.remove_link(link)
+        self.spreading.remove_link(link)
         self.latencies.on_link_down(link, failed)
         self.peer_selection.on_link_down(link, failed)
         self.dialler.on_link_down(link)
@@ -150,9 +154,9 @@ class Parts:
         elif isinstance(message, LinkDown):
             self.routing.on_links_down(message)
         elif isinstance(message, Follow):
-            self.members.on_follow(link, message)
+            self.spreading.on_follow(link, message)
         elif isinstance(message, Advertisement):
-            self.members.take_advertisement(message)
+            self.spreading.take_advertisement(message)
         elif isinstance(message, EndOfRib):
             self.arrival.on_end_of_rib(message)
         elif isinstance(message, LinkUtility):
@@ -161,6 +165,8 @@ class Parts:
     def on_tick(self) -> None:
         self.routing.forget_old_causes()
         self.routing.announce()
+        self.advertiser.tick()
+        self.spreading.follow()
         self.members.review()
         self.dialler.tick()
         self.peer_selection.tick()
@@ -180,6 +186,7 @@ class Parts:
     # From routing
 
     def on_first_hop(self, node: NodeId, link: Link | None) -> None:
+        self.spreading.on_first_hop(node, link)
         self.members.on_first_hop(node, link)
 
     def on_link_failure(self) -> None:
@@ -191,7 +198,7 @@ class Parts:
             self.links.retire(link)
 
     def on_announced(self) -> None:
-        self.members.follow()
+        self.spreading.follow()
 
     def on_fragments(self, run: FragmentRun) -> None:
         self.reorder_buffer.on_fragments(run)

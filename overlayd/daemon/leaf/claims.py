@@ -62,7 +62,7 @@ class Claims:
         claims.pop(claim, None)
         if not claims:
             self._by_server.pop(claim.server, None)
-        self._node.members.set_has_leaves(bool(self._by_server))
+        self._node.advertiser.set_has_leaves(bool(self._by_server))
 
     def on_interest_change(self, change: InterestChange) -> None:
         state, *rest = change.pattern.rsplit(b".", 2)
@@ -97,4 +97,4 @@ class Claims:
 
     def _note(self, claim: Claim, node: bytes) -> None:
         self._by_server.setdefault(claim.server, {})[claim] = node
-        self._node.members.set_has_leaves(True)
+        self._node.advertiser.set_has_leaves(True)

@@ -6,6 +6,7 @@ from overlayd.cache import BoundedCache
 from overlayd.errors import OverlaydError
 from overlayd.node.api import Synced
 from overlayd.node.context import Context
+from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.routing.table import MAX_DESTINATIONS
@@ -19,9 +20,10 @@ MAX_WAITING: Final = 1 << 17
 class Barrier:
     """Asks every reachable node to say when it has the current advertisement, and then issues `Synced` notices."""
 
-    def __init__(self, context: Context, members: Members, forwarding: Forwarding) -> None:
+    def __init__(self, context: Context, members: Members, advertiser: Advertiser, forwarding: Forwarding) -> None:
         self._context = context
         self._members = members
+        self._advertiser = advertiser
         self._forwarding = forwarding
         self._tickets = 0
         self._unnumbered: list[int] = []
@@ -54,7 +56,7 @@ class Barrier:
             return
         if self._unnumbered:
             members.own_interests.disclose_inboxes(context.now_us)
-            members.issue()
+            self._advertiser.issue()
             self._waiting += [(members.own.advertisement.version, ticket) for ticket in self._unnumbered]
             self._unnumbered.clear()
         self._known = {node: self._known.get(node, 0) for node in members.first_hops}

@@ -1,39 +1,25 @@
-"""Who is in the mesh, and what each node wants.
-
-A node's advertisement spreads by reverse path forwarding (Dalal and Metcalfe, 1978): each node asks its first hop
-toward that node to pass it on. So a change costs one message for each node, not for each link, and comes soonest.
-"""
+"""Who is in the mesh, and what each node wants."""
 
 from collections.abc import Iterable
-from itertools import islice
 from typing import Final, Protocol
 
 from overlayd.cache import BoundedCache
-from overlayd.node.api import Address, InterestChange, PublishError
+from overlayd.node.api import InterestChange, PublishError
 from overlayd.node.context import Context
 from overlayd.node.membership.interests import MAX_INTERESTS, Interest, OwnInterests
 from overlayd.node.pattern_index import PatternIndex
-from overlayd.node.routing.table import MAX_DESTINATIONS
 from overlayd.node.transport.link import Link
-from overlayd.node.transport.uplink import Uplink
-from overlayd.node.work_queue import Job, WorkQueue
 from overlayd.text import quoted
 from overlayd.wire import messages
-from overlayd.wire.datagrams import FULL_DATAGRAM_BYTES, VERSION, NodeId
+from overlayd.wire.datagrams import FULL_DATAGRAM_BYTES, NodeId
 from overlayd.wire.errors import WireError
-from overlayd.wire.messages import ATTRIBUTES_PATTERN, MAX_FORMER_NAMES, Advertisement, Attributes, Follow
+from overlayd.wire.messages import ATTRIBUTES_PATTERN, MAX_FORMER_NAMES, Advertisement, Attributes
 
 UNBOUNDED: Final = 0xFFFF  # as a fan-out
-ISSUE_BATCH_US: Final = 20_000
-FOLLOW_BATCH_US: Final = 50_000
-FOLLOWS_PER_STEP: Final = 512
-NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed or load is not announced
 NAMESAKE_GRACE_US: Final = 6_000_000  # a restarted node and its former self overlap for less than this
 QUEUE_BYTES: Final = 24_000  # a datagram for each of many children
 MAX_QUEUEING_US: Final = 50_000
 STALE_PATH_LASTS_US: Final = 3_000_000  # the longest that routing keeps a path to a dead node
-MAX_ADDRESSES: Final = 4
-WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 
 
 class Member:
@@ -62,7 +48,6 @@ class Member:
 class MembersListener(Protocol):
     """Hears of changes to members."""
 
-    def on_advertisement(self, member: Member) -> None: ...
     def on_presence(self, member: Member) -> None:
         """The member has lost its last path, or has one again."""
 
@@ -71,10 +56,9 @@ class MembersListener(Protocol):
 
 
 class Members:
-    """Every node's advertisement, this one's among them, and their spread along the best paths."""
+    """Every node's advertisement, this one's among them, and whether the node can be reached."""
 
-    def __init__(self, context: Context, uplink: Uplink, listener: MembersListener) -> None:
-        config = context.config
+    def __init__(self, context: Context, listener: MembersListener) -> None:
         self.by_id: dict[NodeId, Member] = {}
         self.by_name: dict[str, list[Member]] = {}
         self.wanted: PatternIndex[tuple[Member, Interest]] = PatternIndex()
@@ -86,23 +70,10 @@ class Members:
         self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with an advertisement or not
         self.version = 0  # rises when some event's receivers may have changed
         self.traits_version = 0  # rises when a tree has to be planned on other figures
-        self._has_leaves = False
         self._listener = listener
         self._context = context
-        self._uplink = uplink
-        self._seen_hosts: list[str] = []
-        self._max_fanout = UNBOUNDED if config.max_fanout is None else min(UNBOUNDED, config.max_fanout)
-        self._followers: dict[NodeId, dict[Link, int]] = {}  # and the version that each has
-        self._following: dict[NodeId, Link] = {}
-        self._to_follow: dict[NodeId, None] = {}
-        self._followed_us = 0
-        self._issued_us = 0
-        self._follow_timer = context.timer("move followed advertisements", self.follow)
-        self._issue_timer = context.timer("issue advertisement", self.issue)
-        self._follows = WorkQueue(context, "follow advertisements")
-        self.own = self._enrol(self._own_advertisement(1))
-        self.own.attributes = self._own_attributes()
-        self.own.interests[_as_interest(self.own.attributes)] = 1
+        # The advertiser fills this in.
+        self.own = self._enrol(Advertisement(context.id, 0, 0, context.config.name, (), 1, 0, 0, 0.0, (), ()))
 
     def name_of(self, node: NodeId) -> str:
         member = self.by_id.get(node)
@@ -147,18 +118,6 @@ class Members:
             return True
         return any(member is self.own for member, _ in self.wanted.match(subject))
 
-    def on_own_request(self, reply: bytes) -> None:
-        if self._may_withhold_inboxes():
-            self.own_interests.on_request(reply)
-
-    def set_has_leaves(self, has_leaves: bool) -> None:
-        """Says whether any node of the mesh has a nats-server attached."""
-        self._has_leaves = has_leaves
-
-    def _may_withhold_inboxes(self) -> bool:
-        """Neither a node of protocol 1 nor a nats-server would find an inbox by its prefix."""
-        return not self.outdated and not self._has_leaves
-
     def queueing_us(self, peer: NodeId) -> int:
         """What the traffic of this node and of a neighbour may add to the delay between them."""
         longest_us = 0
@@ -167,70 +126,12 @@ class Members:
                 longest_us = max(longest_us, 8_000_000 * QUEUE_BYTES // member.advertisement.uplink_bps)
         return min(MAX_QUEUEING_US, longest_us)
 
-    def interests_changed(self) -> None:
-        if self.own_interests.has_changes:
-            self._issue_timer.by(self._issued_us + ISSUE_BATCH_US)
-
-    def seen_at(self, host: str) -> None:
-        """A neighbour gets this node's datagrams from `host`."""
-        if host not in self._seen_hosts:
-            self._seen_hosts = [*self._seen_hosts, host][-MAX_ADDRESSES:]
-            self._issue_timer.by(self._issued_us + ISSUE_BATCH_US)
-
-    def stop_relaying(self) -> None:
-        self._max_fanout = 0
-        self.issue()
-
-    def issue(self) -> None:
-        """Make a new version of this node's advertisement, if there is anything new to say."""
-        advertisement, changes = (
-            self._own_advertisement(self.own.advertisement.version),
-            self.own_interests.take_changes(),
-        )
-        if (attributes := self._own_attributes()) != self.own.attributes:
-            changes |= {_as_interest(self.own.attributes): 0, _as_interest(attributes): 1}
-        if advertisement == self.own.advertisement and not changes:
-            return
-        self._issued_us = self._context.now_us
-        added = tuple((*interest, weight) for interest, weight in changes.items() if weight)
-        removed = tuple(interest for interest, weight in changes.items() if not weight)
-        self._accept(
-            advertisement._replace(
-                version=advertisement.version + 1, base=advertisement.version, added=added, removed=removed
-            )
-        )
-
-    def _own_attributes(self) -> Attributes:
-        prefixes = tuple(self.own_interests.inbox_prefixes)
-        return Attributes(VERSION, inbox_prefixes=prefixes, datagram_ns=self._uplink.processor.datagram_ns)
-
-    def _own_advertisement(self, version: int) -> Advertisement:
-        config, uplink = self._context.config, self._uplink
-        addresses: dict[Address, None] = {}
-        for host, port in config.addresses:
-            for real in self._seen_hosts if host in WILDCARD_HOSTS else [host]:
-                addresses[real, port] = None
-        speed = max(1, int(uplink.bps))
-        step = NEWS_SHARE * speed
-        load = uplink.steady_load_bps
-        if (former := self.by_id.get(self._context.id)) is not None:
-            speed = speed if abs(speed - former.advertisement.uplink_bps) > step else former.advertisement.uplink_bps
-        where, price = tuple(addresses)[:MAX_ADDRESSES], float(config.price)
-        return Advertisement(
-            self._context.id, version, 0, config.name, where, speed, load, self._max_fanout, price, (), ()
-        )
-
     def on_first_hop(self, node: NodeId, link: Link | None) -> None:
         if link is None:
             self.first_hops.pop(node, None)
         else:
             self.first_hops[node] = link
-        self._to_follow[node] = None
-        member, old = self.by_id.get(node), self._following.get(node)
-        # While the former first hop still passes the advertisement on, moving can wait for routing's next round.
-        if link is not None and (member is None or old is None or not old.routed):
-            self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
-        if member is not None:
+        if (member := self.by_id.get(node)) is not None:
             self._note_presence(member)
 
     def _note_presence(self, member: Member) -> None:
@@ -247,73 +148,8 @@ class Members:
         self.version += 1
         self._listener.on_presence(member)
 
-    def follow(self) -> None:
-        if self._to_follow and not self._follows.is_busy:
-            self._follows.add(self._follow_all())
-            self._follows.run_slice()
-
-    def _follow_all(self) -> Job:
-        self._follow_some()
-        while self._to_follow:
-            yield
-            self._follow_some()
-
-    def _follow_some(self) -> None:
-        self._followed_us = self._context.now_us
-        orders: dict[Link, tuple[list[tuple[NodeId, int]], list[NodeId]]] = {}
-        for node in list(islice(self._to_follow, FOLLOWS_PER_STEP)):
-            del self._to_follow[node]
-            old, new = self._following.pop(node, None), self.first_hops.get(node)
-            if old is not None and old is not new and old.routed:
-                orders.setdefault(old, ([], []))[1].append(node)
-            if new is not None:
-                self._following[node] = new
-                member = self.by_id.get(node)
-                orders.setdefault(new, ([], []))[0].append((node, member.advertisement.version if member else 0))
-        for link, (versions, dropped) in orders.items():
-            for start in range(0, max(len(versions), len(dropped)), 128):
-                part = slice(start, start + 128)
-                link.send_control(messages.encode(Follow(tuple(versions[part]), tuple(dropped[part]))))
-
-    def on_follow(self, link: Link, message: Follow) -> None:
-        for node in message.dropped:
-            self._unfollow(node, link)
-        for node, version in message.versions:
-            if len(self._followers) > 2 * MAX_DESTINATIONS:
-                raise WireError("a request for too many advertisements")
-            member = self.by_id.get(node)
-            if member is not None and member.advertisement.version > version:
-                link.send_advertisement(_whole(member))
-                version = member.advertisement.version
-            self._followers.setdefault(node, {})[link] = version
-
-    def remove_link(self, link: Link) -> None:
-        for node in [node for node, followers in self._followers.items() if link in followers]:
-            self._unfollow(node, link)
-
-    def _unfollow(self, node: NodeId, link: Link) -> None:
-        followers = self._followers.get(node, {})
-        followers.pop(link, None)
-        if not followers:
-            self._followers.pop(node, None)
-
-    def take_advertisement(self, advertisement: Advertisement) -> None:
-        member = self.by_id.get(advertisement.node)
-        held = member.advertisement.version if member is not None else 0
-        if (
-            member is self.own
-            or advertisement.version <= held
-            or (member is None and advertisement.node not in self.first_hops)
-        ):
-            return
-        if advertisement.base not in (0, held):
-            # Changes to a version that never came here: following anew brings the whole advertisement.
-            self._to_follow[advertisement.node] = None
-            self._follow_timer.by(self._followed_us + FOLLOW_BATCH_US)
-            return
-        self._accept(advertisement)
-
-    def _accept(self, advertisement: Advertisement) -> None:
+    def accept(self, advertisement: Advertisement) -> Member:
+        """Take a whole advertisement, or the changes to the version that is held."""
         member = self.by_id.get(advertisement.node) or self._enrol(advertisement)
         removed: list[Interest] = list(advertisement.removed)
         if not advertisement.base:
@@ -329,22 +165,8 @@ class Members:
             _traits(member.advertisement),
             member.attributes,
         )
-        only_load = bool(advertisement.base) and advertisement._replace(
-            version=0, base=0, load_bps=0
-        ) == member.advertisement._replace(version=0, load_bps=0)
         member.advertisement = advertisement._replace(base=0, added=(), removed=())
-
-        changes = whole = b""
-        followers = self._followers.get(member.id, {})
-        for link, version in followers.items():
-            if version >= advertisement.version:
-                continue
-            if advertisement.base in (0, version):
-                link.send_advertisement(changes := changes or messages.encode(advertisement), can_wait=only_load)
-            else:
-                link.send_advertisement(whole := whole or _whole(member))
-            followers[link] = advertisement.version
-        self._listener.on_advertisement(member)
+        return member
 
     def _file_attributes(self, member: Member, former: Attributes) -> None:
         if member.attributes.version < 2:
@@ -414,9 +236,6 @@ class Members:
     def review(self) -> None:
         """Forget those who are gone, and speak up about two nodes of one name."""
         context = self._context
-        self.own_interests.review_inboxes(may_withhold=self._may_withhold_inboxes())
-        self.issue()
-        self.follow()
         for member in list(self.absent.values()):
             restarted = any(self._succeeds(other, member) for other in self.by_name[member.name])
             if restarted or context.now_us - (member.absent_us or 0) > context.config.retention_us:
@@ -439,10 +258,6 @@ class Members:
         return stayed and newer and other.known_us > went_us - NAMESAKE_GRACE_US
 
 
-def _as_interest(attributes: Attributes) -> Interest:
-    return ATTRIBUTES_PATTERN, messages.encode(attributes)
-
-
 def _as_attributes(interest: Interest) -> Attributes:
     """Relays of version 1 do not check these, so bad ones are no fault of the link that brought them."""
     try:
@@ -454,8 +269,3 @@ def _as_attributes(interest: Interest) -> Attributes:
 
 def _traits(advertisement: Advertisement) -> tuple[int, int, float]:
     return advertisement.uplink_bps, advertisement.max_fanout, advertisement.price
-
-
-def _whole(member: Member) -> bytes:
-    added = tuple((*interest, weight) for interest, weight in member.interests.items())
-    return messages.encode(member.advertisement._replace(added=added))

@@ -8,6 +8,7 @@ from typing import Final, NamedTuple
 from overlayd.cache import BoundedCache
 from overlayd.node.api import Options, Priority, Published, PublishError
 from overlayd.node.context import Context
+from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.interests import Interest, inbox_prefix
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.planning.flows import Flow
@@ -80,10 +81,18 @@ class _Request(NamedTuple):
 class RecipientResolver:
     """Finds an event's recipients. It remembers them by subject, and for subjects that never repeat by subscribers."""
 
-    def __init__(self, context: Context, table: Table, members: Members, lagging: Mapping[Priority, Set[Member]]):
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        members: Members,
+        advertiser: Advertiser,
+        lagging: Mapping[Priority, Set[Member]],
+    ) -> None:
         self._context = context
         self._table = table
         self._members = members
+        self._advertiser = advertiser
         self._lagging = lagging
         self._version = -1
         self._by_subject: BoundedCache[bytes, _Choice] = BoundedCache(MAX_SUBJECTS)
@@ -101,7 +110,7 @@ class RecipientResolver:
     def find(self, subject: bytes, options: Options, reply: bytes = b"") -> Recipients:
         members = self._members
         if reply:
-            members.on_own_request(reply)
+            self._advertiser.on_own_request(reply)
         if members.own_interests.is_pressing or self._version != members.version + members.traits_version:
             self._refresh()
         choice = self._by_subject.get(subject)
@@ -172,7 +181,7 @@ class RecipientResolver:
     def _refresh(self) -> None:
         members = self._members
         if members.own_interests.is_pressing:
-            members.issue()  # so that the subscription is on its way before an event that may be answered on it
+            self._advertiser.issue()  # a subscription has to be on its way before an event that may be answered on it
         if self._version != members.version + members.traits_version:
             self._version = members.version + members.traits_version
             self._by_subject.clear()

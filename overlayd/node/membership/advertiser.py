@@ -1,0 +1,107 @@
+"""What this node tells the mesh about itself: its addresses, its uplink and its subscriptions."""
+
+from typing import Final
+
+from overlayd.node.api import Address
+from overlayd.node.context import Context
+from overlayd.node.membership.interests import Interest
+from overlayd.node.membership.members import UNBOUNDED, Members
+from overlayd.node.membership.spreading import Spreading
+from overlayd.node.transport.uplink import Uplink
+from overlayd.wire import messages
+from overlayd.wire.datagrams import VERSION
+from overlayd.wire.messages import ATTRIBUTES_PATTERN, Advertisement, Attributes
+
+ISSUE_BATCH_US: Final = 20_000
+NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed is not announced
+MAX_ADDRESSES: Final = 4
+WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
+
+
+class Advertiser:
+    """Issues a new version of this node's advertisement whenever something in it has changed."""
+
+    def __init__(self, context: Context, uplink: Uplink, members: Members, spreading: Spreading) -> None:
+        config = context.config
+        self._context = context
+        self._uplink = uplink
+        self._members = members
+        self._spreading = spreading
+        self._own = members.own
+        self._interests = members.own_interests
+        self._has_leaves = False
+        self._seen_hosts: list[str] = []
+        self._max_fanout = UNBOUNDED if config.max_fanout is None else min(UNBOUNDED, config.max_fanout)
+        self._issued_us = 0
+        self._issue_timer = context.timer("issue advertisement", self.issue)
+        members.accept(self._own_advertisement(1)._replace(added=((*_as_interest(self._own_attributes()), 1),)))
+
+    def tick(self) -> None:
+        self._interests.review_inboxes(may_withhold=self._may_withhold_inboxes())
+        self.issue()
+
+    def on_own_request(self, reply: bytes) -> None:
+        if self._may_withhold_inboxes():
+            self._interests.on_request(reply)
+
+    def set_has_leaves(self, has_leaves: bool) -> None:
+        """Says whether any node of the mesh has a nats-server attached."""
+        self._has_leaves = has_leaves
+
+    def _may_withhold_inboxes(self) -> bool:
+        """Neither a node of protocol 1 nor a nats-server would find an inbox by its prefix."""
+        return not self._members.outdated and not self._has_leaves
+
+    def interests_changed(self) -> None:
+        if self._interests.has_changes:
+            self._issue_timer.by(self._issued_us + ISSUE_BATCH_US)
+
+    def seen_at(self, host: str) -> None:
+        """A neighbour gets this node's datagrams from `host`."""
+        if host not in self._seen_hosts:
+            self._seen_hosts = [*self._seen_hosts, host][-MAX_ADDRESSES:]
+            self._issue_timer.by(self._issued_us + ISSUE_BATCH_US)
+
+    def stop_relaying(self) -> None:
+        self._max_fanout = 0
+        self.issue()
+
+    def issue(self) -> None:
+        """Make a new version of this node's advertisement, if there is anything new to say."""
+        advertisement = self._own_advertisement(self._own.advertisement.version)
+        changes = self._interests.take_changes()
+        if (attributes := self._own_attributes()) != self._own.attributes:
+            changes |= {_as_interest(self._own.attributes): 0, _as_interest(attributes): 1}
+        if advertisement == self._own.advertisement and not changes:
+            return
+        self._issued_us = self._context.now_us
+        added = tuple((*interest, weight) for interest, weight in changes.items() if weight)
+        removed = tuple(interest for interest, weight in changes.items() if not weight)
+        self._spreading.spread(
+            advertisement._replace(
+                version=advertisement.version + 1, base=advertisement.version, added=added, removed=removed
+            )
+        )
+
+    def _own_attributes(self) -> Attributes:
+        prefixes = tuple(self._interests.inbox_prefixes)
+        return Attributes(VERSION, inbox_prefixes=prefixes, datagram_ns=self._uplink.processor.datagram_ns)
+
+    def _own_advertisement(self, version: int) -> Advertisement:
+        config, uplink = self._context.config, self._uplink
+        addresses: dict[Address, None] = {}
+        for host, port in config.addresses:
+            for real in self._seen_hosts if host in WILDCARD_HOSTS else [host]:
+                addresses[real, port] = None
+        speed = max(1, int(uplink.bps))
+        if abs(speed - self._own.advertisement.uplink_bps) <= NEWS_SHARE * speed:
+            speed = self._own.advertisement.uplink_bps
+        load = uplink.steady_load_bps
+        where, price = tuple(addresses)[:MAX_ADDRESSES], float(config.price)
+        return Advertisement(
+            self._context.id, version, 0, config.name, where, speed, load, self._max_fanout, price, (), ()
+        )
+
+
+def _as_interest(attributes: Attributes) -> Interest:
+    return ATTRIBUTES_PATTERN, messages.encode(attributes)
