@@ -13,8 +13,9 @@ cdef class Buffer:
     cdef int reserve(self, int64_t capacity) except -1
     @cython.final
     cdef int check(self, int64_t at, int64_t size) except -1
-    @cython.locals(value=uint64_t)
+    @cython.locals(data=cython.p_uchar, value=uint64_t)
     cdef int64_t get(self, int64_t at, int64_t size) except? -1
+    @cython.locals(data=cython.p_uchar)
     cdef int put(self, int64_t at, int64_t size, int64_t value) except -1
     cdef bytes read(self, int64_t at, int64_t size)
     cdef int write(self, int64_t at, bytes source, int64_t start, int64_t size) except -1

@@ -52,9 +52,11 @@ class Buffer:
     def get(self, at: int, size: int) -> int:
         self.check(at, size)
         if cython.compiled:
-            value = 0
-            for place in range(at, at + size):
-                value = value << 8 | self.data[place]
+            data, value = self.data + at, 0
+            if size == 4:  # the commonest, which the C compiler makes one load
+                return cython.cast(cython.uint, data[0]) << 24 | data[1] << 16 | data[2] << 8 | data[3]
+            for place in range(size):
+                value = value << 8 | data[place]
             return value
         else:  # noqa: RET505 (Cython warns of code after a return)
             return int.from_bytes(self.data[at : at + size], signed=size == 8)
@@ -63,9 +65,13 @@ class Buffer:
         """Writes the low `size` bytes of the value."""
         self.check(at, size)
         if cython.compiled:
-            for place in range(at + size - 1, at - 1, -1):
-                self.data[place] = value & 0xFF
-                value >>= 8
+            data = self.data + at
+            if size == 4:
+                data[0], data[1], data[2], data[3] = value >> 24, value >> 16, value >> 8, value
+            else:
+                for place in range(size - 1, -1, -1):
+                    data[place] = value & 0xFF
+                    value >>= 8
         else:
             self.data[at : at + size] = (value & ((1 << 8 * size) - 1)).to_bytes(size)
 

@@ -116,7 +116,7 @@ class LeafConnection(GuardedConnection):
         self._read_due_bytes = max(-MIN_READ_BYTES_PER_S, self._read_due_bytes - len(data))
         self._parser.feed(data)
         if not self._is_behind:
-            self._work_and_turn()
+            self._work_on_read(len(data))
             return
         self._set_reading(self._read_due_bytes > 0)
         self._shed()

@@ -22,6 +22,7 @@ NATS_VERSION = "2.10.0"
 UNAUTHORIZED = "Authorization Violation"
 
 GREETING_S = 5.0  # for the TLS handshake, and again for the credentials
+LARGE_READ_BYTES = 128 << 10
 
 
 class GuardedConnection(asyncio.Protocol):
@@ -161,6 +162,17 @@ class GuardedConnection(asyncio.Protocol):
     def _work_and_turn(self) -> None:
         self.work()
         self._broker.turns.turn()
+
+    def _work_on_read(self, size: int) -> None:
+        """libuv reads a full socket 32 times in a row, so after a large read the mesh and other clients go first."""
+        self._work_and_turn()
+        if size >= LARGE_READ_BYTES and not self._closed:
+            self._set_reading(False)
+            self._loop.call_soon(self._read_on)
+
+    def _read_on(self) -> None:
+        if not self._is_behind:
+            self._set_reading(True)
 
     def _end_input(self) -> None:
         """What was sent before the end still counts."""

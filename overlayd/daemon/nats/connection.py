@@ -53,7 +53,7 @@ class Connection(GuardedConnection):
             return
         self._parser.feed(data)
         if not self._is_behind:
-            self._work_and_turn()
+            self._work_on_read(len(data))
         else:
             self._set_reading(False)
 
