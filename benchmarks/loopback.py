@@ -1,10 +1,11 @@
-"""Two daemons on loopback against a two-server NATS cluster: events a second, and the delay of a lone event.
+"""What a byte costs: overlayd against a NATS cluster, on loopback, with the same raw clients.
 
-Both get the same raw clients, in turns within one run. Needs `overlayd` and `nats-server` on PATH.
+A publisher floods one server, and a subscriber reads at another. In `relayed` a third daemon stands between the two,
+and its processor time alone is counted. The systems take turns, so each round gives a ratio. A line of JSON for each
+figure has the median, least and most of the rounds. Needs Linux, and `overlayd` and `nats-server` on PATH.
 """
 
 import argparse
-import base64
 import contextlib
 import json
 import os
@@ -13,124 +14,91 @@ import statistics
 import subprocess
 import threading
 import time
-from collections.abc import Iterator
+from collections import defaultdict
 
-BATCH = 500
-MAX_IN_FLIGHT = 40_000  # NATS would cut off a subscriber that falls further behind
+from servers import Server, connect, cpu_s, nats_pair, overlayd_chain, publish_line, wait_for_interest
 
-
-def free_port(kind: int = socket.SOCK_STREAM) -> int:
-    with socket.socket(socket.AF_INET, kind) as sock:
-        sock.bind(("127.0.0.1", 0))
-        return sock.getsockname()[1]
+SYSTEMS = {"overlayd": lambda: overlayd_chain(2), "relayed": lambda: overlayd_chain(3), "nats": nats_pair}
+WRITE_BYTES = 64 << 10
+LONE_EVENTS = 2000
 
 
-def commands(system: str, clients: list[int]) -> list[list[str]]:
-    if system == "nats":
-        routes = [f"nats://127.0.0.1:{free_port()}" for _ in clients]
-        flags = ["-a", "127.0.0.1", "--cluster_name", "bench", "--routes", routes[0]]
-        return [["nats-server", "-p", str(c), "--cluster", r, *flags] for c, r in zip(clients, routes, strict=True)]
-    listens = [f"127.0.0.1:{free_port(socket.SOCK_DGRAM)}" for _ in clients]
-    flags = ["--join", listens[0], "--http", "off"]
-    return [
-        ["overlayd", "run", "--name", f"n{c}", "--listen", listen, "--clients", f"127.0.0.1:{c}", *flags]
-        for c, listen in zip(clients, listens, strict=True)
-    ]
-
-
-def connect(port: int) -> socket.socket:
-    deadline = time.monotonic() + 30
-    while (sock := socket.socket()).connect_ex(("127.0.0.1", port)):
-        sock.close()
-        if time.monotonic() > deadline:
-            raise SystemExit(f"no server came up on port {port}")
-        time.sleep(0.05)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    sock.sendall(b'CONNECT {"verbose":false}\r\n')
-    return sock
-
-
-def drain(sock: socket.socket, seconds: float) -> bytes:
-    data = b""
-    sock.settimeout(seconds)
-    with contextlib.suppress(TimeoutError):
-        while chunk := sock.recv(1 << 20):
-            data += chunk
-            if b"PING\r\n" in chunk:
-                sock.sendall(b"PONG\r\n")
-    sock.settimeout(30)
-    return data
-
-
-@contextlib.contextmanager
-def pair(system: str) -> Iterator[tuple[socket.socket, socket.socket]]:
-    """A publisher on one server and a subscriber on the other."""
-    ports = [free_port(), free_port()]
-    environment = os.environ | {"OVERLAYD_KEY": base64.b64encode(os.urandom(32)).decode()}
-    servers = [subprocess.Popen(line, env=environment, stderr=subprocess.DEVNULL) for line in commands(system, ports)]
-    try:
-        with connect(ports[0]) as publisher, connect(ports[1]) as subscriber:
-            subscriber.sendall(b"SUB bench 1\r\n")
-            while b"MSG" not in drain(subscriber, 0.3):
-                publisher.sendall(b"PUB bench 0\r\n\r\n")
-            drain(subscriber, 3)
-            yield publisher, subscriber
-    finally:
-        for server in servers:
-            server.kill()
-            server.wait()
-
-
-def latency_us(publisher: socket.socket, subscriber: socket.socket, line: bytes) -> float:
-    delays = []
-    for _ in range(3000):
+def lone_delay_us(publisher: socket.socket, subscriber: socket.socket) -> float:
+    line, delays = publish_line(b"bench", bytes(128)), []
+    for _ in range(LONE_EVENTS):
         began = time.perf_counter()
         publisher.sendall(line)
-        while b"MSG" not in subscriber.recv(65536):
+        while b"MSG" not in subscriber.recv(4096):
             pass
         delays.append(time.perf_counter() - began)
     return 1e6 * statistics.median(delays)
 
 
-def events_per_second(publisher: socket.socket, subscriber: socket.socket, line: bytes, seconds: float) -> float:
-    credit, stop = threading.Semaphore(MAX_IN_FLIGHT // BATCH), threading.Event()
+def flood(
+    publisher: socket.socket,
+    subscriber: socket.socket,
+    counted: list[subprocess.Popen[bytes]],
+    size: int,
+    span_s: float,
+) -> tuple[float, float]:
+    """Gives the payload's Mbit/s, and the microseconds that the counted processes spent on each kB of it."""
+    lines = publish_line(b"bench", os.urandom(size)) * max(1, WRITE_BYTES // size)
+    payload_share = size / (size + len(b"MSG bench 1 %d\r\n\r\n" % size))
 
     def publish() -> None:
-        while credit.acquire() and not stop.is_set():
-            publisher.sendall(line * BATCH)
+        with contextlib.suppress(OSError):
+            while True:
+                publisher.sendall(lines)
 
     thread = threading.Thread(target=publish)
-    began, events = time.perf_counter(), 0
+    room, read_bytes, began, cpu_before = bytearray(1 << 20), 0, time.perf_counter(), sum(map(cpu_s, counted))
     thread.start()
-    while (elapsed := time.perf_counter() - began) < seconds:
-        before = events
-        events += subscriber.recv(1 << 20).count(b"M")  # one in each MSG line, and none in the payload
-        for _ in range(events // BATCH - before // BATCH):
-            credit.release()
-    stop.set()
-    credit.release()
-    drain(subscriber, 0.5)
-    thread.join()
-    return events / elapsed
+    try:
+        while (elapsed_s := time.perf_counter() - began) < span_s:
+            if not (count := subscriber.recv_into(room)):
+                raise SystemExit("the server hung up on the subscriber")
+            read_bytes += count
+        spent_s, payload_bytes = sum(map(cpu_s, counted)) - cpu_before, read_bytes * payload_share
+    finally:
+        publisher.shutdown(socket.SHUT_RDWR)
+        thread.join()
+    return 8e-6 * payload_bytes / elapsed_s, 1e9 * spent_s / payload_bytes
+
+
+def measure(servers: list[Server], size: int, span_s: float, *, times_lone_events: bool) -> dict[str, float]:
+    with connect(servers[0]) as publisher, connect(servers[-1]) as subscriber:
+        wait_for_interest(publisher, subscriber, b"bench")
+        figures = {"lone_event_us": lone_delay_us(publisher, subscriber)} if times_lone_events else {}
+        counted = [server.process for server in servers[1:-1] or servers]
+        mbit_s, cpu_us = flood(publisher, subscriber, counted, size, span_s)
+    return figures | {f"mbit_s at {size} B": mbit_s, f"cpu_us_per_kb at {size} B": cpu_us}
+
+
+def spread(values: list[float]) -> list[float]:
+    return [float(f"{value:.3g}") for value in (statistics.median(values), min(values), max(values))]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=128, help="bytes in an event")
-    parser.add_argument("--seconds", type=float, default=3)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--sizes", nargs="+", type=int, default=[128, 16_000, 1_000_000], help="of events, in bytes")
+    parser.add_argument("--seconds", type=float, default=3, help="of each flood")
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
-    line = b"PUB bench %d\r\n%b\r\n" % (options.size, b"x" * options.size)
-    rates: dict[str, list[float]] = {"overlayd": [], "nats": []}
-    delays: dict[str, list[float]] = {"overlayd": [], "nats": []}
-    for _ in range(options.rounds):
-        for system in rates:
-            with pair(system) as clients:
-                delays[system].append(latency_us(*clients, line))
-                rates[system].append(events_per_second(*clients, line, options.seconds))
-    for figure, runs in (("events_per_second", rates), ("latency_us", delays)):
-        medians = {system: round(statistics.median(values)) for system, values in runs.items()}
-        print(json.dumps({"figure": figure, **medians, "ratio": round(medians["overlayd"] / medians["nats"], 3)}))
+    if min(*options.sizes, options.seconds, options.rounds) <= 0:
+        parser.error("sizes, seconds and rounds must be above 0")
+    for size in options.sizes:
+        results: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+        for _ in range(options.rounds):
+            for system, start in SYSTEMS.items():
+                with start() as servers:
+                    figures = measure(servers, size, options.seconds, times_lone_events=size == options.sizes[0])
+                for figure, value in figures.items():
+                    results[figure][system].append(value)
+        for figure, values in results.items():
+            for system in ("overlayd", "relayed"):
+                ratios = [ours / theirs for ours, theirs in zip(values[system], values["nats"], strict=True)]
+                values[f"{system}_over_nats"] = ratios
+            print(json.dumps({"figure": figure} | {name: spread(each) for name, each in values.items()}), flush=True)
 
 
 if __name__ == "__main__":
