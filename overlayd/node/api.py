@@ -24,6 +24,8 @@ class PublishError(OverlaydError):
 
 @dataclass(frozen=True)
 class Config:
+    """A node's settings. They are fixed for its run, but for the keys."""
+
     name: str
     keys: tuple[bytes, ...]  # 32 bytes each; any of them admits a node
     addresses: tuple[Address, ...] = ()  # where others may dial; a wildcard host is filled in from what they see
@@ -43,6 +45,8 @@ class Config:
 
 
 class Event(NamedTuple):
+    """What a client publishes. `headers` is a NATS header block, which the mesh does not read."""
+
     subject: bytes
     data: bytes
     reply: bytes = b""
@@ -69,6 +73,8 @@ class Options:
 
 
 class Backpressure(Protocol):
+    """Tells a driver whether the receivers of one flow can take more."""
+
     @property
     def full(self) -> bool:
         """Whether these receivers are too far behind to be sent more. Hold their publisher until it is False."""
@@ -127,6 +133,8 @@ class Gap:
 
 @dataclass(frozen=True, slots=True)
 class Receipt:
+    """Says which receivers have confirmed an event that asked for it, and which never will."""
+
     ticket: int
     reached: tuple[str, ...]
     unreached: tuple[str, ...]
@@ -170,6 +178,8 @@ Notice = Delivery | Gap | InterestChange | Receipt | Synced | Report
 
 @dataclass(frozen=True)
 class LinkStatus:
+    """One row of `overlayd peers`."""
+
     name: str
     address: Address
     delay_ms: float
@@ -184,6 +194,8 @@ class LinkStatus:
 
 @dataclass(frozen=True)
 class PathStatus:
+    """One row of `overlayd routes`."""
+
     name: str
     delay_ms: float
     hops: list[str]  # from the first neighbour to the node itself
@@ -194,6 +206,8 @@ class PathStatus:
 
 @dataclass(frozen=True)
 class Status:
+    """The node's own part of `overlayd status`."""
+
     name: str
     id: str
     ready: bool

@@ -1,4 +1,4 @@
-"""What all parts of one node share: its identity, the time, chance, and the ways out."""
+"""What all parts of one node share: its identity, the time, its random numbers, and its outbox and notices."""
 
 from collections.abc import Callable
 from random import Random
@@ -59,6 +59,8 @@ MAX_PROBLEMS: Final = 32
 
 
 class Context(Clock):
+    """The state that every part of a node is given. It also keeps the counters and the problems of `status`."""
+
     def __init__(self, config: Config, rng: Random, now_us: int) -> None:
         super().__init__(now_us)
         self.config = config
@@ -76,7 +78,7 @@ class Context(Clock):
     def timer(self, name: str, action: Callable[[], None]) -> Timer:
         return Timer(self.timers, name, action)
 
-    def about(self, span_us: int) -> int:
+    def jittered_us(self, span_us: int) -> int:
         """A time between half of `span_us` and all of it from now, so that nodes do not act in step."""
         return self.now_us + span_us // 2 + self.rng.randrange(span_us // 2 + 1)
 

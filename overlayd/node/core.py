@@ -81,7 +81,7 @@ class Node(Parts):
     def count_drop(self, reason: str, count: int = 1) -> None:
         self.context.drops[reason] += count
 
-    # Orders
+    # Requests from the driver
 
     def set_targets(
         self, joins: Sequence[Address], peers: Sequence[Address], now_us: int, *, unresolved: bool = False
@@ -143,10 +143,10 @@ class Node(Parts):
 
     @property
     def ready(self) -> bool:
-        return self.arrival.ready and not self.departure.begun
+        return self.readiness.ready and not self.departure.begun
 
     def can_publish_at(self, priority: Priority) -> bool:
-        return self.arrival.ready and self.retransmit_buffer.has_room(priority)
+        return self.readiness.ready and self.retransmit_buffer.has_room(priority)
 
     @property
     def has_left(self) -> bool:

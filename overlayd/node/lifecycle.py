@@ -31,17 +31,17 @@ FLUSH_US: Final = 1_500_000  # at most, for what is queued to be sent after that
 MAX_NAMED: Final = 8  # in a line of the log
 
 
-class ArrivalListener(Protocol):
+class ReadinessListener(Protocol):
     """Hears that the node may publish."""
 
     def on_ready(self) -> None: ...
 
 
-class Arrival:
+class Readiness:
     """A node is ready once a ready neighbour has told it of everyone, and it has everyone's advertisement."""
 
     def __init__(
-        self, context: Context, links: Links, members: Members, dialler: Dialler, listener: ArrivalListener
+        self, context: Context, links: Links, members: Members, dialler: Dialler, listener: ReadinessListener
     ) -> None:
         self.ready = False
         self._listener = listener
@@ -75,11 +75,11 @@ class Arrival:
         if self._briefed_us is not None:
             # Nobody is ready in a mesh that starts all at once.
             new_mesh_us = self._briefed_us + patience_us
-            if not self._dialler.expects_company():
+            if not self._dialler.has_seed_nodes():
                 new_mesh_us = context.started_us + patience_us
         elif self._links.by_peer:
             new_mesh_us = NEVER  # a neighbour's table is on its way
-        elif self._dialler.expects_company():
+        elif self._dialler.has_seed_nodes():
             new_mesh_us = gives_up_us
         else:
             new_mesh_us = context.started_us + patience_us

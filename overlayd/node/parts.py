@@ -1,7 +1,7 @@
 """The parts of a node, and all that they tell each other.
 
 A part calls the layers below it directly. To the layers above it speaks only through the listener protocol that it
-declares, and `Parts` is the listener of them all. So this file shows every message that goes upward.
+declares, and `Parts` is that listener. So this file shows how news travels upward.
 """
 
 from functools import cached_property
@@ -21,7 +21,7 @@ from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.delivery.source import Source
 from overlayd.node.diagnostics.status import StatusReader
-from overlayd.node.lifecycle import Arrival, Departure, Drain
+from overlayd.node.lifecycle import Departure, Drain, Readiness
 from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.barrier import Barrier
 from overlayd.node.membership.members import Member, Members
@@ -91,7 +91,7 @@ class Parts:
         self.batcher = Batcher(context, members, self.resolver, self.retransmit_buffer, self.source)
         self.jobs = JobDispatcher(context, members, self.resolver, self.retransmit_buffer, self.batcher)
         self.reorder_buffer = ReorderBuffer(context, members, forwarding, self.resolver)
-        self.arrival = Arrival(context, links, members, self.dialler, self)
+        self.readiness = Readiness(context, links, members, self.dialler, self)
         drain = Drain(context, links, table, members, self.retransmit_buffer, self.repair, self.reorder_buffer)
         self.departure = Departure(context, links, self.routing, advertiser, drain, self.jobs)
         self.status_reader = StatusReader(context, links, members, self.retransmit_buffer)
@@ -114,7 +114,7 @@ class Parts:
     def on_link_up(self, link: Link, seen_host: str) -> None:
         self.routing.add_link(link)
         self.advertiser.seen_at(seen_host)
-        self.arrival.greet(link)
+        self.readiness.greet(link)
         self.peer_selection.on_link_up(link)
 
     def on_link_down(self, link: Link, failed: bool) -> None:
@@ -158,7 +158,7 @@ class Parts:
         elif isinstance(message, Advertisement):
             self.spreading.take_advertisement(message)
         elif isinstance(message, EndOfRib):
-            self.arrival.on_end_of_rib(message)
+            self.readiness.on_end_of_rib(message)
         elif isinstance(message, LinkUtility):
             self.peer_selection.on_utility(link, message)
 
@@ -234,7 +234,7 @@ class Parts:
         self.jobs.retry()
         self.barrier.on_advertisement(member)
         self.latencies.on_advertisement(member)
-        self.arrival.recheck()
+        self.readiness.recheck()
 
     def on_presence(self, member: Member) -> None:
         self.repair.on_presence(member)

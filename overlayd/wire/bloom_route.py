@@ -1,8 +1,8 @@
 """A tree as a Bloom filter of its directed links and its receivers.
 
-    route = hops left, LISTED_ONLY | salt, slices, bits in a slice (2 bytes), the filter, (node id, varint(back))*
+    route = hops left, LISTED_ONLY | salt, slices, bits in a slice (2 bytes), the filter, (node id, varint(distance))*
 
-A relay copies a fragment to each neighbour whose link is in the filter. A node is addressed with a `back` of 1 if it
+A relay copies a fragment to each neighbour whose link is in the filter. A node is addressed with a distance of 1 if it
 is in the filter itself, unless the list at the end says otherwise. The source puts every node that it knows through
 the filter and lists the false positives there, so they waste copies but deliver nothing.
 """
@@ -107,6 +107,8 @@ def _best_filter(
 
 
 class Reading(NamedTuple):
+    """What a filter says to one node: whether it is addressed, and whom to pass the fragment on to."""
+
     seq_distance: int
     children: list[NodeId]
 

@@ -36,7 +36,7 @@ NodeId = bytes
 
 
 def probe(kind: int, key: bytes, nonce: bytes, target: NodeId, held_us: int = 0) -> bytes:
-    """A PROBE of `target`, or its ECHO. Only that node can check it, so no heir to its address answers."""
+    """A PROBE of `target`, or its ECHO. Only that node can check it, so a new owner of its address is silent."""
     head = _PROBE_HEAD.pack(kind, nonce, held_us)
     return head + hmac.digest(key, b"overlayd probe" + head + target, "sha256")[:_MAC_BYTES]
 

@@ -52,10 +52,14 @@ class Hello(NamedTuple):
 
 
 class KeyProofs(NamedTuple):
+    """Shows which mesh keys the sender holds. A link closes when its ends share none."""
+
     proofs: tuple[bytes, ...]
 
 
 class Paths(NamedTuple):
+    """Changes to the sender's best paths, like a BGP UPDATE."""
+
     announced: tuple[bytes, ...]
     withdrawn: tuple[Id, ...]
 
@@ -151,6 +155,8 @@ class AskKnown(NamedTuple):
 
 
 class Known(NamedTuple):
+    """Answers an `AskKnown`."""
+
     node: Id
     version: int
 
@@ -187,6 +193,8 @@ class AskState(NamedTuple):
 
 
 class State(NamedTuple):
+    """What the dashboard shows of a distant node."""
+
     node: Id
     uptime_us: int
     sent_bytes: int

@@ -26,6 +26,8 @@ _REKEY_NONCE = bytes(4) + b"\xff" * 8
 
 
 class Keys(NamedTuple):
+    """The outcome of a handshake: a key for each direction."""
+
     send: bytes
     receive: bytes
     transcript: bytes  # the handshake hash: the same at both ends, and unique to the session

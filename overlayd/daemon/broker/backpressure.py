@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from overlayd.daemon.broker.client import Client
-from overlayd.daemon.broker.held_order import UNKNOWN, Burst, HeldOrder, Run
+from overlayd.daemon.broker.held_order import UNKNOWN, Burst, HeldOrder, HeldRun
 from overlayd.daemon.broker.turns import Turns
 from overlayd.daemon.config.publish_policy import PublishPolicy
 from overlayd.daemon.net.driver import now_us
@@ -186,7 +186,7 @@ class HeldPublishes:
         client.resume()
         self._turns.turn()
 
-    def _runs_that_can_go(self) -> list[tuple[HeldOrder, Run]]:
+    def _runs_that_can_go(self) -> list[tuple[HeldOrder, HeldRun]]:
         return [
             (order, run)
             for priority, order in self._orders.items()
@@ -204,7 +204,7 @@ class HeldPublishes:
             self._resume_after(client, 0)
         self._turns.turn()
 
-    def _release_some(self, order: HeldOrder, run: Run, now: int) -> None:
+    def _release_some(self, order: HeldOrder, run: HeldRun, now: int) -> None:
         head = run.bursts[0]
         run.flow = self._addressees(head.events[0].subject, head.options, now).flow
         if not self._node.can_publish_at(head.options.priority) or _is_full(run.flow):
@@ -215,7 +215,7 @@ class HeldPublishes:
         if run.bursts:
             order.ready[run] = order.ready.pop(run)  # the others go first next time
 
-    def _release_one(self, order: HeldOrder, run: Run, now: int) -> Backpressure | None:
+    def _release_one(self, order: HeldOrder, run: HeldRun, now: int) -> Backpressure | None:
         events, policy, options, read_us, size, reached = order.take(run)
         client = run.client
         client.held_bytes -= size

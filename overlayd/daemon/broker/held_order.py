@@ -27,7 +27,7 @@ class Burst(NamedTuple):
     reached: int  # receivers that were sent them ahead of the rest
 
 
-class Run:
+class HeldRun:
     """Publishes that one client made in a row, for the same receivers."""
 
     __slots__ = (
@@ -50,7 +50,7 @@ class Run:
         self.bursts: deque[Burst] = deque()
         self.flow: Backpressure | None = None  # that was last found full
         self.waits_for = 0  # how many earlier runs
-        self.followers: list[Run] = []
+        self.followers: list[HeldRun] = []
         self.waiters: list[asyncio.Future[None]] = []  # for its end
 
 
@@ -58,12 +58,12 @@ class HeldOrder:
     """A graph of runs, in which each follows the latest earlier run for each of its receivers."""
 
     def __init__(self) -> None:
-        self.ready: dict[Run, None] = {}  # these wait for no other run
+        self.ready: dict[HeldRun, None] = {}  # these wait for no other run
         # By receiver: the runs that every client's next event must follow, each with the number of its flush.
-        self.flushed: dict[str, dict[Run, int]] = {}
+        self.flushed: dict[str, dict[HeldRun, int]] = {}
         self.held_bytes = 0
-        self._latest: dict[Client, dict[str, Run]] = {}  # by receiver
-        self._open: dict[Client, Run] = {}  # which the client's next event may join
+        self._latest: dict[Client, dict[str, HeldRun]] = {}  # by receiver
+        self._open: dict[Client, HeldRun] = {}  # which the client's next event may join
         self._flushes = 0
 
     def blocked(self, client: Client, receivers: frozenset[str]) -> frozenset[str]:
@@ -84,9 +84,9 @@ class HeldOrder:
         )
 
     def begin_run(self, client: Client, receivers: frozenset[str], is_addressed: bool) -> None:
-        run = self._open[client] = Run(client, receivers, is_addressed, self._flushes)
+        run = self._open[client] = HeldRun(client, receivers, is_addressed, self._flushes)
         latest = self._latest.setdefault(client, {})
-        earlier: set[Run] = set()
+        earlier: set[HeldRun] = set()
         for name in receivers | UNKNOWN:
             earlier.update(self.flushed.get(name, ()))
             if name in latest:
@@ -103,14 +103,14 @@ class HeldOrder:
         self._open[client].bursts.append(burst)
         self.held_bytes += burst.size
 
-    def take(self, run: Run) -> Burst:
+    def take(self, run: HeldRun) -> Burst:
         burst = run.bursts.popleft()
         self.held_bytes -= burst.size
         if not run.bursts:
             self._end(run)
         return burst
 
-    def close_runs(self, client: Client) -> set[Run]:
+    def close_runs(self, client: Client) -> set[HeldRun]:
         """Gives runs that take no more events. When they have ended, the client's events so far have all gone."""
         self._open.pop(client, None)
         return set(self._latest.get(client, {}).values())
@@ -126,7 +126,7 @@ class HeldOrder:
                 others = {other: flush for other, flush in earlier.items() if flush > run.flushes_before}
                 self.flushed[name] = others | {run: self._flushes}
 
-    def _end(self, run: Run) -> None:
+    def _end(self, run: HeldRun) -> None:
         del self.ready[run]
         if self._open.get(run.client) is run:
             del self._open[run.client]

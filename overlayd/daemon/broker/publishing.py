@@ -110,7 +110,7 @@ class Publishing:
             burst = [Event(subject, event.data, reply, policy.headers) for event in burst]
         options = policy.options
         if not client.echo:
-            options = self._passing_over(self._having_a_copy(client), subject, options)
+            options = self._without_own_groups(self._clients_to_skip(client), subject, options)
         if queues is not None:
             options = self._from_server(options, client.origin, queues)
         if self._is_clear(client, options.priority, size, now_us):
@@ -208,10 +208,10 @@ class Publishing:
         plain, queues = published.local, published.local_queues
         if not queues and not (plain and self._subscriptions.match(burst[0].subject).plain):
             return False
-        skip = () if client.echo else self._having_a_copy(client)
+        skip = () if client.echo else self._clients_to_skip(client)
         return self._fanout.serve(burst, self._source, plain, queues, skip, options) < len(burst)
 
-    def _having_a_copy(self, client: Client) -> Collection[Client]:
+    def _clients_to_skip(self, client: Client) -> Collection[Client]:
         """A publisher that wants no echo, and the other servers of its cluster."""
         if not client.is_server:
             return (client,)
@@ -223,7 +223,7 @@ class Publishing:
             key, replace(options, origin=origin, only_queues=queues)
         )
 
-    def _passing_over(self, skip: Collection[Client], subject: bytes, options: Options) -> Options:
+    def _without_own_groups(self, skip: Collection[Client], subject: bytes, options: Options) -> Options:
         """A queue group whose only member here is a publisher that wants no echo must be served elsewhere."""
         groups = self._subscriptions.match(subject).queues
         only_its = [queue for queue, members in groups.items() if all(each.client in skip for each in members)]

@@ -47,6 +47,8 @@ _ONE_REMOTE = "a server needs one remote, which may list several URLs"
 
 
 class State(enum.Enum):
+    """The stages of a leaf's connection, in order."""
+
     GREETING = enum.auto()  # until its CONNECT
     LISTING = enum.auto()  # it lists its subscriptions, which show whether it can be served
     CLAIMING = enum.auto()  # the mesh is finding out whether it is attached elsewhere

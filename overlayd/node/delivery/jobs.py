@@ -13,12 +13,12 @@ from overlayd.node.delivery.batcher import Batcher
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.planning.recipients import RecipientResolver, job_terms
-from overlayd.node.work_queue import Job, WorkQueue
+from overlayd.node.work_queue import Task, WorkQueue
 from overlayd.text import quoted
 from overlayd.wire.batches import JobTerms
 from overlayd.wire.datagrams import NodeId
 
-MAX_HAND_ONS: Final = 16  # ends a job's travels among nodes that advertise a worker and have none
+MAX_HAND_ONS: Final = 16  # a hop limit, for nodes that advertise a worker and no longer have one
 WAITING_SHARE: Final = 2  # waiting jobs may take one part in so many of the retention bytes, on top of those
 JOB_BOOKKEEPING_BYTES: Final = 400
 STEPS_PER_SLICE: Final = 64
@@ -139,7 +139,7 @@ class JobDispatcher:
             self._dispatching.add(self._dispatch())
             self._dispatching.run_slice()
 
-    def _dispatch(self) -> Job:
+    def _dispatch(self) -> Task:
         steps = 0
         for kind, jobs in list(self._waiting.items()):
             goes_on = True

@@ -212,7 +212,7 @@ class ReorderBuffer:
         self._hand_over(source, priority, data, None)
 
     def _recent_numbers(self, source: NodeId, priority: Priority) -> "array[int]":
-        """The highest number delivered, for each remainder. A batch that is further behind counts as delivered."""
+        """A duplicate window: the highest batch delivered, by number modulo its size. Older ones count as delivered."""
         key = source, priority
         return self._recent.put(key, self._recent.get(key) or array("q", [0]) * RECENT_BATCHES)
 

@@ -269,7 +269,7 @@ class RetransmitBuffer:
         return losers
 
     def forget(self, member: Member) -> None:
-        """Give up on a node. Its places are remembered, so that it can be told of the gap if it comes back."""
+        """Give up on a node. Its sequence numbers are kept, so that it can be told of the gap if it comes back."""
         receivers = {receiver.lane.priority: receiver for receiver in self.receivers_at(member.id)}
         for receiver in receivers.values():
             self.close(receiver, receiver.addressed, reached=False)
@@ -290,7 +290,7 @@ class RetransmitBuffer:
         for lane, events in zip(self.lanes.values(), forgotten.events, strict=True):
             if lane.events > events:
                 receiver = self.receiver(member, lane)
-                # A number without a batch stands for all that it was not sent.
+                # One sequence number is used up, so that the returning receiver sees a gap.
                 lane.number = 1 + max(lane.number, receiver.addressed)
                 receiver.addressed = receiver.closed = receiver.uncounted_through = lane.number
         return self.receivers_at(member.id)

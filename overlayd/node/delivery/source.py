@@ -134,8 +134,8 @@ class Source:
     ) -> tuple[int, list[tuple[int, bytes]]]:
         options = recipients.flow.options
         if options.encoding == "bloom" and options.paths == 1:
-            # A node that passes the filter by chance does no harm if it wants the subject anyway, or else lacks the
-            # batch before. Where neither is sure, receivers are listed by name.
+            # A false positive of the filter is harmless at a node that wants the subject anyway, or that lacks the
+            # previous batch and so delivers nothing. Where neither is sure, receivers are listed by name.
             by_name = number == 1 if options.reliable else recipients.by_name
             last_receivers = [node for receivers in self._last_receivers.values() for node in receivers]
             known = None if by_name else list(dict.fromkeys([*self._members.by_id, *last_receivers]))

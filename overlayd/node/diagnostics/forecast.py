@@ -40,7 +40,7 @@ class Forecast(NamedTuple):
 
 
 class Forecaster:
-    """Answers `overlayd plan` and the dashboard from the planner that real events use."""
+    """Answers plan requests and the dashboard from the planner that real events use."""
 
     def __init__(
         self, context: Context, table: Table, members: Members, resolver: RecipientResolver, planner: Planner

@@ -16,7 +16,7 @@ from overlayd.wire.messages import TraceReport
 
 
 class Inspector:
-    """Holds the parts behind `plan`, `trace` and the dashboard."""
+    """Holds the parts behind plan requests, traces and the dashboard."""
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ from overlayd.node.diagnostics.remote_state import ReceivedState
 from overlayd.node.membership.members import Members
 from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import RELAY_MS, TopologyGraph
-from overlayd.node.work_queue import Job
+from overlayd.node.work_queue import Task
 from overlayd.wire import paths
 from overlayd.wire.subjects import is_subject
 
@@ -18,7 +18,7 @@ INTERESTS_PER_NODE: Final = 16
 NODES_PER_STEP: Final = 128
 
 
-def fill(table: Table, members: Members, now_us: int, snapshot: dict[str, Any]) -> Job:
+def fill(table: Table, members: Members, now_us: int, snapshot: dict[str, Any]) -> Task:
     """Fills `snapshot`, yielding after each millisecond or two. Links name their ends by their places in `nodes`."""
     topology = TopologyGraph(table, now_us)
     if len(table.columns) <= MAX_NODES_WITH_ALL_LINKS:

@@ -69,7 +69,7 @@ class Members:
         self.former_names: BoundedCache[str, bool] = BoundedCache(MAX_FORMER_NAMES)
         self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with an advertisement or not
         self.version = 0  # rises when some event's receivers may have changed
-        self.traits_version = 0  # rises when a tree has to be planned on other figures
+        self.traits_version = 0  # rises when an input of planning, such as a node's uplink, changes
         self._listener = listener
         self._context = context
         # The advertiser fills this in.
@@ -249,7 +249,7 @@ class Members:
                 context.raise_problem("duplicate-name", name, text)
 
     def _succeeds(self, other: Member, absent: Member) -> bool:
-        """Whether `other` turned up about when `absent` went, as a restart does and a namesake of long standing not."""
+        """Whether `other` is `absent` after a restart, and not a second node that had the same name all along."""
         # A node that restarts quickly hears of its former self, and so has known itself for longer.
         newer = other is self.own or other.known_us > absent.known_us
         went_us = absent.absent_us or 0

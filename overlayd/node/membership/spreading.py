@@ -11,7 +11,7 @@ from overlayd.node.context import Context
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.routing.table import MAX_DESTINATIONS
 from overlayd.node.transport.link import Link
-from overlayd.node.work_queue import Job, WorkQueue
+from overlayd.node.work_queue import Task, WorkQueue
 from overlayd.wire import messages
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
@@ -53,7 +53,7 @@ class Spreading:
             self._follows.add(self._follow_all())
             self._follows.run_slice()
 
-    def _follow_all(self) -> Job:
+    def _follow_all(self) -> Task:
         self._follow_some()
         while self._to_follow:
             yield

@@ -72,7 +72,7 @@ class Dialler:
     def stop(self) -> None:
         self._is_active = False
 
-    def expects_company(self) -> bool:
+    def has_seed_nodes(self) -> bool:
         """Whether the node was told of a mesh other than itself."""
         return self._has_unresolved or any(target.peer != self._context.id for target in self._targets.values())
 
@@ -93,7 +93,7 @@ class Dialler:
                 self._lost_neighbours.put(address, _Lost(member, now_us, USUAL_PAUSE_US, now_us))
             else:
                 self._lost_strangers.put(
-                    address, _Lost(member, now_us, STRANGER_PAUSE_US, context.about(STRANGER_PAUSE_US))
+                    address, _Lost(member, now_us, STRANGER_PAUSE_US, context.jittered_us(STRANGER_PAUSE_US))
                 )
 
     def on_answer(self, answer: DialResult) -> None:
@@ -152,7 +152,7 @@ class Dialler:
             turn_us = USUAL_PAUSE_US * len(self._members.first_hops) // DIALLERS_AT_ONCE
             pause_us = max(pause_us, min(turn_us, (context.now_us - target.first_attempt_us) // SILENCES_PER_PAUSE))
         self._links.handshakes.dial(address)
-        target.due_us = context.about(pause_us)
+        target.due_us = context.jittered_us(pause_us)
         target.attempts += 1
         if target.attempts > SILENT_ATTEMPTS and (target.pinned or not self._links.by_peer):
             text = (
@@ -171,5 +171,5 @@ class Dialler:
     def _dial_lost(self, address: Address, lost: _Lost) -> None:
         """The pauses grow, but the dialling never ends: a partition may last any time."""
         pause_us = (self._context.now_us - lost.since_us) // SILENCES_PER_PAUSE
-        lost.due_us = self._context.about(min(LONGEST_PAUSE_US, max(lost.least_pause_us, pause_us)))
+        lost.due_us = self._context.jittered_us(min(LONGEST_PAUSE_US, max(lost.least_pause_us, pause_us)))
         self._links.handshakes.dial(address)

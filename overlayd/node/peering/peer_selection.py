@@ -18,7 +18,7 @@ from overlayd.node.timers import NEVER
 from overlayd.node.transport.handshakes import DialResult
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import KEEPALIVE_US, Links
-from overlayd.node.work_queue import Job, WorkQueue
+from overlayd.node.work_queue import Task, WorkQueue
 from overlayd.wire import messages, paths
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import INDISPENSABLE, LinkUtility
@@ -141,7 +141,7 @@ class PeerSelection:
         least_us = len(self._table.columns) // NODES_PER_TICK * KEEPALIVE_US
         return self._context.now_us < self._reviewed_us + max(least_us, RESTING_US if settled else 0)
 
-    def _review(self) -> Job:
+    def _review(self) -> Task:
         estimate = UtilityEstimate(self._table, self._members)
         yield from estimate.compute(self._latencies.known, MIN_NOISE_US + self._noise_us)
         self._estimate, self._reviewed_us = estimate, self._context.now_us

@@ -94,7 +94,7 @@ def is_heavy(members: Members, rate_bps: float) -> bool:
 
 
 def loads_of_others(members: Members, plan: Plan | None, rate_bps: float) -> dict[NodeId, float]:
-    """Announced loads without the flow's own part, or the flow would flee from itself."""
+    """Announced loads without the flow's own part. A planner that avoided its own load would oscillate."""
     copies = plan.recent_copies if plan is not None else {}
     return {
         node: others_bps

@@ -22,7 +22,7 @@ from overlayd.node.planning.two_paths import with_second_ways
 from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import TopologyGraph
 from overlayd.node.timers import NEVER
-from overlayd.node.work_queue import Job, WorkQueue
+from overlayd.node.work_queue import Task, WorkQueue
 from overlayd.trees.buffers import COMPILED
 from overlayd.trees.stripes import MAX_TREES, StripeSearch
 from overlayd.wire.datagrams import NodeId
@@ -69,7 +69,7 @@ class Planner:
     def tree_for(self, flow: Flow, size: int) -> RoutedTree | StripedTrees:
         """A tree, or several for stripes, to those of the flow's receivers that can be reached.
 
-        Receivers may be chosen anew for each event. When their sets come faster than plans are earned, they take their
+        Receivers may be chosen anew for each event. Planning is limited in rate, and sets beyond that limit take their
         branches of one tree to all nodes, which for small batches is nearly as good.
         """
         if flow.options.paths > 1:
@@ -161,7 +161,7 @@ class Planner:
             plan.others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)
             return False
         if now_us >= plan.review_us:
-            plan.review_us = self._context.about(REVIEW_US)
+            plan.review_us = self._context.jittered_us(REVIEW_US)
             capacity.note_copies(plan, now_us)
             old = now_us - plan.loads_us > LOADS_LAST_US
             if old or capacity.is_overloaded(members, plan):
@@ -206,7 +206,7 @@ class Planner:
         plan.traits_version = members.traits_version
         plan.planned_bps = plan.problem_bps = flow.planned_bps
         plan.others_bps = others_bps
-        plan.review_us = context.about(REVIEW_US)
+        plan.review_us = context.jittered_us(REVIEW_US)
         if former is not None:
             plan.recent_copies, plan.review_us, plan.loads_us = former.recent_copies, former.review_us, former.loads_us
             self._searching.pop(former)
@@ -335,12 +335,12 @@ class Planner:
             else None
         )
 
-    def _load_topology(self) -> Job:
+    def _load_topology(self) -> Task:
         topology = TopologyGraph(self._table, self._context.now_us)
         yield from topology.load_table()
         self._topology = topology
 
-    def _improve(self, plan: Plan) -> Job:
+    def _improve(self, plan: Plan) -> Task:
         slices = 0
         while self._searching.get(plan):
             try:

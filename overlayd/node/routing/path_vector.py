@@ -11,7 +11,7 @@ from overlayd.node.context import Context
 from overlayd.node.routing.table import MAX_DESTINATIONS, Column, Row, Table
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import Links
-from overlayd.node.work_queue import Job, WorkQueue
+from overlayd.node.work_queue import Task, WorkQueue
 from overlayd.wire import messages, paths
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import LinkDown, Paths
@@ -122,7 +122,7 @@ class PathVector:
         for mark in old:
             del dead[mark]
 
-    def _apply_cause(self, cause: Cause, marks: tuple[bytes, ...]) -> Job:
+    def _apply_cause(self, cause: Cause, marks: tuple[bytes, ...]) -> Task:
         node, number, failed = cause
         if number == WHOLE_NODE or paths.crossing(self._announced.values(), node, marks):
             self._spread(cause)
@@ -146,7 +146,7 @@ class PathVector:
         if large:
             yield
 
-    def _revisit(self, number: int, failed: bool) -> Job:
+    def _revisit(self, number: int, failed: bool) -> Task:
         columns = list(self.table.columns.values())
         for start in range(0, len(columns), COLUMNS_PER_STEP):
             if start:

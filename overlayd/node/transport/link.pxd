@@ -18,7 +18,7 @@ cdef int64_t _unwrap(int64_t low, int64_t near) noexcept
 
 cdef class Link(Sender):
     cdef public object peer, name, address, index, dialled, version, number, peer_number, key, key_proofs, pinned
-    cdef public object routed, closes_us, called_us, train
+    cdef public object routed, closes_us, pinged_us, train
     cdef readonly object controller, control_streams, segments
     cdef public bint closed_by_peer, is_stopped
     cdef public int64_t opened_us, heard_us, spoke_us, unanswered, sent_bytes, received_bytes, resent_packets

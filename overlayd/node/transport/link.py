@@ -105,8 +105,8 @@ class Link(Sender):
         self.is_stopped = False
 
         self.opened_us = self.heard_us = context.now_us
-        self.spoke_us = self.called_us = 0
-        self.unanswered = 0  # calls since `heard_us`
+        self.spoke_us = self.pinged_us = 0
+        self.unanswered = 0  # pings since `heard_us`
         self.sent_bytes = self.received_bytes = self.resent_packets = 0
         self.train: tuple[int, int] | None = None  # the bytes and microseconds of one that has just come in
 

@@ -11,7 +11,7 @@ from overlayd.node.transport.ingress import Ingress
 from overlayd.node.transport.link import Handshake, Link, LinkListener
 from overlayd.node.transport.tuning import MAX_CONTROL_BYTES
 from overlayd.node.transport.uplink import MEASUREMENTS, Uplink
-from overlayd.node.work_queue import Job, WorkQueue
+from overlayd.node.work_queue import Task, WorkQueue
 from overlayd.wire import messages
 from overlayd.wire.buffers import Spans
 from overlayd.wire.datagrams import PREFIX_BYTES, SEALED, NodeId, key_proof
@@ -20,18 +20,18 @@ from overlayd.wire.messages import Hello, KeyProofs, Pin, Retire, TrainReport
 from overlayd.wire.packets import ACK_NOW, CLOSE
 
 MAX_LINKS: Final = 1024
-# A link that has been silent for SUSPECT_US is called every CALL_US. It is dead once all calls of one round trip and
-# SPARE_CALLS more went unanswered. Calls are counted, not timed, so a node that was paused starts afresh on waking.
+# A link that has been silent for SUSPECT_US is pinged every PING_US. It is dead once all pings of one round trip and
+# SPARE_PINGS more went unanswered. Pings are counted, not timed, so a node that was paused starts afresh on waking.
 KEEPALIVE_US: Final = 700_000
 SUSPECT_US: Final = 900_000
-CALL_US: Final = 50_000
-SPARE_CALLS: Final = 6
-MIN_CALLS: Final = 9  # on a short link, which gives a busy neighbour time
-MAX_CALLS: Final = 40
+PING_US: Final = 50_000
+SPARE_PINGS: Final = 6
+MIN_PINGS: Final = 9  # on a short link, which gives a busy neighbour time
+MAX_PINGS: Final = 40
 HELLO_PATIENCE_US: Final = 10_000_000
 RETIRING_US: Final = 5_000_000  # routes that still name a retired link have this long to die out
-NUMBER_REST_US: Final = 120_000_000  # before a closed link's number is given again
-CROSSING_US: Final = 3_000_000  # two nodes that dial each other within this time made one link twice
+NUMBER_HOLD_DOWN_US: Final = 120_000_000  # before a closed link's number is given again
+SIMULTANEOUS_OPEN_US: Final = 3_000_000  # two nodes that dial each other within this time made one link twice
 # A lost packet holds up the control messages behind it, which then come all at once. They are read this much at a time.
 READ_BYTES: Final = 8 << 10
 MAX_UNREAD_BYTES: Final = 16 << 20
@@ -77,7 +77,7 @@ class Links:
         self._reading = WorkQueue(context, "read messages")
         self._watch_timer = context.timer("watch links", self._watch)
         self._tick_timer = context.timer("keepalive", self._tick)
-        self._tick_timer.by(context.about(KEEPALIVE_US))
+        self._tick_timer.by(context.jittered_us(KEEPALIVE_US))
 
     def routed(self) -> list[Link]:
         return [link for link in self.by_peer.values() if link.routed]
@@ -126,7 +126,7 @@ class Links:
         while self._unread_bytes > MAX_UNREAD_BYTES and self._reading.is_busy:
             self._reading.run_slice()
 
-    def _read_messages(self) -> Job:
+    def _read_messages(self) -> Task:
         read_bytes = 0
         while self._unread:
             if read_bytes >= READ_BYTES:
@@ -197,7 +197,7 @@ class Links:
     def _keeps(self, link: Link, handshake: Handshake) -> bool:
         if link.closes_us != NEVER:
             return False
-        if link.dialled != handshake.dialled and self._context.now_us - link.opened_us < CROSSING_US:
+        if link.dialled != handshake.dialled and self._context.now_us - link.opened_us < SIMULTANEOUS_OPEN_US:
             # Both ends keep the one that the lower id dialled.
             return link.dialled == (self._context.id < link.peer)
         # A neighbour that completes a new handshake has lost the old link.
@@ -235,7 +235,7 @@ class Links:
             return
         context = self._context
         del self.by_peer[link.peer], self.by_number[link.number]
-        self._resting.append((context.now_us + NUMBER_REST_US, link.number))
+        self._resting.append((context.now_us + NUMBER_HOLD_DOWN_US, link.number))
         if not link.closed_by_peer:
             link.send_ack(CLOSE)
             link.send_ack(CLOSE)
@@ -291,7 +291,7 @@ class Links:
         self.listener.on_tick()
         for link in self.by_peer.values():
             link.tick()
-            if context.now_us - link.spoke_us > CALL_US or link.send_queue.control_bytes:
+            if context.now_us - link.spoke_us > PING_US or link.send_queue.control_bytes:
                 link.keep_alive()
 
     def _measure_uplink(self) -> None:
@@ -304,13 +304,13 @@ class Links:
     def _watch(self) -> None:
         now_us = self._context.now_us
         for link in list(self.by_peer.values()):
-            due_us = link.called_us + CALL_US if link.unanswered else link.heard_us + SUSPECT_US
+            due_us = link.pinged_us + PING_US if link.unanswered else link.heard_us + SUSPECT_US
             if due_us > now_us:
                 self._watch_timer.by(due_us)
-            elif link.unanswered >= min(MAX_CALLS, max(MIN_CALLS, SPARE_CALLS + link.rtt.srtt_us // CALL_US)):
+            elif link.unanswered >= min(MAX_PINGS, max(MIN_PINGS, SPARE_PINGS + link.rtt.srtt_us // PING_US)):
                 self.close(link, "it does not answer")
             else:
                 link.unanswered += 1
-                link.called_us = now_us
+                link.pinged_us = now_us
                 link.send_ack(ACK_NOW)
-                self._watch_timer.by(now_us + CALL_US)
+                self._watch_timer.by(now_us + PING_US)

@@ -21,7 +21,7 @@ RISE_SPREADS: Final = 4
 # Each change adds to the share that the next one needs, and half of that is gone after half a minute.
 FLAP_PENALTY: Final = 0.1
 FLAP_PENALTY_KEPT: Final = 0.984
-# A new link is given the benefit of the doubt twice: after this many periods, and when it has seen all of them.
+# A new link's first samples are too high, so a smaller fall counts twice: after this many periods, and after all.
 FIRST_PERIODS: Final = 3
 YOUNG_FALL_US: Final = 400.0
 
