@@ -32,7 +32,13 @@ def run(arguments: argparse.Namespace) -> int:
         print_json(trace)
     else:
         _print(trace)
-    return int(bool(trace["silent"]) or any(hop["state"] != "reached" for hop in trace["hops"]))
+    return int(bool(trace["silent"] or _lacking(trace)) or any(hop["state"] != "reached" for hop in trace["hops"]))
+
+
+def _lacking(trace: dict[str, Any]) -> list[str]:
+    """The receivers that did not get all the stripes."""
+    nodes = trace["striped"]["nodes"] if trace.get("striped") else []
+    return [node["node"] for node in nodes if node["receiver"] and node["measured_ms"] is None]
 
 
 def _print(trace: dict[str, Any]) -> None:
@@ -43,6 +49,8 @@ def _print(trace: dict[str, Any]) -> None:
     if trace.get("priority", "normal") != "normal":
         sending += f", at {trace['priority']} priority"
     print(printable(f"{event} from {trace['source']} {sending}. Times are in ms; * marks the slowest path.") + "\n")
+    if striped := trace.get("striped"):
+        print("This event would be sent in stripes. To test each hop, a first probe took the best single tree:\n")
     rows = [["NODE", "LINK", "PLAN", "QUEUE", "PLAN", "ARRIVAL", "PLAN", ""]]
     blamed = {(finding["kind"], finding["node"]) for finding in trace["findings"]}
     for hop, branches in zip(hops, _branches(hops), strict=True):
@@ -54,18 +62,38 @@ def _print(trace: dict[str, Any]) -> None:
         rows.append([name, *(times if hop["parent"] is not None else [""] * 6), ", ".join(notes)])
     print_table((), rows, right=range(1, 7))
     print()
-    totals = [
-        (word, f"{_ms(trace['measured'], key)} ms, planned {_ms(trace['planned'], key)} ms")
-        for word, key in (("mean", "mean_ms"), ("last", "max_ms"))
-        if trace["measured"]
-    ]
+    totals = _totals(striped["one_tree"] if striped else trace)
     found = [("found", finding["text"]) for finding in trace["findings"]] or [("found", "nothing amiss")]
     print_table((), totals + [("silent", ", ".join(trace["silent"]))] * bool(trace["silent"]) + found)
+    if striped:
+        _print_stripes(trace, striped)
     if trace.get("paths") == 2:
         print("\nThe probe took each node's first way. An event also takes a second:\n")
         ways = {name: " > ".join(way) for name, way in trace["second_ways"].items()}
         ways |= dict.fromkeys(trace["no_second_way"], "none")
         print_table((), [("NODE", "SECOND WAY"), *sorted(ways.items())])
+
+
+def _print_stripes(trace: dict[str, Any], striped: dict[str, Any]) -> None:
+    cut = f"{striped['stripes']} stripe{'s' * (striped['stripes'] != 1)} over {striped['tree_count']} trees"
+    print(f"\nThe event itself takes {cut}. SENDS is how many times its size a node sends.\n")
+    rows, lacking = [["NODE", "SENDS", "ARRIVAL", "PLAN", ""]], _lacking(trace)
+    for node in striped["nodes"]:
+        times = [_ms(node, key) if node["receiver"] else "" for key in ("measured_ms", "planned_ms")]
+        note = "relay only" * (not node["receiver"] and node["node"] != trace["source"])
+        note += "incomplete" * (node["node"] in lacking and trace["measured"] is not None)
+        rows.append([node["node"], f"{node['copies']:.2f}", *times, note])
+    print_table((), rows, right=range(1, 4))
+    print()
+    print_table((), _totals(trace) or [("untimed", "no receiver got all the stripes, or the first probe failed")])
+
+
+def _totals(probe: dict[str, Any]) -> list[tuple[str, str]]:
+    return [
+        (word, f"{_ms(probe['measured'], key)} ms, planned {_ms(probe['planned'], key)} ms")
+        for word, key in (("mean", "mean_ms"), ("last", "max_ms"))
+        if probe["measured"]
+    ]
 
 
 def _branches(hops: list[dict[str, Any]]) -> list[str]:

@@ -1,13 +1,13 @@
-"""`overlayd tree`: the tree for a problem file."""
+"""`overlayd tree`: the tree for a problem file, and its stripes where those are faster."""
 
 import argparse
 import json
 import sys
 import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from overlayd.cli._printing import warn
+from overlayd.cli._printing import table_lines, warn
 from overlayd.cli._values import between, checked
 from overlayd.daemon.units import parse_number
 from overlayd.errors import INTERPRETED, UsageError
@@ -23,6 +23,7 @@ from overlayd.trees.errors import needing_lab_extra
 from overlayd.trees.mdom.routing_table import RoutingTable
 from overlayd.trees.problem import OBJECTIVES
 from overlayd.trees.related.shaping import ROUNDING, bound_ms, cost, overloads, paid_copies
+from overlayd.trees.stripes import Prediction, StripeSearch, Striping, predict
 
 if TYPE_CHECKING:
     from overlayd.trees.related import send_order
@@ -30,6 +31,16 @@ else:
     send_order = LazyModule("overlayd.trees.related.send_order")
 
 _MAX_NAMED = 5
+
+
+class _Stripes(NamedTuple):
+    striping: Striping
+    prediction: Prediction
+    build_ms: float
+
+    def summary(self) -> str:
+        cut = f"{self.striping.stripes} stripes over {len(self.striping.trees)} trees"
+        return f"{cut}: mean {self.prediction.mean_ms:.1f} ms, last receiver {self.prediction.max_ms:.1f} ms"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +79,9 @@ def run(arguments: argparse.Namespace) -> int:
         cause = error if error.node is None else error.named(f'"{names[error.node]}"')
         raise TreeError(printable(f"{name_of(arguments.file)}: {cause}")) from error
 
-    text = _render(arguments.format, problem, tree, names, f"{name} for {objective}", build_ms)
+    # As in a running node, an algorithm that was asked for by name gives one tree.
+    stripes = _stripe(problem, objective, tree) if arguments.algorithm in (None, "auto") else None
+    text = _render(arguments.format, problem, tree, stripes, names, f"{name} for {objective}", build_ms)
     if arguments.format in ("dot", "svg"):
         # Both read character references, which come out right whatever the encoding of the output.
         text = text.encode("ascii", "xmlcharrefreplace").decode()
@@ -79,7 +92,7 @@ def run(arguments: argparse.Namespace) -> int:
     if over := [f'"{names[node]}" by {count}' for node, count in overloads(problem, tree).items()]:
         more = f" and {len(over) - _MAX_NAMED} more" * (len(over) > _MAX_NAMED)
         warn(f"the tree exceeds max_fanout at {', '.join(over[:_MAX_NAMED])}{more}")
-    missed = list(_missed_limits(problem, tree, name, arguments.budget))
+    missed = list(_missed_limits(problem, tree, stripes, name, arguments.budget))
     for limit in missed:
         warn(limit)
     return 1 if missed else 0
@@ -109,8 +122,23 @@ def _timed_build(problem: Problem, name: str, objective: str, options: dict[str,
     return tree, 1e3 * (time.perf_counter() - started)
 
 
-def _render(form: str, problem: Problem, tree: Tree, names: list[str], method: str, build_ms: float) -> str:
-    children = {names[parent]: [names[child] for child in row] for parent, row in tree.children.items()}
+def _stripe(problem: Problem, objective: str, tree: Tree) -> _Stripes | None:
+    if problem.fragments == 1 or problem.switch_ms:
+        return None
+    started = time.perf_counter()
+    striping = StripeSearch(problem, objective, tree).finish()
+    build_ms = 1e3 * (time.perf_counter() - started)
+    return None if striping is None else _Stripes(striping, predict(problem, striping), build_ms)
+
+
+def _named(tree: Tree, names: list[str]) -> dict[str, list[str]]:
+    return {names[parent]: [names[child] for child in row] for parent, row in tree.children.items()}
+
+
+def _render(
+    form: str, problem: Problem, tree: Tree, stripes: _Stripes | None, names: list[str], method: str, build_ms: float
+) -> str:
+    children = _named(tree, names)
     mean_ms, max_ms = mean_and_max_ms(problem, tree)
     paid = {names[node]: copies for node, copies in paid_copies(problem, tree).items()}
     if form == "json":
@@ -119,28 +147,67 @@ def _render(form: str, problem: Problem, tree: Tree, names: list[str], method: s
             result |= {"cost": cost(problem, tree), "paid_copies": paid}
         if problem.delay_bound_ms is not None:
             result["within_bound"] = max_ms <= bound_ms(problem)
+        if stripes is not None:
+            result["striped"] = _stripes_as_json(problem, stripes, names)
         return json.dumps(result)
     if form == "dot":
-        return render_dot(problem, tree, names)
+        return render_dot(problem, tree, names, f"Faster than this tree are {stripes.summary()}" if stripes else "")
     order = "" if tree.ordered else " (expected, for children in no set order)"
     delays = f"mean {mean_ms:.1f} ms, last receiver {max_ms:.1f} ms{order}"
     if form == "svg":
-        return render_svg(problem, tree, names, f"{method}: {delays}")
+        return render_svg(problem, tree, names, f"{method}: {delays}", stripes.prediction if stripes else None)
     arrival_ms = {names[node]: time_ms for node, time_ms in arrivals(problem, tree).items()}
     lines = [render_text(children, names[problem.source], arrival_ms), "", delays]
     if any(problem.prices):
         copies = ", ".join(f"{count} by {printable(relay)}" for relay, count in paid.items()) or "none"
         lines.append(f"cost {cost(problem, tree):g}; paid copies: {copies}")
-    return "\n".join([*lines, f"built by {method} in {build_ms:.2f} ms"])
+    lines.append(f"built by {method} in {build_ms:.2f} ms")
+    return "\n".join(lines + (_stripes_as_text(problem, stripes, names) if stripes else []))
 
 
-def _missed_limits(problem: Problem, tree: Tree, name: str, budget: float | None) -> Iterator[str]:
-    last_ms = mean_and_max_ms(problem, tree)[1]
+def _stripes_as_json(problem: Problem, stripes: _Stripes, names: list[str]) -> dict[str, object]:
+    striping, prediction, build_ms = stripes
+    result: dict[str, object] = {
+        "stripes": striping.stripes,
+        "trees": [_named(tree, names) for tree in striping.trees],
+        "copies": {names[node]: copies for node, copies in prediction.copies.items()},
+        "arrival_ms": {names[node]: time_ms for node, time_ms in prediction.arrival_ms.items()},
+        "mean_ms": prediction.mean_ms,
+        "max_ms": prediction.max_ms,
+        "build_ms": round(build_ms, 4),
+    }
+    if any(problem.prices):
+        result["cost"] = prediction.cost
+    if problem.delay_bound_ms is not None:
+        result["within_bound"] = prediction.max_ms <= bound_ms(problem)
+    return result
+
+
+def _stripes_as_text(problem: Problem, stripes: _Stripes, names: list[str]) -> list[str]:
+    arrival_ms, copies = stripes.prediction.arrival_ms, stripes.prediction.copies
+    rows = [
+        [names[node], f"{copies.get(node, 0):.2f}", f"{arrival_ms[node]:.1f} ms" if node in arrival_ms else ""]
+        for node in sorted({*copies, *arrival_ms}, key=lambda node: (node != problem.source, arrival_ms.get(node, 0)))
+    ]
+    return [
+        "\nA node would send this event in stripes instead. SENDS is how many times its size each node sends.\n",
+        *table_lines([["NODE", "SENDS", "ARRIVAL"], *rows], right=(1, 2)),
+        "",
+        stripes.summary() + f", cost {stripes.prediction.cost:.3g}" * any(problem.prices),
+        f"built in {stripes.build_ms:.2f} ms",
+    ]
+
+
+def _missed_limits(
+    problem: Problem, tree: Tree, stripes: _Stripes | None, name: str, budget: float | None
+) -> Iterator[str]:
+    last_ms = stripes.prediction.max_ms if stripes else mean_and_max_ms(problem, tree)[1]
     if last_ms > bound_ms(problem):
+        kind = "plan" if stripes else "tree"
         bound = f"the delay bound of {problem.delay_bound_ms:g} ms"
         if name == "min-cost":
-            yield f"{bound} cannot be met: the fastest tree found takes {last_ms:g} ms"
+            yield f"{bound} cannot be met: the fastest {kind} found takes {last_ms:g} ms"
         else:
-            yield f"this tree takes {last_ms:g} ms and misses {bound}; min-cost searches for one that meets it"
+            yield f"this {kind} takes {last_ms:g} ms and misses {bound}; min-cost searches for one that meets it"
     if budget is not None and cost(problem, tree) > budget * ROUNDING:
         yield f"{name} found no tree within the budget of {budget:g}: this one costs {cost(problem, tree):g}"

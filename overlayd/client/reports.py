@@ -168,6 +168,32 @@ class Finding(Report):
     text: str
 
 
+class Totals(Report):
+    """What was planned for a probe, and what was measured."""
+
+    planned: Summary | None
+    measured: Summary | None
+
+
+class Arrival(Report):
+    """What one node did for a striped probe. Only receivers get all the stripes, so only they have times."""
+
+    node: str
+    receiver: bool
+    copies: float  # how many times the probe's size the plan has it send
+    planned_ms: float | None
+    measured_ms: float | None
+
+
+class StripedTrace(Report):
+    """The second probe that an event gets if it would be sent in stripes."""
+
+    stripes: int
+    tree_count: int
+    one_tree: Totals  # of the first probe, whose way `Trace.hops` shows
+    nodes: list[Arrival]
+
+
 class Trace(Report):
     """A probe's way down a tree, as `overlayd trace --json` prints it."""
 
@@ -184,14 +210,32 @@ class Trace(Report):
     slowest_path: list[str]
     silent: list[str]
     findings: list[Finding]
-    hops: list[Hop]  # depth first
+    hops: list[Hop]  # depth first, down the best single tree
+    striped: StripedTrace | None
+
+
+class Arrivals(Report):
+    """When the model has an event arrive."""
+
+    arrival_ms: dict[str, float]
+    mean_ms: float
+    max_ms: float
+
+
+class Stripes(Report):
+    """How an event is cut into stripes, and what that gains."""
+
+    stripes: int  # equal parts of an event, which take the trees in turn
+    trees: list[dict[str, list[str]]]  # each in the form of `Plan.children`
+    copies: dict[str, float]  # how many times the event's size each sender sends
+    one_tree: Arrivals  # if the event took `Plan.children` instead
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Plan(dict[str, Any]):
     """The tree that an event would take now, and when the model has it arrive. It is a dataclass, and a dict too."""
 
-    children: dict[str, list[str]]  # in send order
+    children: dict[str, list[str]]  # in send order: the best single tree, which carries an event that is not `striped`
     arrival_ms: dict[str, float]
     mean_ms: float
     max_ms: float
@@ -199,12 +243,14 @@ class Plan(dict[str, Any]):
     # With two paths: each receiver's other way, from the source to itself, and the receivers that have none.
     second_ways: dict[str, list[str]] = field(default_factory=dict)
     no_second_way: list[str] = field(default_factory=list)
+    striped: Stripes | None = None
 
     def __post_init__(self) -> None:
         self.update({key.name: getattr(self, key.name) for key in fields(self)})
 
     @classmethod
     def _of(cls, content: dict[str, Any]) -> Self:
+        content = content | {"striped": _typed(content.get("striped"), Stripes)}
         plan = cls(**{key.name: content[key.name] for key in fields(cls) if key.name in content})
         plan.update(content)
         return plan

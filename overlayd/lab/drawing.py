@@ -7,10 +7,12 @@ from math import floor, log10
 
 from overlayd.text import printable
 from overlayd.trees import Problem, Tree, arrivals
+from overlayd.trees.stripes import Prediction
 
 PLAIN_BRANCHES = str.maketrans("├└│─", "|`|-")
 _ROW, _LETTER, _MARGIN, _PLOT, _TOP = 20, 7.3, 16, 640, 84  # pixels
 _LINK, _SEND, _FAINT, _INK = "#2b6cb0", "#dd6b20", "#e2e8f0", "#1a202c"
+_STRIPES = "#2f855a"
 
 
 def outline(children: Mapping[str, Sequence[str]], root: str) -> Iterator[tuple[str, str]]:
@@ -38,9 +40,10 @@ def render_text(children: Mapping[str, Sequence[str]], root: str, arrival_ms: Ma
     )
 
 
-def render_dot(problem: Problem, tree: Tree, names: Sequence[str]) -> str:
+def render_dot(problem: Problem, tree: Tree, names: Sequence[str], caption: str = "") -> str:
     """For Graphviz. Arrows carry the turn and the link's delay; relays that are no receivers are dashed."""
     lines = ["digraph tree {", "  rankdir=LR; ordering=out; node [shape=box, style=rounded];"]
+    lines += [f'  label="{caption}";'] * bool(caption)
     group = {problem.source, *problem.receivers}
     for node, time_ms in arrivals(problem, tree).items():
         # Graphviz reads entities and backslashes even in a quoted label.
@@ -53,8 +56,14 @@ def render_dot(problem: Problem, tree: Tree, names: Sequence[str]) -> str:
     return "\n".join([*lines, "}"])
 
 
-def render_svg(problem: Problem, tree: Tree, names: Sequence[str], title: str) -> str:
-    """A timeline with a row for each node, which shows what part of a delay is sending and what part is links."""
+def render_svg(
+    problem: Problem, tree: Tree, names: Sequence[str], title: str, striped: Prediction | None = None
+) -> str:
+    """A timeline with a row for each node, which shows what part of a delay is sending and what part is links.
+
+    `striped` adds a mark to each receiver's row, at the time when it would have the event in stripes.
+    """
+    striped_ms = striped.arrival_ms if striped else {}
     arrival_ms = arrivals(problem, tree)
     group = {problem.source, *problem.receivers}
     rows: dict[int, float] = {}
@@ -64,7 +73,7 @@ def render_svg(problem: Problem, tree: Tree, names: Sequence[str], title: str) -
         rows[node] = _TOP + _ROW * len(rows)
         stack += tree.children.get(node, ())  # the first child comes out last, so that no two lines cross
     left = 2 * _MARGIN + _LETTER * max(_width(printable(names[node])) for node in rows)
-    span_ms = max(arrival_ms.values()) or 1.0
+    span_ms = max([*arrival_ms.values(), *striped_ms.values()]) or 1.0
     bottom = _TOP + _ROW * len(rows)
 
     def x(time_ms: float) -> float:
@@ -76,6 +85,9 @@ def render_svg(problem: Problem, tree: Tree, names: Sequence[str], title: str) -
         _text(_MARGIN + 90, 44, "─ on a link", f'fill="{_LINK}"'),
         _text(_MARGIN + 195, 44, "● receiver, ○ relay only"),
     ]
+    if striped:
+        key = f"◆ in stripes: mean {striped.mean_ms:.1f} ms, last {striped.max_ms:.1f} ms"
+        parts.append(_text(_MARGIN + 390, 44, key, f'fill="{_STRIPES}"'))
     step_ms = _tick_ms(span_ms)
     for tick in range(int(span_ms / step_ms) + 1):
         parts.append(f'<path d="M{x(tick * step_ms)} {_TOP - 10}V{bottom - 10}" stroke="{_FAINT}"/>')
@@ -96,6 +108,8 @@ def render_svg(problem: Problem, tree: Tree, names: Sequence[str], title: str) -
             _text(_MARGIN, y + 4, names[node]),
             _text(x(span_ms) + 96, y + 4, f"{arrival_ms[node]:.1f} ms", 'text-anchor="end"'),
         ]
+    for node, time_ms in striped_ms.items():
+        parts.append(f'<path d="M{x(time_ms)} {rows[node] - 6}l5 6l-5 6l-5 -6z" fill="{_STRIPES}" stroke="white"/>')
     width = round(max(x(span_ms) + 96, _MARGIN + _LETTER * _width(title)) + _MARGIN)
     head = (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{bottom}" viewBox="0 0 {width} {bottom}"'

@@ -227,10 +227,20 @@ class Status:
 
 
 @dataclass(frozen=True)
+class StripesStatus:
+    """How an event is cut into stripes, and what that gains."""
+
+    stripes: int  # equal parts of an event, which take the trees in turn
+    trees: list[dict[str, list[str]]]  # each in the form of `PlanStatus.children`
+    copies: dict[str, float]  # how many times the event's size each sender sends
+    one_tree: "PlanStatus"  # what the event would take without stripes
+
+
+@dataclass(frozen=True)
 class PlanStatus:
     """The tree that an event would take now, and when the model has it arrive."""
 
-    children: dict[str, list[str]]
+    children: dict[str, list[str]]  # the best single tree, which carries the event unless that is `striped`
     arrival_ms: dict[str, float]  # of each receiver
     mean_ms: float
     max_ms: float
@@ -238,3 +248,11 @@ class PlanStatus:
     # With two paths: each receiver's other way, from the source to itself, and the receivers that have none.
     second_ways: dict[str, list[str]] = field(default_factory=dict)
     no_second_way: list[str] = field(default_factory=list)
+    striped: StripesStatus | None = None
+
+    def as_dict(self) -> dict[str, object]:
+        """Unlike `dataclasses.asdict`, this copies no tree, which for many stripes would hold the node up."""
+        if self.striped is None:
+            return dict(vars(self))
+        one_tree = {key: getattr(self.striped.one_tree, key) for key in ("arrival_ms", "mean_ms", "max_ms")}
+        return vars(self) | {"striped": vars(self.striped) | {"one_tree": one_tree}}

@@ -171,7 +171,7 @@ class Node(Parts):
         return status.of_paths(self.table, self.members)
 
     def plan_status(self, subject: bytes | None, size: int, options: Options, now_us: int) -> PlanStatus:
-        return self.forecast(subject, size, options, now_us).of_tree()
+        return self.forecast(subject, size, options, now_us).status()
 
     def forecast(self, subject: bytes | None, size: int, options: Options, now_us: int) -> "Forecast":
         self.context.now_us = now_us

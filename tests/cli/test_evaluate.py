@@ -50,6 +50,12 @@ def test_a_forecast_gives_the_delays_worked_out_by_hand(evaluate, tmp_path):
     assert not (tmp_path / "evaluation").exists()
 
 
+def test_a_large_event_is_forecast_in_stripes_beside_one_tree(evaluate):
+    flags = "--nodes", "10", "--source", "frankfurt", "--uplink", "100Mbit", "--size", "1MB", "--json"
+    last = figures(evaluate(*flags)[1])["forecast"][LAST]
+    assert 80 < last["overlayd"][0] < 0.9 * last["one tree"][0] < 0.5 * last["direct"][0]
+
+
 def test_a_table_with_uplinks_is_a_forecast_and_its_names_stay_text(evaluate, tmp_path):
     code, out, _ = evaluate("sites.csv", "--out", "made/here")
     assert code == 0

@@ -12,6 +12,10 @@ PRICED = {
     "nodes": {name: {"send_ms": 20} for name in ["s", *HOSTS]} | {"relay": {"send_ms": 1, "price": 0.5}},
     "links": [[a, b, 10] for a in ["s", "relay", *HOSTS] for b in ["s", "relay", *HOSTS] if a < b],
 }
+LARGE = PRICED | {
+    "fragments": 40,
+    "nodes": {"s": {"send_ms": 1}} | {name: {"send_ms": 2} for name in ["relay", *HOSTS]},
+}
 ODD_NAME = '<b a="\\N">&amp;\x1b東京'
 ODD = {
     "source": "s",
@@ -46,6 +50,23 @@ def test_a_bound_out_of_reach_is_said_plainly_beside_the_fastest_tree(tree):
         "overlayd: the delay bound of 30 ms cannot be met: the fastest tree found takes 44 ms\n",
     )
     assert "cost 2; paid copies: 4 by relay" in out
+
+
+def test_a_large_event_gets_stripes_beside_its_one_tree(tree):
+    result = json.loads(tree(LARGE, "--json")[1])
+    striped = result["striped"]
+    assert 40 + 10 < striped["max_ms"] == max(striped["arrival_ms"].values()) < 0.9 * result["max_ms"]
+    for children in [result["children"], *striped["trees"]]:
+        assert sorted(child for row in children.values() for child in row if child != "relay") == HOSTS
+    assert f"{striped['stripes']} stripes over {len(striped['trees'])} trees: mean" in tree(LARGE)[1]
+    assert "in stripes: mean" in "".join(ElementTree.fromstring(tree(LARGE, "--format", "svg")[1]).itertext())
+    assert "striped" not in json.loads(tree(LARGE, "--json", "--algorithm", "msdom-e")[1])
+
+
+def test_a_bound_that_only_stripes_meet_is_met(tree):
+    code, out, errors = tree(LARGE, "--json", "--delay-bound-ms", "100")
+    result = json.loads(out)
+    assert (code, errors, result["within_bound"], result["striped"]["within_bound"]) == (0, "", False, True)
 
 
 def test_a_missed_budget_and_an_exceeded_fan_out_are_reported(tree):

@@ -25,7 +25,7 @@ def nodes_of(tmp_path):
 
 def test_every_algorithm_reaches_every_site_of_a_file(tmp_path):
     (tmp_path / "sites.csv").write_text(SITES)
-    process = demo(tmp_path, "--matrix", tmp_path / "sites.csv", "--rounds", 1, "--json")
+    process = demo(tmp_path, "--matrix", tmp_path / "sites.csv", "--rounds", 1, "--large-size", "200kB", "--json")
     output, errors = process.communicate()
     assert process.returncode == 0, errors
     assert "sites.csv: list of pairs, 4 nodes, 2 of 6 pairs missing" in errors
@@ -36,12 +36,22 @@ def test_every_algorithm_reaches_every_site_of_a_file(tmp_path):
         assert sorted(child for each in result["children"].values() for child in each) == ["-x", "Köln", "Rome Italy"]
         # A busy machine can only add to the furthest site's 25 ms and one copy's 20.
         assert result["measured_max_ms"] > 25 + 20
+    large = json.loads(output)["large"]
+    direct, one_tree, striped = large["algorithms"].values()
+    assert large["floor_max_ms"] == pytest.approx(25 + 80)
+    assert (
+        large["floor_max_ms"]
+        < striped["predicted_max_ms"]
+        <= one_tree["predicted_max_ms"]
+        < 0.7 * direct["predicted_max_ms"]
+    )
+    assert all(result["measured_max_ms"] > large["floor_max_ms"] for result in (direct, one_tree, striped))
     assert not nodes_of(tmp_path)
     assert not list((tmp_path / "tmp").iterdir())
 
 
 def test_it_stays_up_until_ctrl_c(tmp_path):
-    with demo(tmp_path, "--nodes", 3, "--rounds", 1, "--stay") as process:
+    with demo(tmp_path, "--nodes", 3, "--rounds", 1, "--large-size", 0, "--stay") as process:
         lines = []
         while not (line := process.stdout.readline()).startswith("Dashboard: "):
             assert line, process.stderr.read()

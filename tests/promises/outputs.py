@@ -131,7 +131,9 @@ def of_the_lab(folder):
     yield from keys("overlayd evaluate", printed("evaluate", sites, "--source", "a", "--uplink", "10Mbit", "--json"))
     yield from keys("overlayd simulate", printed("simulate", "--nodes", 3, "--idle", "1s", "--json"))
     yield from keys("overlayd simulate --campaign", printed("simulate", "--campaign", 1, "--nodes", 3, "--json"))
-    yield from keys("overlayd demo", printed_by_process("demo", "--matrix", sites, "--rounds", 1, "--json"))
+    yield from keys(
+        "overlayd demo", printed_by_process("demo", "--matrix", sites, "--rounds", 1, "--large-size", "1kB", "--json")
+    )
     place = "--dir", folder / "testbed"
     try:
         printed_by_process("testbed", "up", "--nodes", 2, *place)

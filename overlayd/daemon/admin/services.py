@@ -48,7 +48,7 @@ async def routes(admin: Admin, request: Event) -> object:
 async def plan(admin: Admin, request: Event) -> object:
     planned = admin.node.plan_status(*imagined_event(admin, request), now_us())
     admin.turn_soon()
-    return asdict(planned)
+    return planned.as_dict()
 
 
 async def trace(admin: Admin, request: Event) -> object:

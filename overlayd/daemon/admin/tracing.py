@@ -32,15 +32,33 @@ async def trace(
     absent = sorted(member.name for member in made.flow.receivers if member.absent_us is not None)
     running: trace_source.Trace = node.inspector.trace_source.start(made, now_us())
     turn_soon()
-    while running.hops is None:
+    while not running.is_over:
         await asyncio.sleep(_POLL_S)
     about = {"source": node.context.config.name, "subject": subject and subject.decode(), "size": size}
     sending = {"fragments": made.problem.fragments, "priority": options.priority, "paths": options.paths}
     ways = {"second_ways": made.second_ways, "no_second_way": made.no_second_way}
-    return about | sending | ways | summary(running.hops, absent, size)
+    return about | sending | ways | summary(running, absent, size)
 
 
-def summary(hops: list[Hop], absent: list[str], size: int) -> dict[str, Any]:
+def summary(finished: trace_source.Trace, absent: list[str], size: int) -> dict[str, Any]:
+    """`planned` and `measured` are for the event as it would be sent, and `hops` for its best single tree."""
+    of_tree, striped = _of_tree(finished.hops, absent, size), finished.forecast.striped
+    if striped is None:
+        return of_tree | {"striped": None}
+    arrivals = finished.arrivals
+    return of_tree | {
+        "planned": _mean_and_max([each.planned_ms for each in arrivals if each.planned_ms is not None]),
+        "measured": _mean_and_max([each.measured_ms for each in arrivals if each.measured_ms is not None]),
+        "striped": {
+            "stripes": striped.stripes,
+            "tree_count": len(striped.trees.striping.trees),
+            "one_tree": {key: of_tree[key] for key in ("planned", "measured")},
+            "nodes": [_rounded(each._asdict()) for each in arrivals],
+        },
+    }
+
+
+def _of_tree(hops: list[Hop], absent: list[str], size: int) -> dict[str, Any]:
     receivers = [hop for hop in hops if hop.receiver]
     timed = [(hop.measured.arrival_ms, hop.node) for hop in receivers if hop.measured and hop.measured.arrival_ms]
     path = [max(timed)[1]] if timed else []
@@ -62,4 +80,8 @@ def _mean_and_max(times_ms: list[float]) -> dict[str, float] | None:
 
 
 def _plain(delays: Delays | None) -> dict[str, float | None] | None:
-    return delays and {name: ms and round(ms, 3) for name, ms in delays._asdict().items()}
+    return delays and _rounded(delays._asdict())
+
+
+def _rounded(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: round(value, 3) if isinstance(value, float) else value for name, value in fields.items()}

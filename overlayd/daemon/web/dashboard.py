@@ -66,7 +66,7 @@ class Dashboard:
     async def _tree(self, asked: Asked) -> object:
         node = self._admin.node
         made = node.forecast(*self._event(asked), now_us())
-        return {"tree": vars(made.of_tree()), "direct": vars(node.inspector.forecaster.direct_unicast(made))}
+        return {"tree": made.status().as_dict(), "direct": node.inspector.forecaster.direct_unicast(made).as_dict()}
 
     async def _trace(self, asked: Asked) -> object:
         return await self._admin.trace(*self._event(asked))

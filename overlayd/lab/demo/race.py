@@ -10,7 +10,7 @@ from overlayd.client.reports import Plan
 from overlayd.client.subscription import Subscription
 from overlayd.client.values import Options
 from overlayd.lab.demo.fleet import Member
-from overlayd.lab.emulation.network import EmulationError
+from overlayd.lab.emulation.network import EmulationError, Network
 
 SUBJECT = "demo"
 CONTENDERS: dict[str, Options] = {
@@ -19,6 +19,12 @@ CONTENDERS: dict[str, Options] = {
     "MSDOM (least mean)": {"algorithm": "msdom-e"},
     "MMDOM (least maximum)": {"algorithm": "mmdom-e", "objective": "min-max"},
     "auto (the default)": {"algorithm": "auto"},
+}
+# With no prices and a bound that any tree meets, min-cost gives the fastest single tree that `auto` finds.
+LARGE_CONTENDERS: dict[str, Options] = {
+    "direct unicast": {"algorithm": "direct"},
+    "one tree": {"algorithm": "min-cost", "objective": "min-max", "delay_bound_ms": 30_000},
+    "auto, with stripes": {"algorithm": "auto", "objective": "min-max"},
 }
 LINK_S = 60.0
 SETTLE_S = 12.0
@@ -67,12 +73,25 @@ async def settle(members: list[Member]) -> None:
         await asyncio.sleep(_POLL_S)
 
 
-async def race(members: list[Member], size: int, rounds: int, on_round: Callable[[int], None]) -> list[Result]:
+def floor_ms(network: Network, size: int) -> tuple[float, float]:
+    """The mean and the last arrival that nothing can beat: the first node sends once, then the shortest path."""
+    paths_ms, unsettled = list(network.one_way_ms[0]), set(range(1, len(network.names)))
+    while unsettled:
+        unsettled.remove(via := min(unsettled, key=paths_ms.__getitem__))
+        for node in unsettled:
+            paths_ms[node] = min(paths_ms[node], paths_ms[via] + network.one_way_ms[via][node])
+    sending_ms = 8e3 * size / network.uplink_bps[0]
+    return sending_ms + statistics.fmean(paths_ms[1:]), sending_ms + max(paths_ms[1:])
+
+
+async def race(
+    members: list[Member], contenders: dict[str, Options], size: int, rounds: int, on_round: Callable[[int], None]
+) -> list[Result]:
     """The first member publishes and all the others subscribe, until their connections close."""
     source = members[0].mesh
     subscriptions = await asyncio.gather(*(member.mesh.subscribe(SUBJECT) for member in members[1:]))
     receivers = {member.name: each for member, each in zip(members[1:], subscriptions, strict=True)}
-    results = [Result(label, options) for label, options in CONTENDERS.items()]
+    results = [Result(label, options) for label, options in contenders.items()]
     for number in range(rounds):
         on_round(number + 1)
         for result in results:

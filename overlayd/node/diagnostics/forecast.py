@@ -1,10 +1,10 @@
-"""The tree that an imagined event would take now, and what the model expects of it."""
+"""The tree or the stripes that an imagined event would take now, and what the model expects of it."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 from overlayd import trees
-from overlayd.node.api import Event, Options, PlanStatus, PublishError
+from overlayd.node.api import Event, Options, PlanStatus, PublishError, StripesStatus
 from overlayd.node.context import Context
 from overlayd.node.membership.members import Members
 from overlayd.node.planning import capacity
@@ -13,9 +13,19 @@ from overlayd.node.planning.fragments import shape_of
 from overlayd.node.planning.plan import Plan
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import RecipientResolver
+from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.planning.two_paths import two_path_tree
 from overlayd.node.routing.table import Table
+from overlayd.trees.stripes import Prediction, predict
 from overlayd.wire import batches, paths
+
+
+class StripesForecast(NamedTuple):
+    """The stripes that a plan had when it was asked, with what the model expects of them."""
+
+    trees: StripedTrees
+    prediction: Prediction
+    stripes: int
 
 
 class Forecast(NamedTuple):
@@ -28,15 +38,23 @@ class Forecast(NamedTuple):
     batch_bytes: int
     second_ways: dict[str, list[str]]  # as in `PlanStatus`
     no_second_way: list[str]
+    striped: StripesForecast | None
 
     @property
     def is_settled(self) -> bool:
         """A plan made on the best paths alone gives way to one on the full topology."""
         return self.plan.is_done and self.plan.topology.version >= 0
 
-    def of_tree(self) -> PlanStatus:
-        described = _describe(self.problem, self.plan.tree, self.names, self.is_settled)
-        return replace(described, second_ways=self.second_ways, no_second_way=self.no_second_way)
+    def status(self) -> PlanStatus:
+        names = self.names
+        one_tree = _describe(self.problem, self.plan.tree, names, self.is_settled)
+        if self.striped is None:
+            return replace(one_tree, second_ways=self.second_ways, no_second_way=self.no_second_way)
+        striped_trees, prediction, stripes = self.striped
+        named_trees = [_named(tree, names) for tree in striped_trees.striping.trees]
+        copies = {names[node]: copies for node, copies in prediction.copies.items()}
+        status = _status(one_tree.children, prediction.arrival_ms, names, self.is_settled)
+        return replace(status, striped=StripesStatus(stripes, named_trees, copies, one_tree))
 
 
 class Forecaster:
@@ -65,7 +83,19 @@ class Forecaster:
         longest = max((len(route) for _, route in plan.routed.routes("list", None, None)), default=0)
         problem = self._planner.problem(plan.topology, flow, shape_of(size, longest), plan.others_bps)
         names = [self._members.name_of(known) for known in plan.topology.nodes]
-        return Forecast(flow, plan, problem, names, size, *self._second_ways(plan, options))
+        second_ways, no_second_way = self._second_ways(plan, options)
+        return Forecast(flow, plan, problem, names, size, second_ways, no_second_way, self._stripes(flow, plan, size))
+
+    def _stripes(self, flow: Flow, plan: Plan, size: int) -> StripesForecast | None:
+        if plan.striped is None or plan.stripe_search is None:
+            return None
+        striping, problem = plan.striped.striping, plan.stripe_search.problem
+        sized = self._planner.stripe_problem(plan.topology, flow, size, plan.others_bps)
+        # A plan outlives a change of its nodes' settings by a moment, and then only its own problem allows its trees.
+        if (sized.max_fanout, sized.receivers) == (problem.max_fanout, problem.receivers):
+            problem = sized
+        prediction = predict(problem, striping, plan.stripe_search.interval_ms)
+        return StripesForecast(plan.striped, prediction, min(striping.stripes, problem.fragments))
 
     def _second_ways(self, plan: Plan, options: Options) -> tuple[dict[str, list[str]], list[str]]:
         if options.paths == 1:
@@ -90,12 +120,21 @@ class Forecaster:
 
 
 def _describe(problem: trees.Problem, tree: trees.Tree, names: list[str], settled: bool) -> PlanStatus:
-    arrivals = trees.arrivals(problem, tree)
-    times = [arrivals[receiver] for receiver in problem.receivers]
+    arrivals_ms = trees.arrivals(problem, tree)
+    return _status(_named(tree, names), {node: arrivals_ms[node] for node in problem.receivers}, names, settled)
+
+
+def _status(
+    children: dict[str, list[str]], arrivals_ms: dict[int, float], names: list[str], settled: bool
+) -> PlanStatus:
     return PlanStatus(
-        children={names[parent]: [names[child] for child in below] for parent, below in tree.children.items()},
-        arrival_ms={names[receiver]: arrivals[receiver] for receiver in problem.receivers},
-        mean_ms=sum(times) / max(1, len(times)),
-        max_ms=max(times, default=0.0),
+        children=children,
+        arrival_ms={names[receiver]: time_ms for receiver, time_ms in arrivals_ms.items()},
+        mean_ms=sum(arrivals_ms.values()) / max(1, len(arrivals_ms)),
+        max_ms=max(arrivals_ms.values(), default=0.0),
         settled=settled,
     )
+
+
+def _named(tree: trees.Tree, names: list[str]) -> dict[str, list[str]]:
+    return {names[parent]: [names[child] for child in below] for parent, below in tree.children.items()}

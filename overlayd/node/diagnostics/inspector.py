@@ -31,7 +31,7 @@ class Inspector:
     ) -> None:
         self.forecaster = Forecaster(context, table, members, resolver, planner)
         self.trace_relay = TraceRelay(context, links, forwarding, self)
-        self.trace_source = TraceSource(context, members, self.trace_relay)
+        self.trace_source = TraceSource(context, links, forwarding, members, self.trace_relay)
         self.remote_state = RemoteState(context, links, table, forwarding, status)
 
     def on_trace_report(self, report: TraceReport) -> None:

@@ -14,6 +14,7 @@ from overlayd.node.diagnostics.forecast import Forecast
 from overlayd.node.diagnostics.trace_relay import is_slow
 from overlayd.node.membership.members import Members
 from overlayd.node.transport.uplink import ASSUMED_BPS
+from overlayd.trees.stripes import Prediction
 from overlayd.wire import packets
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import TraceReport
@@ -44,6 +45,16 @@ class Hop(NamedTuple):
     resent_packets: int
     announced_bps: int
     slow_uplink_bps: float | None  # what the node's uplink carried, if that was far less than it announces
+
+
+class Arrival(NamedTuple):
+    """What one node did for a striped probe, and when it had all the stripes. Only receivers get them all."""
+
+    node: str
+    receiver: bool
+    copies: float  # how many times the probe's size the plan has it send
+    planned_ms: float | None
+    measured_ms: float | None
 
 
 class _End(NamedTuple):
@@ -97,6 +108,31 @@ def measure(forecast: Forecast, tree: trees.Tree, reports: Mapping[NodeId, Trace
     return hops
 
 
+def measure_stripes(
+    forecast: Forecast, prediction: Prediction, tree: trees.Tree, reports: Mapping[NodeId, TraceReport]
+) -> list[Arrival]:
+    """In the order of the planned arrivals. The links of `tree` relate the clocks, whichever ways the stripes took."""
+    ids, names = forecast.plan.topology.nodes, _told_apart(forecast.names, forecast.plan.topology.nodes)
+    latest_ms, downward = {0: 0.0}, [0]
+    for parent in downward:
+        for child in tree.children.get(parent, ()):
+            if hop := _hop_us(reports.get(ids[parent]), reports.get(ids[child])):
+                latest_ms[child] = latest_ms[parent] + hop[1] / 1000
+                downward.append(child)
+    planned_ms = prediction.arrival_ms
+    measured_ms = {
+        node: latest_ms[node]
+        for node in downward
+        if node in planned_ms and reports[ids[node]].fragments >= reports[ids[0]].fragments
+    }
+    return [
+        Arrival(
+            names[node], node in planned_ms, prediction.copies.get(node, 0), planned_ms.get(node), measured_ms.get(node)
+        )
+        for node in sorted({*prediction.copies, *planned_ms}, key=lambda node: (planned_ms.get(node, 0.0), node))
+    ]
+
+
 def _told_apart(names: list[str], ids: list[NodeId]) -> list[str]:
     """Hops refer to each other by name, so two live nodes of one name get their ids added."""
     uses = Counter(names)
@@ -117,6 +153,14 @@ def _busy_share(passed: TraceReport) -> float:
 
 def _split_ms(parent: TraceReport | None, child: TraceReport | None) -> tuple[float, float] | None:
     """A hop's time on the link, and in queues."""
+    if (hop := _hop_us(parent, child)) is None:
+        return None
+    link_us, hop_us = hop[0], max(0, hop[1])
+    return min(link_us, hop_us) / 1000, max(0, hop_us - link_us) / 1000
+
+
+def _hop_us(parent: TraceReport | None, child: TraceReport | None) -> tuple[int, int] | None:
+    """The link's delay, and how long after the parent's last fragment the child's came."""
     if parent is None or child is None:
         return None
     sending, receiving = _end(parent, child.node), _end(child, parent.node)
@@ -128,5 +172,4 @@ def _split_ms(parent: TraceReport | None, child: TraceReport | None) -> tuple[fl
         # Even the best sample stood in a queue, which was the busier end's.
         link_us = min(round_trip_us, sending.min_rtt_us, receiving.min_rtt_us) // 2
         back_us = link_us if _busy_share(parent) >= _busy_share(child) else round_trip_us - link_us
-    hop_us = max(0, packets.unwrap((child.latest_us - parent.latest_us + sending.lag_us - back_us) & WRAP, 0))
-    return min(link_us, hop_us) / 1000, max(0, hop_us - link_us) / 1000
+    return link_us, packets.unwrap((child.latest_us - parent.latest_us + sending.lag_us - back_us) & WRAP, 0)

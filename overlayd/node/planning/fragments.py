@@ -8,6 +8,7 @@ from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES, NodeId
 from overlayd.wire.fragments import Fragments
 from overlayd.wire.packets import BUDGET, DEADLINE, FRAGMENT_OVERHEAD_BYTES, FRAGMENT_ROOM, RELIABLE, WRAP
 
+MIN_STRIPED_BYTES: Final = 8 << 10  # of a batch that is not part of a heavy stream
 MIN_FRAGMENT_BYTES: Final = 768  # a route that leaves less room than this spills into a further packet
 USUAL_ROUTE_BYTES: Final = 24
 ROUTE_BYTES_PER_NODE: Final = {"list": 2, "bloom": 5}

@@ -14,7 +14,7 @@ from overlayd.node.context import Context
 from overlayd.node.membership.members import UNBOUNDED, Member, Members
 from overlayd.node.planning import capacity
 from overlayd.node.planning.flows import Flow
-from overlayd.node.planning.fragments import Shape, shape_of, striped_shapes
+from overlayd.node.planning.fragments import MIN_STRIPED_BYTES, Shape, shape_of, striped_shapes
 from overlayd.node.planning.plan import Plan, size_class
 from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.planning.striped_trees import StripedTrees
@@ -31,7 +31,6 @@ from overlayd.wire.packets import FRAGMENT_ROOM
 WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
 FIRST_STRIPES_WORK: Final = 4 * WORK_PER_SLICE  # done while the first batch waits
 SLICES_PER_ADOPTION: Final = 64  # a long search lets batches use what it has so far
-MIN_STRIPED_BYTES: Final = 8 << 10  # of a batch that is not part of a heavy stream
 MINOR_SHARE: Final = 0.02  # of a flow's rate
 MAX_BLOOM_TREES: Final = 12  # a filter takes milliseconds to build
 MAX_SEARCHES: Final = 8

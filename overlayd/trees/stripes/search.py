@@ -88,6 +88,7 @@ class StripeSearch:
         self.max_ms = math.inf  # about when its last receiver has an event
         self._best: Schedule | None = None
         self._best_score = Score(1 << 62, math.inf, math.inf, math.inf)
+        self._tree = tree
         self._stripes = 1
         self._striping: Striping | None = None
         self._steps = self._search(tree, max_trees, previous)
@@ -107,6 +108,12 @@ class StripeSearch:
     def beats(self, tree: Tree) -> bool:
         """Whether `striping` is to be preferred to this tree."""
         return self._best is not None and _is_clearly_better(self._best_score, self._score_of(tree))
+
+    def finish(self) -> Striping | None:
+        """Searches to the end, and gives the plan if it beats the tree that the search began with."""
+        while not self.done:
+            self.advance(STEP_WORK)
+        return self.striping if self.beats(self._tree) else None
 
     def advance(self, work: int) -> None:
         """Goes on for about `work` units, each some 10 ns when compiled, but at least to the next pause."""

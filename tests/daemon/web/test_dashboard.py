@@ -38,6 +38,7 @@ async def test_a_real_mesh_through_a_death(page, tmp_path):
             await page.until_text("#trace-summary", "16 kB on <b&news")
             assert await page.texts(".hop.slowest > :first-child") == ["__proto__", MARKUP]
 
+        await page.until_text("#comparison", "No other node")  # the map is drawn anew, which would swallow a click
         await page.click("#map .node", MARKUP)
         await page.until_text("#node-paths tbody tr", "first")
         assert await page.texts("#node-links td:first-child") == ["__proto__"]
@@ -122,6 +123,22 @@ async def test_a_larger_mesh_stays_legible(page):
         await page.evaluate("document.querySelector('#timeline button').scrollIntoView()")
         await page.click("#timeline button", "Show all 39 hops")
         await page.until_count(".hop:not(.axis)", 39)
+
+
+async def test_stripes_are_shown_beside_one_tree(page):
+    async with served(cities(6)) as url:
+        await page.open(url)
+        await page.type("[name=size]", "200kB")
+        await page.until_text("#comparison", "Stripes, tree or direct")
+        assert len(await page.texts("#map .stripe")) > 5
+        await page.click("#run-trace")
+        await page.until_count("#timeline .dot", 5)
+        await page.click("#one-tree-layer")
+        await page.until_count("#map .branch", 5)
+
+        await page.type("[name=size]", "1kB")
+        await page.until_text("#comparison", "Tree or direct unicast")
+        assert await page.texts("#layers label:has(:checked)") == ["Tree"]
 
 
 def overlap(a, b):

@@ -25,8 +25,8 @@ def start(simulator, subject=None, size=16_000, **options):
 
 
 def finish(simulator, running):
-    simulator.run_until(lambda: running.hops is not None, limit_s=31)
-    trace = summary(running.hops, [], running.forecast.batch_bytes)
+    simulator.run_until(lambda: running.is_over, limit_s=31)
+    trace = summary(running, [], running.forecast.batch_bytes)
     return trace | {"hops": {hop["node"]: hop for hop in trace["hops"]}}
 
 
@@ -76,6 +76,34 @@ def test_a_trace_measures_what_an_event_takes(size):
     assert not outcome["hops"]["n1"]["receiver"]
     assert outcome["slowest_path"] == ["n0", "n1", "n4"]
     assert (outcome["findings"], outcome["silent"]) == ([], [])
+
+
+@pytest.mark.parametrize("old", [(), (2, 5)])
+def test_a_striped_event_is_timed_as_a_whole_beside_its_best_tree(old):
+    simulator = joined(8, uplink_bps=10e6, settle_s=1, old=old)
+    source, *others = simulator.hosts
+    subscribe(simulator, others)
+    simulator.run_until(
+        lambda: source.node.plan_status(b"news", 200_000, Options(), simulator.clock_us(source)).settled
+    )
+    outcome = trace(simulator, b"news", 200_000)
+    assert not any(notices(host, Delivery) for host in simulator.hosts)
+    assert (outcome["findings"], len(outcome["hops"])) == ([], 8)
+    assert outcome["measured"]["max_ms"] < 0.95 * outcome["striped"]["one_tree"]["measured"]["max_ms"]
+
+    began_us = simulator.now_us
+    simulator.publish(source, Event(b"news", bytes(200_000)))
+    simulator.run(1)
+    nodes = {node["node"]: node for node in outcome["striped"]["nodes"]}
+    for host in others:
+        (came_us,) = [at_us for at_us, notice in host.notices if isinstance(notice, Delivery)]
+        assert nodes[host.name]["measured_ms"] == pytest.approx((came_us - began_us) / 1000, rel=0.05)
+    assert sum(node["copies"] for node in nodes.values()) == pytest.approx(7, abs=0.01)
+
+    simulator.kill(others[0])
+    outcome = trace(simulator, b"news", 200_000)
+    assert others[0].name in outcome["silent"]
+    assert outcome["measured"] is None
 
 
 @pytest.mark.parametrize("size", [1000, 128_000])

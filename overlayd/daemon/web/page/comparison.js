@@ -1,12 +1,15 @@
-// What the model expects of the tree, beside direct unicast.
+// What the model expects of the stripes or the tree, beside direct unicast.
 
 import { byId, count, hasChanged, html, ms, notice, percent, show, svg, ticks } from "./dom.js";
 
 const panel = byId("comparison");
 
+const namesOf = (plans) => ["stripes", "tree", "direct"].filter((name) => plans[name]);
+
 export function drawComparison({ plans, planError }) {
   if (!hasChanged(panel, plans, planError, panel.clientWidth, panel.clientHeight)) return;
-  const title = html("h2", {}, "Tree or direct unicast");
+  const title = html("h2", {}, plans?.stripes ? "Stripes, tree or direct" : "Tree or direct unicast");
+  panel.classList.toggle("striped", Boolean(plans?.stripes));
   const receivers = Object.keys(plans?.tree.arrival_ms ?? {}).length;
   if (planError) return show(panel, title, notice("bad", planError));
   if (!receivers) {
@@ -16,7 +19,7 @@ export function drawComparison({ plans, planError }) {
       plans && html("p", { class: "quiet" }, "No other node that can be reached would get this event."),
     );
   }
-  const end = Math.max(plans.tree.max_ms, plans.direct.max_ms);
+  const end = Math.max(...namesOf(plans).map((name) => plans[name].max_ms));
   const curves = svg("svg", {
     id: "curves",
     role: "img",
@@ -31,20 +34,25 @@ export function drawComparison({ plans, planError }) {
       html(
         "p",
         { class: "quiet" },
-        `Predicted for ${count(receivers, "receiver")}${plans.tree.settled ? "" : ", improving"}`,
+        `Predicted for ${count(receivers, "receiver")}${plans.event.settled ? "" : ", improving"}`,
       ),
     ),
     versus("Mean delay", plans, "mean_ms", end),
     versus("Last receiver", plans, "max_ms", end),
     html("h3", {}, "Receivers reached"),
     curves,
-    html("p", { class: "footnote" }, "Direct sends one whole copy after another."),
+    html(
+      "p",
+      { class: "footnote" },
+      plans.stripes && `The event takes ${count(plans.stripes.striped.trees.length, "tree")}, a stripe on each. `,
+      "Direct sends one whole copy after another.",
+    ),
   );
   drawCurves(curves, plans, end);
 }
 
 function versus(title, plans, key, end) {
-  const ratio = plans.direct[key] / plans.tree[key];
+  const ratio = plans.direct[key] / plans.event[key];
   const [tone, verdict] = ratio >= 1.05
     ? ["good", `${ratio.toFixed(1)}× faster`]
     : ratio > 0.95
@@ -59,8 +67,7 @@ function versus(title, plans, key, end) {
     "div",
     { class: "versus" },
     html("h3", {}, title, html("b", { class: tone }, verdict)),
-    row("tree"),
-    row("direct"),
+    namesOf(plans).map(row),
   );
 }
 
@@ -81,7 +88,6 @@ function drawCurves(chart, plans, end) {
       svg("text", { x: left - 6, y: y(share) + 4, "text-anchor": "end" }, percent(share)),
     ]),
     ticks(end, 5).map((time) => svg("text", { x: x(time), y: height - 4, "text-anchor": "middle" }, time || "0 ms")),
-    curve("direct"),
-    curve("tree"),
+    namesOf(plans).reverse().map(curve),
   );
 }

@@ -19,7 +19,7 @@ const state = {
   trace: null,
   traceError: "",
   isTracing: false,
-  layer: "tree",
+  layer: "event", // the way that the event takes, be it one tree or stripes
   chosen: null, // a node's name
   answers: [], // of the chosen node, oldest first
   isUnanswered: false,
@@ -86,6 +86,12 @@ function update(changes) {
       mesh.subjects.map((value) => html("option", { value })),
     );
   }
+  const isStriped = Boolean(state.plans?.stripes);
+  if (hasChanged(byId("layers"), isStriped)) {
+    show(byId("event-layer"), isStriped ? "Stripes" : "Tree");
+    byId("one-tree-layer").hidden = !isStriped;
+    if (!isStriped && state.layer === "tree") byId("event-layer").click();
+  }
   byId("run-trace").disabled = state.isTracing;
   // The timeline's height decides the others'.
   for (const draw of [drawTimeline, drawMap, drawComparison, drawNode]) draw(state);
@@ -105,10 +111,16 @@ async function refreshMesh() {
   update({ mesh: mesh ?? state.mesh, isConnected: Boolean(mesh) });
 }
 
+// The plans to compare. `event` is the one that the event would take: `stripes` if there are any, and else `tree`.
+function plansOf({ tree: event, direct }) {
+  if (!event.striped) return { event, tree: event, direct };
+  return { event, stripes: event, tree: { ...event.striped.one_tree, children: event.children }, direct };
+}
+
 async function refreshPlans() {
   const asked = chosenEvent();
   const outcome = await ask("tree", asked).then(
-    (plans) => ({ plans, planError: "" }),
+    (answer) => ({ plans: plansOf(answer), planError: "" }),
     (error) => (error instanceof Refusal ? { plans: null, planError: error.message } : {}),
   );
   if (JSON.stringify(asked) === JSON.stringify(chosenEvent())) update(outcome);

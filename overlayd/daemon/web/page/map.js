@@ -1,4 +1,4 @@
-// The mesh as a map, with the tree, direct unicast or all links drawn over it.
+// The mesh as a map, with the stripes, the tree, direct unicast or all links drawn over it.
 
 import { byId, classes, hasChanged, ms, rate, roundDown, show, svg } from "./dom.js";
 import { placeByDelay, separate } from "./layout.js";
@@ -7,6 +7,7 @@ import { blamedBy } from "./timeline.js";
 const FEW_NODES = 24; // up to this many, all links are drawn under the tree, and every label has its time
 const MAX_LABELS = 28;
 const MAX_LETTERS = 22;
+const MAX_STRIPE_LINKS = 400; // those that carry the most
 const MAX_ZOOM = 32;
 const MARGIN = { x: 64, top: 56, bottom: 58 };
 
@@ -30,10 +31,13 @@ export function drawMap(latest) {
   const { spots, pixelsPerMs } = project(width, height);
   const plan = state.layer === "links" ? null : state.plans?.[state.layer];
   const children = new Map(Object.entries(plan?.children ?? {}));
+  const copies = plan?.striped
+    ? new Map(Object.entries(plan.striped.copies))
+    : new Map([...children].map(([name, below]) => [name, below.length]));
   const arrivals = new Map(Object.entries(plan?.arrival_ms ?? {}));
   const blamed = blamedBy(state.trace);
   for (const spot of spots) {
-    const { id, name, absent } = spot.node, source = id === mesh.self, relay = !source && children.has(name);
+    const { id, name, absent } = spot.node, source = id === mesh.self, relay = !source && copies.has(name);
     spot.roles = {
       source,
       relay,
@@ -43,14 +47,14 @@ export function drawMap(latest) {
       chosen: name === state.chosen,
     };
     spot.radius *= source ? 1.45 : relay ? 1.2 : 1;
-    spot.fanout = children.get(name)?.length ?? 0;
+    spot.copies = copies.get(name) ?? 0;
     spot.time = state.layer === "links" ? spot.node.delay_ms : arrivals.get(name);
   }
   map.classList.toggle("zoomed", view.zoom > 1);
   show(
     map,
     drawLinks(spots),
-    drawPlan(spots, children),
+    plan?.striped ? drawStripes(spots, plan.striped.trees) : drawTree(spots, children),
     spots.map(drawNode),
     drawLabels(spots, width, height),
     drawScale(pixelsPerMs, width, height),
@@ -80,7 +84,7 @@ const line = (a, b) => `M${a.x.toFixed(1)} ${a.y.toFixed(1)}L${b.x.toFixed(1)} $
 
 function drawLinks(spots) {
   const { links } = state.mesh, isLayer = state.layer === "links";
-  if (!isLayer && spots.length > FEW_NODES) return null;
+  if (!isLayer && (spots.length > FEW_NODES || state.plans?.[state.layer]?.striped)) return null;
   const path = (some) => some.map(([a, b]) => line(spots[a], spots[b])).join("");
   const opacity = Math.min(1, Math.max(0.22, 8 / Math.sqrt(links.length + 1))) * (isLayer ? 0.7 : 0.22);
   const own = links.filter(([a, b]) => spots[a].roles.chosen || spots[b].roles.chosen);
@@ -90,8 +94,34 @@ function drawLinks(spots) {
   ];
 }
 
+// A link is as strong as the share of the event that it carries. The chosen node's own copies stand out.
+function drawStripes(spots, trees) {
+  const places = new Map(spots.map((spot, place) => [spot.node.name, place]));
+  const shares = new Map();
+  for (const [parent, below] of trees.flatMap(Object.entries)) {
+    for (const child of below.filter((name) => places.has(name) && places.has(parent))) {
+      const link = places.get(parent) * spots.length + places.get(child);
+      shares.set(link, (shares.get(link) ?? 0) + 1 / trees.length);
+    }
+  }
+  const links = [...shares].map(([link, share]) => {
+    const [from, to] = [spots[Math.floor(link / spots.length)], spots[link % spots.length]];
+    return { from, to, share, isOwn: from.roles.chosen };
+  });
+  links.sort((a, b) => b.isOwn - a.isOwn || b.share - a.share);
+  return links.slice(0, MAX_STRIPE_LINKS).reverse().map(({ from, to, share, isOwn }) =>
+    svg("path", {
+      class: classes({ stripe: true, own: isOwn }),
+      d: line(from, to),
+      "stroke-width": 0.5 + 3 * share + 0.7 * isOwn,
+      opacity: isOwn ? 0.85 : 0.14 + 0.6 * share,
+    })
+  );
+}
+
 // A branch is as thick as the share of the nodes that it serves.
-function drawPlan(spots, children) {
+function drawTree(spots, children) {
+  const isDirect = state.layer === "direct";
   const byName = new Map(spots.map((spot) => [spot.node.name, spot]));
   const drawn = [], seen = new Set();
   const descend = (name) => {
@@ -103,25 +133,24 @@ function drawPlan(spots, children) {
       served += below;
       if (!byName.has(name) || !byName.has(child)) continue;
       const width = 0.6 + 3.2 * Math.sqrt(below / spots.length);
-      const kind = state.layer === "tree" ? "branch" : "direct";
+      const kind = isDirect ? "direct" : "branch";
       drawn.push(svg("path", { class: kind, d: line(byName.get(name), byName.get(child)), "stroke-width": width }));
     }
     return served;
   };
   descend(spots.find((spot) => spot.roles.source).node.name);
-  const slowest = state.layer === "tree"
-    ? (state.trace?.slowest_path ?? []).map((name) => byName.get(name)).filter(Boolean)
-    : [];
+  const slowest = isDirect ? [] : (state.trace?.slowest_path ?? []).map((name) => byName.get(name)).filter(Boolean);
   return [
     svg("path", { class: "slowest", d: slowest.slice(1).map((spot, index) => line(slowest[index], spot)).join("") }),
     drawn,
   ];
 }
 
-function drawNode({ node, x, y, radius, roles, time }) {
+function drawNode({ node, x, y, radius, roles, time, copies }) {
+  const sends = copies ? `, sends ${Number(copies.toFixed(2))}× the event` : "";
   const about = node.absent
     ? "unreachable"
-    : `uplink ${rate(node.uplink_bps)}${time ? `, reached in ${ms(time)}` : ""}`;
+    : `uplink ${rate(node.uplink_bps)}${time ? `, reached in ${ms(time)}` : ""}${sends}`;
   return svg(
     "g",
     {
@@ -145,7 +174,7 @@ function drawLabels(spots, width, height) {
   const dots = spots.map(({ x, y, radius }) => box(x - radius, y - radius, 2 * radius, 2 * radius));
   const taken = [], labels = [];
   ruler.font = `600 11px ${getComputedStyle(map).fontFamily}`;
-  for (const spot of [...spots].sort((a, b) => urgency(b) - urgency(a) || b.fanout - a.fanout)) {
+  for (const spot of [...spots].sort((a, b) => urgency(b) - urgency(a) || b.copies - a.copies)) {
     if (labels.length >= MAX_LABELS * view.zoom) break;
     const { x, y, node } = spot, letters = [...node.name];
     const name = letters.length > MAX_LETTERS ? `${letters.slice(0, MAX_LETTERS - 1).join("")}…` : node.name;

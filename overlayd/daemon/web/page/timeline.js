@@ -15,18 +15,19 @@ const isGrave = ({ kind }) => kind === "silent" || kind === "uplink";
 export const blamedBy = (trace) =>
   new Set(trace?.findings.filter((each, place) => isGrave(each) || !place).map((each) => each.node));
 
+const eventOf = ({ size, subject, striped }) =>
+  `${bytes(size)} ${subject ? `on ${subject}` : "to every node"}${striped ? ", in stripes" : ""}`;
+
+const totalsOf = ({ measured, planned }) =>
+  measured
+    ? ["mean", "max"].map((key) => `${key} ${ms(measured[`${key}_ms`])}, planned ${ms(planned[`${key}_ms`])}`)
+    : [];
+
 export function drawTimeline(state) {
   const { trace, traceError, isTracing } = state;
   if (!hasChanged(panel, trace, traceError, isTracing, showsAll)) return;
-  const sums = trace?.measured &&
-    ["mean", "max"].map((key) =>
-      `${key} ${ms(trace.measured[`${key}_ms`])}, planned ${ms(trace.planned[`${key}_ms`])}`
-    );
-  show(
-    byId("trace-summary"),
-    trace &&
-      [`${bytes(trace.size)} ${trace.subject ? `on ${trace.subject}` : "to every node"}`, ...(sums || [])].join(" · "),
-  );
+  show(byId("trace-summary"), trace && [eventOf(trace), ...totalsOf(trace)].join(" · "));
+  byId("striped-key").hidden = !trace?.striped;
   if (traceError) return show(panel, notice("bad", traceError));
   if (!trace) {
     const hint = isTracing
@@ -37,7 +38,11 @@ export function drawTimeline(state) {
   const hops = trace.hops.slice(1), blamed = blamedBy(trace);
   const findings = showsAll ? trace.findings : trace.findings.slice(0, MAX_FINDINGS);
   const rows = showsAll || hops.length <= FEW_HOPS ? hops : notable(trace, findings);
-  const end = Math.max(0.1, ...hops.flatMap((hop) => [hop.planned.arrival_ms, hop.measured?.arrival_ms ?? 0]));
+  const inStripes = new Map(trace.striped?.nodes.map((each) => [each.node, each.measured_ms]));
+  const end = Math.max(
+    0.1,
+    ...hops.flatMap((hop) => [hop.planned.arrival_ms, hop.measured?.arrival_ms ?? 0, inStripes.get(hop.node) ?? 0]),
+  );
   const depths = new Map([[trace.source, -1]]);
   for (const hop of hops) depths.set(hop.node, depths.get(hop.parent) + 1);
   const toggle = () => {
@@ -48,12 +53,19 @@ export function drawTimeline(state) {
   show(
     panel,
     findings.map((each) => notice(isGrave(each) ? "bad" : "warn", each.text)),
+    trace.striped &&
+      html(
+        "p",
+        { class: "footnote" },
+        ["The bars show a probe down the best single tree, which tests each hop", ...totalsOf(trace.striped.one_tree)]
+          .join(" · "),
+      ),
     html(
       "div",
       { class: "hops" },
       axis(end),
       rows.map((hop) =>
-        row(hop, end, depths.get(hop.node), {
+        row(hop, end, depths.get(hop.node), inStripes.get(hop.node), {
           slowest: trace.slowest_path.includes(hop.node),
           blamed: blamed.has(hop.node),
         }, state.choose)
@@ -84,7 +96,7 @@ function axis(end) {
   );
 }
 
-function row(hop, end, depth, flags, choose) {
+function row(hop, end, depth, stripedMs, flags, choose) {
   const { planned, measured } = hop;
   const bar = (kind, until, length) =>
     html("div", {
@@ -110,6 +122,8 @@ function row(hop, end, depth, flags, choose) {
           bar("queue", measured.arrival_ms - measured.link_ms, measured.queue_ms),
           bar("link", measured.arrival_ms, measured.link_ms),
         ],
+      stripedMs != null &&
+        html("i", { class: "dot relay", title: `in stripes: ${ms(stripedMs)}`, style: { left: percent(stripedMs / end) } }),
     ),
     html(
       "span",
