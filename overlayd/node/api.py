@@ -71,6 +71,12 @@ class Options:
     only_queues: frozenset[bytes] | None = None  # serve no other queue groups, since the publisher has seen to those
     origin: bytes = b""  # names the NATS cluster that the event came from, which must not get it back
 
+    def but(self, **changes: object) -> "Options":
+        """As `dataclasses.replace`, but quicker, since each event may have options of its own."""
+        changed = object.__new__(Options)
+        vars(changed).update(vars(self), **changes)
+        return changed
+
 
 class Backpressure(Protocol):
     """Tells a driver whether the receivers of one flow can take more."""

@@ -1,3 +1,4 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """Looks up who wants a subject, among many patterns.
 
 Patterns with wildcards form a trie of tokens, in which a subject may follow several branches at once. The sets of
@@ -5,44 +6,108 @@ branches that subjects have reached are kept as the states of a deterministic au
 expression engine. So a subject costs one lookup for each token, even if no subject ever comes twice.
 """
 
+from __future__ import annotations
+
 from collections.abc import Hashable
-from typing import Final, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value", bound=Hashable)
 
-MAX_STATE_ENTRIES: Final = 1 << 19  # branches and values in all states, about 4 MB; further states are not kept
-_STATE_OVERHEAD_ENTRIES: Final = 40
+MAX_STATE_ENTRIES = 1 << 19  # branches and values in all states, about 4 MB; further states are not kept
+_STATE_OVERHEAD_ENTRIES = 40
 
 
-class _Branch(Generic[Value]):
-    __slots__ = ("branches", "values")
-
+class _Branch:
     def __init__(self) -> None:
-        self.branches: dict[bytes, _Branch[Value]] = {}
-        self.values: dict[Value, None] = {}  # a set that keeps its order, so that runs repeat
+        self.named: dict[bytes, _Branch] = {}
+        self.any_token: _Branch | None = None  # after `*`
+        self.rest: _Branch | None = None  # after `>`
+        self.values: dict[Any, None] = {}  # a set that keeps its order, so that runs repeat
+
+    def child(self, token: bytes) -> _Branch | None:
+        return self.any_token if token == b"*" else self.rest if token == b">" else self.named.get(token)
+
+    def set_child(self, token: bytes, child: _Branch | None) -> None:
+        if token == b"*":
+            self.any_token = child
+        elif token == b">":
+            self.rest = child
+        elif child is None:
+            del self.named[token]
+        else:
+            self.named[token] = child
+
+    def is_empty(self) -> bool:
+        return not self.values and not self.named and self.any_token is None and self.rest is None
 
 
-class _State(Generic[Value]):
+class _State:
     """Where the tokens so far have led: to these branches, and past these `>`, which match whatever follows."""
 
-    __slots__ = ("branches", "by_token", "for_other_tokens", "rests", "values")
-
-    def __init__(self, branches: list[_Branch[Value]], rests: list[_Branch[Value]]) -> None:
+    def __init__(self, branches: list[_Branch], rests: list[_Branch]) -> None:
         self.branches = branches
         self.rests = rests
-        self.values: list[Value] | None = None  # of a subject that ends here
-        self.by_token: dict[bytes, _State[Value]] = {}
-        self.for_other_tokens: _State[Value] | None = None  # which only a wildcard matches
+        self.values: list[Any] | None = None  # of a subject that ends here
+        self.by_token: dict[bytes, _State] = {}
+        self.for_other_tokens: _State | None = None  # which only a wildcard matches
+
+
+class _Automaton:
+    """The states that subjects have reached since the trie last changed."""
+
+    def __init__(self, root: _Branch) -> None:
+        self._start = _State([root], [])
+        self._entries = 0
+
+    def match(self, subject: bytes) -> list[Any]:
+        state = self._start
+        for token in subject.split(b"."):
+            known = state.by_token.get(token)
+            state = self._step(state, token) if known is None else known
+            if not state.branches:
+                break
+        if state.values is not None:
+            return state.values
+        values: list[Any] = []
+        for branch in state.rests + state.branches:
+            values.extend(branch.values)
+        if self._has_room(len(values)):
+            state.values = values
+        return values
+
+    def _step(self, state: _State, token: bytes) -> _State:
+        is_named = False
+        for branch in state.branches:
+            is_named = is_named or (len(branch.named) > 0 and token in branch.named)
+        if not is_named and state.for_other_tokens is not None:
+            return state.for_other_tokens
+        following = _State([], list(state.rests))
+        for branch in state.branches:
+            if branch.rest is not None:
+                following.rests.append(branch.rest)
+            if branch.any_token is not None:
+                following.branches.append(branch.any_token)
+            if is_named and token in branch.named:
+                following.branches.append(branch.named[token])
+        if self._has_room(len(following.branches) + len(following.rests)):
+            if is_named:
+                state.by_token[token] = following
+            else:
+                state.for_other_tokens = following
+        return following
+
+    def _has_room(self, entries: int) -> bool:
+        self._entries += _STATE_OVERHEAD_ENTRIES + entries
+        return self._entries <= MAX_STATE_ENTRIES
 
 
 class PatternIndex(Generic[Value]):
     """Finds the values filed under the patterns that match a subject, in time that the subject's length sets."""
 
     def __init__(self) -> None:
-        self._root: _Branch[Value] = _Branch()
+        self._root = _Branch()
         self._literals: dict[bytes, dict[Value, None]] = {}
-        self._start = _State([self._root], [])
-        self._state_entries = 0
+        self._automaton: _Automaton | None = None  # while there is any pattern with a wildcard
 
     def add(self, pattern: bytes, value: Value) -> None:
         if _is_plainly_literal(pattern):
@@ -50,11 +115,11 @@ class PatternIndex(Generic[Value]):
             return
         branch = self._root
         for token in pattern.split(b"."):
-            if token not in branch.branches:
-                branch.branches[token] = _Branch()
-            branch = branch.branches[token]
+            child = branch.child(token) or _Branch()
+            branch.set_child(token, child)
+            branch = child
         branch.values[value] = None
-        self._drop_states()
+        self._automaton = _Automaton(self._root)
 
     def discard(self, pattern: bytes, value: Value) -> None:
         if _is_plainly_literal(pattern):
@@ -65,61 +130,19 @@ class PatternIndex(Generic[Value]):
             return
         tokens, trail = pattern.split(b"."), [self._root]
         for token in tokens:
-            if token not in trail[-1].branches:
+            if (child := trail[-1].child(token)) is None:
                 return
-            trail.append(trail[-1].branches[token])
+            trail.append(child)
         trail[-1].values.pop(value, None)
-        while tokens and not trail[-1].values and not trail[-1].branches:
-            trail.pop()
-            del trail[-1].branches[tokens.pop()]
-        self._drop_states()
-
-    def _drop_states(self) -> None:
-        if self._state_entries:
-            self._start, self._state_entries = _State([self._root], []), 0
+        while tokens and trail.pop().is_empty():
+            trail[-1].set_child(tokens.pop(), None)
+        self._automaton = None if self._root.is_empty() else _Automaton(self._root)
 
     def match(self, subject: bytes) -> list[Value]:
         """A value comes once for each matching pattern that it was filed under."""
         found = list(self._literals.get(subject, ()))
-        if not self._root.branches:
-            return found
-        state = self._start
-        for token in subject.split(b"."):
-            state = state.by_token.get(token) or self._step(state, token)
-            if not state.branches:
-                break
-        values = state.values
-        if values is None:
-            values = [value for branch in (*state.rests, *state.branches) for value in branch.values]
-            if self._has_room(len(values)):
-                state.values = values
-        return found + values
-
-    def _step(self, state: _State[Value], token: bytes) -> _State[Value]:
-        is_named = False
-        for branch in state.branches:
-            is_named = is_named or token in branch.branches
-        is_named = is_named and token not in (b"*", b">")
-        if not is_named and state.for_other_tokens is not None:
-            return state.for_other_tokens
-        following = _State([], list(state.rests))
-        for branch in state.branches:
-            if (rest := branch.branches.get(b">")) is not None:
-                following.rests.append(rest)
-            if (any_token := branch.branches.get(b"*")) is not None:
-                following.branches.append(any_token)
-            if is_named and (same := branch.branches.get(token)) is not None:
-                following.branches.append(same)
-        if self._has_room(len(following.branches) + len(following.rests)):
-            if is_named:
-                state.by_token[token] = following
-            else:
-                state.for_other_tokens = following
-        return following
-
-    def _has_room(self, entries: int) -> bool:
-        self._state_entries += _STATE_OVERHEAD_ENTRIES + entries
-        return self._state_entries <= MAX_STATE_ENTRIES
+        automaton = self._automaton
+        return found if automaton is None else found + automaton.match(subject)
 
 
 def _is_plainly_literal(pattern: bytes) -> bool:

@@ -9,6 +9,12 @@ import re
 MAX_SUBJECT_BYTES = 4096
 
 _TOKENS = re.compile(rb"[^.\s]+(?:\.[^.\s]+)*")
+_PLAIN_TOKENS = re.compile(rb"[!-)+-\-/-=?-~]++(?:\.[!-)+-\-/-=?-~]++)*+")  # printable, but for . * >
+
+
+def is_plain_ascii_subject(text: bytes) -> bool:
+    """A quick test that nearly every subject passes. One that fails may still be a subject."""
+    return len(text) <= MAX_SUBJECT_BYTES and _PLAIN_TOKENS.fullmatch(text) is not None
 
 
 def is_pattern(text: bytes) -> bool:

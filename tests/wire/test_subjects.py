@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from overlayd.node.pattern_index import PatternIndex
 from overlayd.wire.names import is_node_name
-from overlayd.wire.subjects import is_pattern, is_subject
+from overlayd.wire.subjects import is_pattern, is_plain_ascii_subject, is_subject
 
 
 def dotted(*tokens):
@@ -49,6 +49,12 @@ def test_what_is_no_pattern(text):
 
 def test_a_subject_has_no_wildcard():
     assert [is_subject(text) for text in (b"a.b*", b"a.*", b"a.>")] == [True, False, False]
+
+
+def test_the_quick_test_passes_the_plain_subjects_and_nothing_else():
+    plain = bytes([code for code in range(256) if is_plain_ascii_subject(b"a.%c" % code)])
+    assert plain == bytes(range(33, 127)).translate(None, b".*>")
+    assert not any(map(is_plain_ascii_subject, [b"", b".a", b"a..b", b"a\n", b"a" * 4097]))
 
 
 def test_node_names():

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from overlayd.cache import BoundedCache
@@ -11,7 +10,7 @@ from overlayd.node.api import PRIORITIES, Options, PublishError
 from overlayd.node.pattern_index import PatternIndex
 from overlayd.text import quoted
 from overlayd.wire.names import is_node_name
-from overlayd.wire.subjects import is_pattern, is_subject
+from overlayd.wire.subjects import is_pattern, is_plain_ascii_subject, is_subject
 
 MAX_CACHED = 2048
 LONGEST_CACHED_BLOCK_BYTES = 2048
@@ -51,7 +50,7 @@ def one_of(*choices: str) -> Callable[[str], str]:
 
 
 def _node_names(text: str) -> frozenset[str]:
-    names = frozenset(name.strip() for name in text.split(",")) - {""}
+    names = frozenset(filter(None, map(str.strip, text.split(","))))
     for name in names:
         if not is_node_name(name):
             raise ValueError(f"{quoted(name)} is not a node's name")
@@ -81,7 +80,7 @@ CHOICES: dict[str, tuple[str, Callable[[str], Any]]] = {
 def choose(options: Options, name: str, text: str) -> Options:
     """Raises ValueError for a wrong value."""
     field, parse = CHOICES[name]
-    return replace(options, **{field: parse(text)})
+    return options.but(**{field: parse(text)})
 
 
 def is_text(subject: bytes) -> bool:
@@ -90,50 +89,56 @@ def is_text(subject: bytes) -> bool:
 
 
 class PublishPolicies:
-    """Works out a `PublishPolicy` once for each subject and header block."""
+    """Works out a `PublishPolicy` once for each rule and header block."""
 
     def __init__(self, rules: Sequence[Rule]) -> None:
         self._options = [*(rule.options for rule in rules), Options()]
         self._rule_numbers: PatternIndex[int] = PatternIndex()
         for number, rule in enumerate(rules):
             self._rule_numbers.add(rule.pattern, number)
-        self._cache: BoundedCache[bytes | tuple[bytes, bytes], PublishPolicy] = BoundedCache(MAX_CACHED)
-        self.cached = self._cache.get  # by the subject of an event without headers; faster than `look_up`
+        self._has_rules = bool(rules)
+        self._by_subject: BoundedCache[bytes, PublishPolicy] = BoundedCache(MAX_CACHED)
+        self.cached = self._by_subject.get  # for an event without headers; faster than `look_up`
+        self._by_block: BoundedCache[tuple[int, bytes], PublishPolicy] = BoundedCache(MAX_CACHED)  # and by rule
         # For blocks that differ only in other headers. The node finds its plans fastest by the same `Options` object.
-        self._applied: BoundedCache[tuple[Options, _Headers, bool], Options] = BoundedCache(MAX_CACHED)
+        self._applied: BoundedCache[tuple[int, _Headers, bool], Options] = BoundedCache(MAX_CACHED)
 
     def look_up(self, subject: bytes, block: bytes) -> PublishPolicy:
-        key = (subject, block) if block else subject
-        policy = self._cache.get(key)
+        rule = min(self._rule_numbers.match(subject), default=-1) if self._has_rules else -1
+        policy = self._by_block.get((rule, block))
         if policy is None:
-            policy = self._work_out(subject, block)
+            policy = self._work_out(rule, block)
             if len(block) <= LONGEST_CACHED_BLOCK_BYTES and not policy.confirm_to and not policy.receipt_to:
-                self._cache.put(key, policy)
-        return policy
+                self._by_block.put((rule, block), policy)
+        if not is_plain_ascii_subject(subject):
+            if is_pattern(subject) and is_text(subject):
+                policy = policy._replace(has_wildcard=not is_subject(subject))
+            else:
+                policy = policy._replace(refusal=f"{quoted(subject)} is not a subject")
+        return policy if block else self._by_subject.put(subject, policy)
 
-    def _work_out(self, subject: bytes, block: bytes) -> PublishPolicy:
-        options = self._options[min(self._rule_numbers.match(subject), default=-1)]
+    def _work_out(self, rule: int, block: bytes) -> PublishPolicy:
+        options = self._options[rule]
         if block and not _is_block(block):
             return PublishPolicy(
                 options, b"", refusal="headers must be NATS/1.0, lines ended by CRLF, and an empty line"
             )
         ours, others = _split_block(block)
-        confirm_to, receipt_to = (dict(ours).get(name, b"") for name in _ANSWER_HEADERS)
+        answers = dict(ours)
+        confirm_to, receipt_to = answers.get("confirm", b""), answers.get("receipt", b"")
         try:
-            if not is_pattern(subject) or not is_text(subject):
-                raise PublishError(f"{quoted(subject)} is not a subject")
             for name, value in ours:
                 if name in _ANSWER_HEADERS and not is_subject(value):
                     confirm_to = receipt_to = b""
                     raise PublishError(f"Overlay-{name.title()}: {quoted(value)} is not a subject to answer to")
             if ours:
-                key = options, tuple(pair for pair in ours if pair[0] not in _ANSWER_HEADERS), bool(receipt_to)
-                options = self._applied.get(key) or _apply(*key)
+                key = rule, tuple([pair for pair in ours if pair[0] not in _ANSWER_HEADERS]), bool(receipt_to)
+                options = self._applied.get(key) or _apply(options, key[1], key[2])
                 if len(block) <= LONGEST_CACHED_BLOCK_BYTES:
                     self._applied.put(key, options)
         except PublishError as error:
             return PublishPolicy(options, b"", confirm_to, receipt_to, str(error))
-        return PublishPolicy(options, others, confirm_to, receipt_to, has_wildcard=not is_subject(subject))
+        return PublishPolicy(options, others, confirm_to, receipt_to)
 
 
 def _split_block(block: bytes) -> tuple[list[tuple[str, bytes]], bytes]:
@@ -165,11 +170,14 @@ def _apply(options: Options, headers: _Headers, receipt: bool) -> Options:
         elif values.get(name, value) != value:
             raise PublishError(f"Overlay-{name.title()} is given twice")
         values[name] = value
+    changes: dict[str, Any] = {"receipt": receipt}
     for name, value in values.items():
+        field, parse = CHOICES[name]
         try:
-            options = choose(options, name, value.decode(errors="surrogateescape"))
+            changes[field] = parse(value.decode(errors="surrogateescape"))
         except ValueError as error:
             raise PublishError(f"Overlay-{name.title()}: {error}") from None
     # A rule's deadline belongs to its best-effort delivery, and goes with it when a header overrules that.
-    lapsed = options.reliable and "deadline" not in values
-    return replace(options, receipt=receipt, deadline_us=None if lapsed else options.deadline_us)
+    if changes.get("reliable", options.reliable):
+        changes.setdefault("deadline_us", None)
+    return options.but(**changes)

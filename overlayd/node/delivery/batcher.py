@@ -50,6 +50,7 @@ class Batcher:
         self._recipients: Recipients | None = None
         self._size = 0
         self._full_bytes = 0
+        self._max_tiny_bytes = 0
         self._tiny: list[tuple[Recipients, list[Event]]] = []  # closed, and older than the open batch
         self._tiny_bytes = 0  # with a copy for each receiver
         self._tickets = 0
@@ -105,14 +106,21 @@ class Batcher:
     def add(self, event: Event, recipients: Recipients) -> None:
         size = len(event.data) + len(event.headers) + len(event.subject) + len(event.reply) + EVENT_OVERHEAD_BYTES
         gathering = self._recipients
-        joins = gathering is recipients or (gathering is not None and gathering[:4] == recipients[:4])
+        joins = gathering is recipients or (
+            gathering is not None and gathering.flow is recipients.flow and gathering[:4] == recipients[:4]
+        )
         if not joins or self._size + size > self._full_bytes:
             self._close()
             self._recipients = recipients
-            gathered = int(GATHERED_S * self._members.own.advertisement.uplink_bps / 8)
-            self._full_bytes = min(MAX_GATHERED_BYTES, max(MIN_GATHERED_BYTES, gathered))
+            if gathering is None:
+                self._fit_limits()
         self.events.append(event)
         self._size += size
+
+    def _fit_limits(self) -> None:
+        bytes_per_s = self._members.own.advertisement.uplink_bps / 8
+        self._full_bytes = min(MAX_GATHERED_BYTES, max(MIN_GATHERED_BYTES, int(GATHERED_S * bytes_per_s)))
+        self._max_tiny_bytes = max(MIN_TINY_BYTES, int(TINY_S * bytes_per_s))
 
     def flush(self) -> None:
         """Send all that has been gathered. The node calls this whenever it has run out of input."""
@@ -126,8 +134,7 @@ class Batcher:
             return
         copies_bytes = self._size * len(recipients.flow.receivers)
         self.events, self._recipients, self._size = [], None, 0
-        tiny_bytes = max(MIN_TINY_BYTES, TINY_S * self._members.own.advertisement.uplink_bps / 8)
-        if recipients.can_regroup and copies_bytes <= tiny_bytes:
+        if recipients.can_regroup and copies_bytes <= self._max_tiny_bytes:
             self._tiny.append((recipients, events))
             self._tiny_bytes += copies_bytes
             if len(self._tiny) >= MAX_TINY_BATCHES or self._tiny_bytes >= MAX_REGROUPED_BATCHES * self._full_bytes:
