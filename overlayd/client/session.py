@@ -81,6 +81,8 @@ class Session:
 
     async def open(self, addresses: Sequence[str], access: Access) -> None:
         self._access = _checked(access, addresses)
+        if self._access.get("tls"):
+            logging.getLogger("asyncio").addFilter(_is_no_false_alarm)
         self._where = printable(", ".join(address.rpartition("@")[2] for address in addresses))
         try:
             await self._connect_either_way(addresses)
@@ -314,6 +316,11 @@ class _GaveUp(Exception):
     def __init__(self, cause: Exception) -> None:
         super().__init__(cause)
         self.cause = cause
+
+
+def _is_no_false_alarm(record: logging.LogRecord) -> bool:
+    """nats-py never tells asyncio's streams that they run over TLS, and so they warn at each connection's end."""
+    return record.msg != "returning true from eof_received() has no effect when using ssl"
 
 
 def _checked(access: Access, addresses: Sequence[str]) -> Access:

@@ -110,6 +110,11 @@ class Node(Parts):
         self.context.now_us = now_us
         return self.batcher.publish(event, options)
 
+    def publish_ahead(self, event: Event, options: Options, now_us: int) -> Published:
+        """For some of an event's receivers. It is counted when it is published for the rest."""
+        self.context.now_us = now_us
+        return self.batcher.publish(event, options, is_counted=False)
+
     def publish_burst(self, events: list[Event], options: Options, now_us: int) -> Published | None:
         self.context.now_us = now_us
         return self.batcher.publish_burst(events, options)

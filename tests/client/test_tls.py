@@ -19,12 +19,16 @@ def certificate(tmp_path):
     [(True, True, 60), (True, None, 0.01), (False, None, 60)],
     ids=["told", "found out", "a greeting"],
 )
-async def test_either_kind_of_tls_node_is_reached(nodes, certificate, monkeypatch, node_waits, told, greeting_s):
+async def test_either_kind_of_tls_node_is_reached(
+    nodes, certificate, monkeypatch, caplog, node_waits, told, greeting_s
+):
     monkeypatch.setattr(session, "GREETING_S", greeting_s)
     daemon = await nodes.start("a", tls_cert=certificate, tls_first=node_waits, token="sesame")
     context = ssl.create_default_context(cafile=certificate)
     mesh = await nodes.connect(daemon, tls=context, tls_first=told, token="sesame")
     assert (await mesh.status()).name == "a"
+    await mesh.close()
+    assert not [record for record in caplog.records if record.name == "asyncio"]
 
 
 async def test_a_node_that_is_slow_to_greet_is_reached_too(nodes, certificate, monkeypatch):

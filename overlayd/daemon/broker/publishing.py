@@ -146,7 +146,7 @@ class Publishing:
     def send_ahead(self, client: Client, burst: list[Event], options: Options, now_us: int) -> int:
         reached = 0
         for event in burst:
-            published = self._node.publish(event, options, now_us)
+            published = self._node.publish_ahead(event, options, now_us)
             reached = published.nodes + self._serve_here(client, [event], options, published)
         return reached
 

@@ -44,7 +44,8 @@ class Connection(GuardedConnection):
         self._deferral: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        _widen_receive_window(transport.get_extra_info("socket"))
+        if (sock := transport.get_extra_info("socket")) is not None:
+            _widen_receive_window(sock)
         super().connection_made(transport)
 
     def data_received(self, data: bytes) -> None:

@@ -55,14 +55,14 @@ class Batcher:
         self._tiny_bytes = 0  # with a copy for each receiver
         self._tickets = 0
 
-    def publish(self, event: Event, options: Options) -> Published:
+    def publish(self, event: Event, options: Options, *, is_counted: bool = True) -> Published:
         size = len(event.data) + len(event.headers)
         if size > self._max_event_bytes:
             raise PublishError(f"an event of {size} bytes is over this node's limit of {self._max_event_bytes}")
         recipients = self._resolver.find(event.subject, options, event.reply)
         counters = self._context.counters
-        counters["events_published"] += 1
-        counters[PUBLISHED[options.priority]] += 1
+        counters["events_published"] += is_counted
+        counters[PUBLISHED[options.priority]] += is_counted
         self._lanes[options.priority].events += options.reliable
         if options.receipt:
             return self._publish_with_receipt(event, recipients)

@@ -120,7 +120,7 @@ class JobDispatcher:
         if terms.hand_ons >= MAX_HAND_ONS:
             self._drop(queue, f"{MAX_HAND_ONS} nodes in turn had no worker for it")
         elif self._waiting_bytes > context.config.retention_bytes // WAITING_SHARE:
-            self._drop(queue, "too many jobs are waiting for a worker; see --retention-bytes")
+            self._drop(queue, "too many jobs are waiting for a worker; see --retention-size")
         else:
             kind = _Kind(event.subject, queue, options, terms._replace(hand_ons=terms.hand_ons + 1), avoided)
             self._waiting.setdefault(kind, deque()).append(_Waiting(event, context.now_us))

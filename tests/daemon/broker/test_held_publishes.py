@@ -79,6 +79,7 @@ async def test_ticks_pass_held_video_for_the_fast_site_and_keep_their_place_for_
     assert json.loads((await sites.publisher.next()).splitlines()[1]) == {"nodes": 2}
     assert await sites.at_fast.exchange() == b""
     assert sites.source.broker.counters.published == frames + 4
+    assert sites.source.node.context.counters["events_published_normal"] == frames + 4
 
 
 async def test_what_was_flushed_stays_ahead_of_another_clients_later_event(nodes):

@@ -174,7 +174,7 @@ class Trial:
             or any(
                 (each.owed or each.confirmed < each.closed)
                 if each.member.id in ids
-                else any(batch.jobs and batch.number > each.revoked.get(WORKERS, 0) for batch in each.owed)
+                else any((each.member.id, WORKERS) in batch.recipients.queues for batch in each.owed)
                 for each in node.retransmit_buffer.receivers()
             )
             for node in nodes
