@@ -24,6 +24,17 @@ def test_a_higher_priority_overtakes_at_the_source_and_at_a_relay(lower, higher)
     simulator.run_until(lambda: len(received(far)) == 2)
 
 
+def test_each_priority_holds_its_own_publishers():
+    simulator = chain(2, uplink_bps=2e6, config={"retention_bytes": 1 << 20})
+    source, other = simulator.hosts
+    subscribe(simulator, [other])
+    bulk = simulator.publish(source, Event(b"news", bytes(600_000)), BULK).flow
+    urgent = simulator.publish(source, Event(b"news", b"alarm"), URGENT).flow
+    assert bulk.full and not source.node.can_publish_at("bulk")
+    assert not urgent.full and source.node.can_publish_at("urgent")
+    simulator.run_until(lambda: not bulk.full and source.node.can_publish_at("bulk"), 5)
+
+
 @pytest.mark.parametrize(("few", "many"), [(URGENT, BULK), (BULK, URGENT)], ids=["urgent", "bulk"])
 def test_a_flood_of_one_priority_does_not_take_the_retention_of_another(few, many):
     simulator = chain(2, config={"retention_bytes": 100_000})
