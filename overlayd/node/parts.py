@@ -29,9 +29,11 @@ from overlayd.node.membership.spreading import Spreading
 from overlayd.node.peering.dialler import Dialler
 from overlayd.node.peering.peer_latency import PeerLatencies
 from overlayd.node.peering.peer_selection import PeerSelection
+from overlayd.node.planning.impairments import Impairments
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import RecipientResolver
 from overlayd.node.routing.forwarding import Forwarding
+from overlayd.node.routing.link_monitor import LinkMonitor
 from overlayd.node.routing.path_vector import PathVector
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import Links
@@ -49,6 +51,7 @@ from overlayd.wire.messages import (
     Follow,
     Known,
     LinkDown,
+    LinkReport,
     LinkUtility,
     Paths,
     Poll,
@@ -85,7 +88,9 @@ class Parts:
         self.retransmit_buffer = RetransmitBuffer(context, members, self)
         lagging = {priority: lane.lagging for priority, lane in self.retransmit_buffer.lanes.items()}
         self.resolver = RecipientResolver(context, table, members, advertiser, lagging)
-        self.planner = Planner(context, table, members)
+        self.link_monitor = LinkMonitor(context, links, table, forwarding, self)
+        self.impairments = Impairments(context, table, members)
+        self.planner = Planner(context, table, members, self.impairments)
         self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
         self.source = Source(context, links, members, self.planner, forwarding, self.retransmit_buffer, self.repair)
         self.batcher = Batcher(context, members, self.resolver, self.retransmit_buffer, self.source)
@@ -129,7 +134,7 @@ class Parts:
         self.latencies.on_link_delay()
 
     def on_link_strain(self, link: Link) -> None:
-        self.context.report("debug", "link", f"the link to {link.name} is congested or quiet")
+        self.link_monitor.on_strain(link)
 
     def on_frames(self, frames: Spans) -> None:
         self.forwarding.on_frames(frames)
@@ -168,6 +173,7 @@ class Parts:
         self.advertiser.tick()
         self.spreading.follow()
         self.members.review()
+        self.link_monitor.tick()
         self.dialler.tick()
         self.peer_selection.tick()
         self.repair.expire()
@@ -192,6 +198,12 @@ class Parts:
     def on_link_failure(self) -> None:
         self.repair.on_failure()
 
+    def on_link_report(self, report: LinkReport) -> None:
+        if report.bps:
+            self.repair.on_slow_link(report)
+        if detour := self.impairments.take(report):
+            self.repair.on_detour(detour)
+
     def on_departure(self, node: NodeId) -> None:
         self.members.forget(node)
         if (link := self.links.by_peer.get(node)) is not None:
@@ -213,6 +225,8 @@ class Parts:
             self.reorder_buffer.on_poll(message)
         elif isinstance(message, Skip):
             self.reorder_buffer.on_skip(message)
+        elif isinstance(message, LinkReport):
+            self.on_link_report(message)
         elif isinstance(message, AskKnown):
             self.barrier.on_ask(message)
         elif isinstance(message, Known):

@@ -221,6 +221,17 @@ class Attributes(NamedTuple):
     datagram_ns: int = 0  # the processor time that sending one takes the node; 0 if it has not said
 
 
+class LinkReport(NamedTuple):
+    """To a source whose fragments wait at `node`: its link to `peer` carries only `bps`, or with 0 has gone quiet.
+
+    If `peer` is `node` itself, the rate is that of its uplink.
+    """
+
+    node: Id
+    peer: Id
+    bps: int
+
+
 # A kind's number is its place here, so new ones go at the end.
 _KINDS: Final[tuple[type[Any], ...]] = (
     Greeting,
@@ -244,6 +255,7 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     AskState,
     State,
     Attributes,
+    LinkReport,
 )
 _NUMBERS: Final = {kind: number for number, kind in enumerate(_KINDS)}
 

@@ -6,25 +6,25 @@ tree of nodes that were just heard from, and get the oldest batches that they la
 Each priority of a receiver is watched, polled and repaired by itself.
 """
 
+from collections.abc import Collection, Container
 from typing import Final
 
 from overlayd.cache import BoundedCache
-from overlayd.node.api import PRIORITIES
 from overlayd.node.context import Context
+from overlayd.node.delivery.itinerary import Crossing
 from overlayd.node.delivery.reorder_buffer import report_delay_us
+from overlayd.node.delivery.repair_rounds import MAX_DOUBLINGS, RepairRounds, has_last_round, late_us, newest_at_hand
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.membership.members import Member, Members
-from overlayd.node.planning.plan import size_class
+from overlayd.node.planning.impairments import Detour
 from overlayd.node.planning.planner import Planner
-from overlayd.node.planning.routed_tree import RoutedTree
-from overlayd.node.priorities import FLAG, REPAIRED, priority_of
+from overlayd.node.priorities import FLAG, priority_of
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.routing.table import Table
 from overlayd.node.timers import NEVER
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import Poll, Progress, Skip
-from overlayd.wire.packets import LIST_FRAGMENT, REPAIR
+from overlayd.wire.messages import LinkReport, Poll, Progress, Skip
 
 SLACK_US: Final = 300_000  # leaves the links time for their own repair
 GATHER_US: Final = 100_000  # receivers that would stall within this time are polled together
@@ -33,17 +33,9 @@ POLL_AGAIN_US: Final = 250_000
 SHARE_US: Final = 150_000  # how long the first receiver to answer waits for others to share a tree with
 ALIVE_US: Final = 500_000  # how long a node that passed an answer on is trusted to relay
 FEW_OVERTAKEN: Final = 4  # needless repairs that are tolerated before the timeout is raised
-BACKED_UP_US: Final = 5_000_000  # how long a batch may wait at a busy first hop before it counts as late
 MAX_LAG_US: Final = 8_000_000
+SLOW_LASTS_US: Final = 2_500_000  # after a link's report, which is repeated every second
 MAX_POLLS: Final = 16_384
-ROUND_S: Final = 0.1  # of the source's uplink: what one receiver is sent in one round of repair
-MIN_ROUND_BYTES: Final = 16 << 10
-MAX_ROUND_BYTES: Final = 512 << 10
-MIN_CHARGE_BYTES: Final = 1024  # for a fragment, however small, which bounds the work that a round takes
-MAX_DOUBLINGS: Final = 3  # of a round's size
-
-# For each batch and receiver: the sequence distance, and a bitmap of the fragments that it lacks.
-_Wants = dict[RetainedBatch, dict[ReceiverState, tuple[int, int]]]
 
 
 class Repair:
@@ -64,6 +56,7 @@ class Repair:
         self._retransmit_buffer = retransmit_buffer
         self._planner = planner
         self._forwarding = forwarding
+        self._rounds = RepairRounds(context, members, planner, forwarding)
         self._polls: BoundedCache[int, bytes] = BoundedCache(MAX_POLLS)  # the path that each took
         self._poll_count = 0
         self._silent: dict[ReceiverState, None] = {}
@@ -72,9 +65,9 @@ class Repair:
         self._poll_timer = context.timer("poll receivers", self._poll)
         self._repair_timer = context.timer("repair", self._repair)
 
-    def due_us(self, late_us: int) -> int:
-        """When a batch that counts as late at `late_us` should have been confirmed."""
-        return late_us + report_delay_us(len(self._members.by_id)) + SLACK_US
+    def due_us(self, arrives_us: int) -> int:
+        """When a batch that should arrive by `arrives_us` should have been confirmed."""
+        return arrives_us + report_delay_us(len(self._members.by_id)) + SLACK_US
 
     def watch(self, batch: RetainedBatch) -> None:
         self._poll_timer.by(batch.due_us)
@@ -97,7 +90,7 @@ class Repair:
         if receiver is None or not receiver.confirmed <= progress.delivered <= receiver.addressed:
             return
         former, receiver.progress = receiver.progress, progress
-        self._learn_lag(receiver, progress, former)
+        self._learn_lag(receiver, progress)
         self._retransmit_buffer.close(receiver, progress.delivered, reached=True)
         receiver.closed = max(receiver.closed, progress.delivered)  # differs only if the source had lost its place
         advanced = progress.delivered > receiver.confirmed
@@ -109,23 +102,28 @@ class Repair:
         if not advanced and _fragments_of_first(receiver, progress) == _fragments_of_first(receiver, former):
             return
         receiver.progressed_us, receiver.check_us = self._context.now_us, NEVER
-        if receiver.owed and receiver.confirmed < receiver.repairing_through:
-            self._check_by(receiver, max(receiver.repair_arrives_us, _late_us(receiver, receiver.owed[0])))
+        if receiver.owed and receiver.confirmed < receiver.repairing_through and has_last_round(receiver):
+            self._check_by(receiver, max(receiver.repair_arrives_us, late_us(receiver, receiver.owed[0])))
         elif receiver.confirmed < receiver.closed:
             self._check_by(receiver, self._next_check_us(receiver))
         elif receiver.owed:
             self._check_by(
                 receiver,
-                max(receiver.owed[0].due_us, _late_us(receiver, receiver.owed[0]), self._next_check_us(receiver)),
+                max(receiver.owed[0].due_us, late_us(receiver, receiver.owed[0]), self._next_check_us(receiver)),
             )
 
-    def _learn_lag(self, receiver: ReceiverState, progress: Progress, former: Progress | None) -> None:
+    def _learn_lag(self, receiver: ReceiverState, progress: Progress) -> None:
         """In a congested mesh, repairing what is only late would add to the congestion."""
+        was_only_late = progress.overtaken > receiver.overtaken + FEW_OVERTAKEN
+        if was_only_late or receiver.confirmed >= receiver.repairing_through:
+            receiver.overtaken = progress.overtaken
         if not receiver.owed:
             return
         oldest = receiver.owed[0]
+        if oldest.sent_us <= receiver.cut_off_us or oldest.number <= receiver.excused:
+            return  # a fault made it late
         age_us = self._context.now_us - oldest.sent_us
-        if former is not None and progress.overtaken > former.overtaken + FEW_OVERTAKEN:
+        if was_only_late:
             receiver.lag_us = min(MAX_LAG_US, max(receiver.lag_us, age_us))
             receiver.repairing_through = receiver.full_rounds = 0
         elif oldest.number <= progress.delivered and oldest.sent_us > receiver.repair_arrives_us:
@@ -138,7 +136,7 @@ class Repair:
         if receiver in self._silent:
             del self._silent[receiver]
             self._answered[receiver] = None
-            self._repair_timer.by(now_us + SHARE_US if self._silent else now_us)
+            self._repair_timer.by(max(self._rounds.rested_us, now_us + SHARE_US if self._silent else now_us))
 
     def on_presence(self, member: Member) -> None:
         for receiver in self._retransmit_buffer.receivers_at(member.id):
@@ -158,7 +156,40 @@ class Repair:
         for receiver in self._retransmit_buffer.receivers():
             receiver.lag_us = 0
             if receiver.owed and receiver not in self._silent:
-                self._check_by(receiver, max(now_us, _late_us(receiver, receiver.owed[0]), receiver.repair_arrives_us))
+                self._check_by(receiver, max(now_us, late_us(receiver, receiver.owed[0]), receiver.repair_arrives_us))
+
+    def on_detour(self, detour: Detour) -> None:
+        """Those behind a quiet or slow link get what it may hold by another way, without being polled first."""
+        crossing = Crossing(detour.near, detour.far)
+        newest: dict[ReceiverState, RetainedBatch] = {}
+        for receiver in self._retransmit_buffer.receivers():
+            member = receiver.member
+            if member.id == detour.far and not detour.helps_far:
+                receiver.cut_off_us, receiver.repairing_through = -NEVER, 0
+            elif member.absent_us is None:
+                held = (batch for batch in reversed(receiver.owed) if crossing.fragments(batch.itinerary, member.id))
+                if batch := next(held, None):
+                    newest[receiver] = batch
+        # Whatever silenced one node may have silenced those behind it too, and nobody has been able to tell.
+        relays = self._members.by_id.keys() - (crossing.nodes() if detour.is_quiet else set())
+        if newest and detour.near != detour.far:
+            tree = self._planner.plan_repair(list(dict.fromkeys(each.member for each in newest)), 0, relays)
+            without_other_way = set(tree.beyond(detour.near, detour.far))
+            newest = {each: batch for each, batch in newest.items() if each.member.id not in without_other_way}
+        for receiver, batch in newest.items():
+            receiver.cut_off_us = max(receiver.cut_off_us, batch.sent_us)
+            # The far end of a slow link may be slow by any way, so its rounds start small.
+            if detour.is_quiet or receiver.member.id != detour.far:
+                receiver.full_rounds, receiver.slow_until_us = MAX_DOUBLINGS, 0
+        self._send_round(newest, relays, crossing)
+
+    def on_slow_link(self, report: LinkReport) -> None:
+        """What is late behind a link that is still in use waits in its queue, and repairs would only lengthen that."""
+        crossing = Crossing(report.node, report.peer)
+        for receiver in self._retransmit_buffer.receivers():
+            if receiver.owed and crossing.fragments(receiver.owed[-1].itinerary, receiver.member.id):
+                receiver.slow_bps, receiver.slow_until_us = report.bps, self._context.now_us + SLOW_LASTS_US
+                receiver.repairing_through = min(receiver.repairing_through, newest_at_hand(receiver))
 
     def _check_by(self, receiver: ReceiverState, due_us: int) -> None:
         receiver.check_us = min(receiver.check_us, due_us)
@@ -214,74 +245,15 @@ class Repair:
     def _repair(self) -> None:
         now_us = self._context.now_us
         self._alive = {node: heard_us for node, heard_us in self._alive.items() if now_us - heard_us < ALIVE_US}
-        wants: _Wants = {}
-        for receiver in self._answered:
-            self._choose(receiver, wants)
-        # Each receiver may lack other batches. A tree for every such set would hold the source up for long.
-        lacking = list(dict.fromkeys(receiver.member for wanted in wants.values() for receiver in wanted))
-        plans: dict[int, RoutedTree] = {}
-        sent_bytes = latest_us = 0
-        arrives_us = [now_us] * len(PRIORITIES)  # by rank
-        for batch in sorted(wants, key=lambda batch: (batch.lane.rank, batch.number)):
-            key = size_class(batch.size)
-            if key not in plans:
-                plans[key] = self._planner.plan_repair(lacking, batch.size, self._alive)
-            sent_bytes += self._resend(batch, wants[batch], plans[key])
-            latest_us = max(latest_us, plans[key].latest_us)
-            sending_us = 8_000_000 * sent_bytes // self._members.own.advertisement.uplink_bps
-            arrives_us[batch.lane.rank] = now_us + latest_us + sending_us
-        for receiver in self._answered:
-            its_us = max(arrives_us[: receiver.lane.rank + 1])
-            receiver.repair_arrives_us, receiver.check_us = its_us + GATHER_US, NEVER
-            self._check_by(receiver, max(self._next_check_us(receiver), self.due_us(its_us)))
+        self._send_round(self._answered, self._alive)
         self._answered.clear()
 
-    def _choose(self, receiver: ReceiverState, wants: _Wants) -> None:
-        """Enter a receiver's next round of repair: the oldest fragments that are late, up to the round's size."""
-        whole = set(receiver.progress.whole) if receiver.progress else set()
-        partial = dict(receiver.progress.partial) if receiver.progress else {}
-        room = max(MIN_ROUND_BYTES, int(ROUND_S * self._members.own.advertisement.uplink_bps / 8))
-        room = min(MAX_ROUND_BYTES, room << receiver.full_rounds)
-        previous = receiver.closed
-        for batch in receiver.owed:
-            if _late_us(receiver, batch) > self._context.now_us or room <= 0:
-                break
-            if batch.number not in whole:
-                at_hand, lacking = int.from_bytes(partial.get(batch.number, b""), "little"), 0
-                for index, payload in enumerate(batch.payload):
-                    if room <= 0:
-                        break
-                    if not at_hand >> index & 1:
-                        lacking |= 1 << index
-                        room -= max(len(payload), MIN_CHARGE_BYTES)
-                wants.setdefault(batch, {})[receiver] = batch.number - previous, lacking
-                receiver.repairing_through = receiver.addressed
-            previous = batch.number
-        # A round that was filled leaves more to do, and a larger one wastes fewer round trips.
-        receiver.full_rounds = min(MAX_DOUBLINGS, receiver.full_rounds + 1) if room <= 0 else 0
-
-    def _resend(self, batch: RetainedBatch, wanted: dict[ReceiverState, tuple[int, int]], plan: RoutedTree) -> int:
-        """Returns the bytes that this puts on the source's uplink."""
-        seq_distances: dict[NodeId, int] = {
-            receiver.member.id: seq_distance for receiver, (seq_distance, _) in wanted.items()
-        }
-        lacking = size = 0
-        for _, bitmap in wanted.values():
-            lacking |= bitmap
-        routes = plan.routes("list", seq_distances, None)
-        for index, payload in enumerate(batch.payload):
-            if lacking >> index & 1:
-                self._forwarding.send(LIST_FRAGMENT, routes, bytes([payload[0] | REPAIR]) + payload[1:])
-                self._context.counters["fragments_repaired"] += 1
-                self._context.counters[REPAIRED[batch.lane.priority]] += 1
-                size += len(payload) * len(routes)
-        return size
-
-
-def _late_us(receiver: ReceiverState, batch: RetainedBatch) -> int:
-    late_us = max(batch.late_us, batch.sent_us + receiver.lag_us * 3 // 2)
-    # While the flow's own links are backed up, what is missing is most likely still in their queues.
-    return max(late_us, batch.sent_us + BACKED_UP_US) if batch.flow.is_backed_up() else late_us
+    def _send_round(
+        self, receivers: Collection[ReceiverState], relays: Container[NodeId], crossing: Crossing | None = None
+    ) -> None:
+        for receiver, arrives_us in self._rounds.send(receivers, relays, crossing).items():
+            receiver.repair_arrives_us, receiver.check_us = arrives_us + GATHER_US, NEVER
+            self._check_by(receiver, max(self._next_check_us(receiver), self.due_us(arrives_us)))
 
 
 def _fragments_of_first(receiver: ReceiverState, progress: Progress | None) -> bytes:

@@ -6,17 +6,19 @@ number above the last of its lane and the last of each of its receivers, and so 
 """
 
 from collections import OrderedDict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import takewhile
 from typing import Final, NamedTuple, Protocol
 
 from overlayd.cache import BoundedCache
 from overlayd.node.api import PRIORITIES, Event, Priority, Receipt
 from overlayd.node.context import Context
+from overlayd.node.delivery.itinerary import Itinerary
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.planning.recipients import Recipients
 from overlayd.node.timers import NEVER
 from overlayd.wire.datagrams import NodeId
+from overlayd.wire.fragments import Fragments
 from overlayd.wire.messages import Progress
 
 MAX_FORGOTTEN: Final = 16_384
@@ -26,6 +28,8 @@ RESERVED_SHARE: Final = 8  # each priority can count on one part in so many of t
 WINDOW_S: Final = 0.75  # of the source's uplink: an intercontinental round trip and the wait for reports
 MIN_WINDOW_BYTES: Final = 256 << 10
 MAX_WINDOW_BYTES: Final = 24 << 20  # less than a relay's queue holds
+
+_UNSENT: Final = Fragments(0, b"", 0, b"", 1)
 
 
 class Lane:
@@ -55,7 +59,8 @@ class RetainedBatch:
         self.sent_us = now_us
         self.late_us = now_us  # by when all receivers should have it
         self.due_us = now_us  # by when they should have confirmed it
-        self.payload: Iterable[bytes] = ()  # of each fragment
+        self.payload = _UNSENT
+        self.itinerary = Itinerary(None)
         self.events = 0
         self.jobs: list[Event] = []  # the events themselves, if they are for a queue group
         self.size = 0
@@ -83,9 +88,14 @@ class ReceiverState:
         self.progressed_us = 0  # when it last got more of the oldest batch that it lacks
         self.check_us = NEVER  # when to poll it
         self.lag_us = 0  # how long it has lately taken to confirm batches that needed no repair
+        self.overtaken = 0  # its count of fragments that came after their repair, when that was last acted on
+        self.cut_off_us = -NEVER  # the batches sent until then may be stuck at a quiet or slow link
+        self.slow_until_us = 0  # its batches queue at a link...
+        self.slow_bps = 0  # ...of this rate
         self.repair_arrives_us = 0
         self.full_rounds = 0  # repair rounds in a row that left more to do
         self.repairing_through = 0
+        self.round_end = 0, 0  # the last batch in its latest round of repair, and a bitmap of the fragments sent
 
 
 class _Forgotten(NamedTuple):
@@ -154,7 +164,7 @@ class RetransmitBuffer:
 
     def enter(self, batch: RetainedBatch, *, holds_publisher: bool) -> None:
         lane, present = batch.lane, 0
-        window_bytes = int(WINDOW_S * self._members.own.advertisement.uplink_bps / 8)
+        window_bytes = int(WINDOW_S * self._members.own.uplink_bps / 8)
         self._window_bytes = window_bytes = min(MAX_WINDOW_BYTES, max(MIN_WINDOW_BYTES, window_bytes))
         batch.size += BATCH_BOOKKEEPING_BYTES
         for receiver in batch.receivers:

@@ -4,6 +4,7 @@ from functools import partial
 
 from overlayd.node.api import PRIORITIES, Event, Priority
 from overlayd.node.context import Context
+from overlayd.node.delivery.itinerary import Itinerary
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetainedBatch, RetransmitBuffer
 from overlayd.node.delivery.stripe_sender import StripeSender
@@ -93,11 +94,12 @@ class Source:
         batch.ticket, batch.size, batch.events = ticket, len(data), len(events)
         if recipients.queues:
             batch.jobs = events
-        batch.payload = self._send(recipients, plan, seq_distances, CONFIRM if ticket else 0, number, data)
+        flags = CONFIRM if ticket else 0
+        batch.payload, batch.itinerary = self._send(recipients, plan, seq_distances, flags, number, data)
         self._last_receivers[lane.priority] = plan.receivers if plan else []
         queued_bytes = sum([flow.bytes_ahead(link) for link in flow.first_hops])
         queued_bytes += self._stripes[lane.priority].waiting_bytes
-        queued_us = 8_000_000 * queued_bytes // self._members.own.advertisement.uplink_bps
+        queued_us = 8_000_000 * queued_bytes // self._members.own.uplink_bps
         batch.late_us = batch.sent_us + 2 * (plan.latest_us if plan else 0) + queued_us
         batch.due_us = self._repair.due_us(batch.late_us)
         # A regrouped batch has one receiver, but its events had others, which a slow one must not hold up.
@@ -112,22 +114,22 @@ class Source:
         flags: int,
         number: int,
         data: bytes,
-    ) -> Fragments:
+    ) -> tuple[Fragments, Itinerary]:
         flow = recipients.flow
         flags |= FLAG[flow.options.priority] | (SECOND_PATH if flow.options.paths > 1 else 0)
         if isinstance(plan, StripedTrees):
             routing = partial(self._routes, recipients, seq_distances=seq_distances, number=number)
             fragments = cut(data, self._context.id, number, plan.longest_route(routing), flow.options, flags)
-            self._stripes[flow.options.priority].add(flow, plan, routing, fragments)
+            stripes = self._stripes[flow.options.priority].add(flow, plan, routing, fragments)
             first_hops = plan.first_hops
         else:
             kind, routes = self._routes(recipients, plan, seq_distances, number) if plan else (LIST_FRAGMENT, [])
             fragments = cut(data, self._context.id, number, routes, flow.options, flags)
             self._forwarding.send_fragments(kind, routes, fragments)
-            first_hops = [first for first, _ in routes]
+            first_hops, stripes = [first for first, _ in routes], []
         by_number = self._links.by_number
         flow.first_hops = [by_number[first] for first in first_hops if first in by_number]
-        return fragments
+        return fragments, Itinerary(plan, stripes)
 
     def _routes(
         self, recipients: Recipients, plan: RoutedTree, seq_distances: dict[NodeId, int] | None, number: int

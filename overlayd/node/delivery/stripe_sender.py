@@ -42,10 +42,12 @@ class StripeSender:
         self._free_us = 0.0  # when the uplink will have sent the stripes that it was given
         self._timer = context.timer("send stripes", self._send_due)
 
-    def add(self, flow: Flow, striped: StripedTrees, routing: Routing, fragments: Fragments) -> None:
+    def add(self, flow: Flow, striped: StripedTrees, routing: Routing, fragments: Fragments) -> list[tuple[int, range]]:
+        """Returns how the fragments were dealt to the trees."""
         # Only the links' queues count a batch's wait against its deadline.
         at_once = flow.options.deadline_us is not None or self.waiting_bytes > MAX_WAITING_BYTES
-        for tree, part in striped.deal(len(fragments)):
+        dealt = striped.deal(len(fragments))
+        for tree, part in dealt:
             stripe = _Stripe(flow, striped, tree, routing, fragments, part, len(part) * fragments.step)
             if at_once:
                 self._send(stripe)
@@ -54,6 +56,7 @@ class StripeSender:
                 self.waiting_bytes += stripe.size
                 flow.waiting_bytes += stripe.size
         self._send_due()
+        return dealt
 
     def _send_due(self) -> None:
         now_us, uplink = self._context.now_us, self._uplink

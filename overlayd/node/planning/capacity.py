@@ -32,22 +32,34 @@ def send_ms(members: Members, node: NodeId, wire_bytes: int, others_bps: float) 
 
 def _spare_bps(members: Members, node: NodeId, others_bps: float) -> float:
     member = members.by_id.get(node)
-    uplink_bps = member.advertisement.uplink_bps if member is not None else ASSUMED_BPS
+    uplink_bps = member.uplink_bps if member is not None else ASSUMED_BPS
     return max(uplink_bps - others_bps, MIN_SPARE_SHARE * uplink_bps)
 
 
-def max_fanout(members: Members, node: NodeId, rate_bps: float, others_bps: float, sparing: bool) -> int:
-    """With `sparing`, a node that other flows have filled is not asked to relay at all."""
+def max_fanouts(members: Members, loads: list[tuple[NodeId, float]], rate_bps: float, *, sparing: bool) -> list[int]:
+    """For each node, given its load from other flows.
+
+    With `sparing`, a node is not asked to relay at all if those have filled it, or if it is one of a few weak ones.
+    """
+    spares_weak = sparing and rate_bps > 0 and not is_heavy(members, rate_bps)
+    return [_max_fanout(members, node, rate_bps, others_bps, sparing, spares_weak) for node, others_bps in loads]
+
+
+def _max_fanout(
+    members: Members, node: NodeId, rate_bps: float, others_bps: float, sparing: bool, spares_weak: bool
+) -> int:
     member = members.by_id.get(node)
     if member is None:
         return UNBOUNDED
     cap = UNBOUNDED if member is members.own else member.advertisement.max_fanout
-    spare_bps = PLANNED_SHARE * member.advertisement.uplink_bps - others_bps
+    spare_bps = PLANNED_SHARE * member.uplink_bps - others_bps
     if not rate_bps or spare_bps > LOOSE_FANOUT * rate_bps:
         return cap
-    if sparing and others_bps > PLANNED_SHARE * member.advertisement.uplink_bps / 2 and spare_bps < rate_bps:
+    if sparing and others_bps > PLANNED_SHARE * member.uplink_bps / 2 and spare_bps < rate_bps:
         return 0
-    too_fast = PLANNED_SHARE * member.advertisement.uplink_bps < MIN_STREAM_FANOUT * rate_bps
+    too_fast = PLANNED_SHARE * member.uplink_bps < MIN_STREAM_FANOUT * rate_bps
+    if too_fast and spares_weak and member is not members.own:
+        return min(cap, max(0, int(spare_bps / rate_bps)))
     return min(cap, max(int(spare_bps / rate_bps), MIN_STREAM_FANOUT if too_fast else 1))
 
 
@@ -64,7 +76,7 @@ def keeps_up(members: Members, plan: Plan, rate_bps: float) -> bool:
     elif is_heavy(members, rate_bps) and not is_heavy(members, plan.problem_bps):
         return False
     return (plan.search.done or not is_stream(members, rate_bps)) and all(
-        len(children) <= max_fanout(members, node, rate_bps, plan.others_bps.get(node, 0.0), False)
+        len(children) <= _max_fanout(members, node, rate_bps, plan.others_bps.get(node, 0.0), False, False)
         for node, children in plan.routed.branches.items()
     )
 
@@ -84,12 +96,12 @@ def max_rate_bps(members: Members, plan: Plan) -> float:
 
 def is_stream(members: Members, rate_bps: float) -> bool:
     """Whether a flow of this rate is a burden to any node."""
-    return any(PLANNED_SHARE * m.advertisement.uplink_bps < LOOSE_FANOUT * rate_bps for m in members.by_id.values())
+    return any(PLANNED_SHARE * m.uplink_bps < LOOSE_FANOUT * rate_bps for m in members.by_id.values())
 
 
 def is_heavy(members: Members, rate_bps: float) -> bool:
     """Whether a flow of this rate leaves most nodes room for so few children that one tree may be too slow for it."""
-    strained = [m for m in members.by_id.values() if m.advertisement.uplink_bps < HEAVY_FANOUT * rate_bps]
+    strained = [m for m in members.by_id.values() if m.uplink_bps < HEAVY_FANOUT * rate_bps]
     return 2 * len(strained) >= len(members.by_id)
 
 

@@ -15,6 +15,7 @@ from overlayd.node.membership.members import UNBOUNDED, Member, Members
 from overlayd.node.planning import capacity
 from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import MIN_STRIPED_BYTES, Shape, shape_of, striped_shapes
+from overlayd.node.planning.impairments import Impairments
 from overlayd.node.planning.plan import Plan, size_class
 from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.planning.striped_trees import StripedTrees
@@ -53,10 +54,11 @@ SMALL_BATCH_BYTES: Final = 16 << 10  # a larger one takes longer to send than to
 class Planner:
     """Makes each flow's plans, keeps them while they hold, and improves them in the background."""
 
-    def __init__(self, context: Context, table: Table, members: Members) -> None:
+    def __init__(self, context: Context, table: Table, members: Members, impairments: Impairments) -> None:
         self._context = context
         self._table = table
         self._members = members
+        self._impairments = impairments
         self._topology: TopologyGraph | None = None
         self._latest: BoundedCache[tuple[str, str, int], Plan] = BoundedCache(64)
         self._searching: BoundedCache[Plan, bool] = BoundedCache(MAX_SEARCHES)  # a search that falls out of this pauses
@@ -108,7 +110,7 @@ class Planner:
 
     def _may_share(self, flow: Flow, size: int) -> bool:
         options = flow.options
-        is_light = capacity.LOOSE_FANOUT * flow.planned_bps < self._members.own.advertisement.uplink_bps
+        is_light = capacity.LOOSE_FANOUT * flow.planned_bps < self._members.own.uplink_bps
         return is_light and size <= SMALL_BATCH_BYTES and options.algorithm == "auto" and options.delay_bound_us is None
 
     def _take_ration(self) -> bool:
@@ -281,13 +283,13 @@ class Planner:
                 receivers.append(topology.index[member.id])
                 weights[receivers[-1]] = weight
         loads = [(node, others_bps.get(node, 0.0)) for node in topology.nodes]
-        fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, True) for node, load in loads]
+        fanouts = capacity.max_fanouts(members, loads, flow.planned_bps, sparing=True)
         if flow.relays is not None:
             fanouts = [
                 fanout if node in flow.relays else 0 for fanout, node in zip(fanouts, topology.nodes, strict=True)
             ]
         if 0 in fanouts[1:] and topology.graph.first_unreachable(0, receivers, array("i", [1, *fanouts[1:]])) >= 0:
-            fanouts = [capacity.max_fanout(members, node, flow.planned_bps, load, False) for node, load in loads]
+            fanouts = capacity.max_fanouts(members, loads, flow.planned_bps, sparing=False)
         bound_us = flow.options.delay_bound_us
         prices = [members.by_id[node].advertisement.price if node in members.by_id else 0.0 for node in topology.nodes]
         return trees.Problem(
@@ -337,6 +339,7 @@ class Planner:
     def _load_topology(self) -> Task:
         topology = TopologyGraph(self._table, self._context.now_us)
         yield from topology.load_table()
+        self._impairments.restrict(topology)
         self._topology = topology
 
     def _improve(self, plan: Plan) -> Task:

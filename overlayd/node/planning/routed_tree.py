@@ -49,6 +49,13 @@ class RoutedTree:
             topology, branches_of(topology, tree), [topology.nodes[node] for node in receivers], latest_us
         )
 
+    def beyond(self, near: NodeId, far: NodeId) -> list[NodeId]:
+        """The nodes whose copy crosses the link from `near` to `far`; or, if those are one node, any link from it."""
+        found = [child for _, child in self.branches.get(near, ()) if far in (child, near)]
+        for node in found:
+            found += [child for _, child in self.branches.get(node, ())]
+        return found
+
     def pruned(self, wanted: Iterable[NodeId]) -> "RoutedTree":
         """The branches that lead to these nodes, as far as the tree reaches them. The cost is that of their paths."""
         parents = self._parents

@@ -53,6 +53,11 @@ class Table:
         column = self.columns.get(node)
         return column.best if column is not None else b""
 
+    def outdate_trees(self) -> None:
+        """Have every tree planned anew at once, as after a failure, though no path has changed."""
+        self.version += 1
+        self.failures += 1
+
     def take(self, row: Row, announced: tuple[bytes, ...], withdrawn: tuple[NodeId, ...]) -> list[Column]:
         """Enter a neighbour's news. Returns the columns whose best path has to be chosen again."""
         for path in announced:

@@ -57,6 +57,10 @@ class TopologyGraph:
                 self._add(hop)
         self._finish()
 
+    def use_only(self, links: Iterable[tuple[int, int, float]]) -> None:
+        """Leave all other links out of `graph`, before any tree is planned on it. `numbers` keeps them."""
+        self.graph = Graph(len(self.nodes), links)
+
     def offered_paths(self, node: int) -> list[list[int]]:
         """For each neighbour that offers one, its path to `node`; best first."""
         table = self._table
@@ -64,7 +68,9 @@ class TopologyGraph:
         found = []
         for _, row in table.ranked(column):
             path = [self.index.get(hop, -1) for hop in paths.nodes(column.offers[row])]
-            if -1 not in path and all(b in self.numbers[a] for a, b in zip([0, *path], path, strict=False)):
+            if -1 not in path and all(
+                self.graph.delay_ms(a, b) is not None for a, b in zip([0, *path], path, strict=False)
+            ):
                 found.append(path)
         return found
 

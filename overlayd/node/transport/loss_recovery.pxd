@@ -4,6 +4,7 @@ from overlayd.node.transport.rtt cimport RttEstimator
 from overlayd.wire.buffers cimport Buffer
 
 cdef int64_t NEVER, ACK_DELAY_US, MAX_BACKOFF, MAX_SPARE_PACKETS, MIN_REORDERING_US, MIN_SLACK_US, TAIL_PACKETS
+cdef int64_t REORDERING_LASTS_US
 
 @cython.final
 cdef class SentPacket(Buffer):
@@ -19,13 +20,13 @@ cdef class PacketPool:
 
 @cython.final
 cdef class LossRecovery:
-    cdef readonly int64_t flight_bytes, next_number, expected
+    cdef readonly int64_t flight_bytes, next_number, expected, echoed_us
     cdef int64_t rank_bytes[4]  # RANKS, which the assignment in __init__ checks
     cdef readonly object packets, lost
     cdef object _controller
     cdef RttEstimator _rtt
     cdef PacketPool _pool
-    cdef int64_t _overtaken_us, _overtaken_due_us, _acknowledged_us, _echoed_us, _backoff, _slowness_us
+    cdef int64_t _overtaken_us, _overtaken_due_us, _acknowledged_us, _reordered_us, _backoff, _slowness_us
     cdef int add(self, SentPacket packet) except -1
     cdef void _count(self, SentPacket packet, int64_t size) noexcept
     @cython.locals(packet=SentPacket, offset=int64_t, bits=int64_t, backlog_us=int64_t, reordering_us=int64_t)

@@ -2,8 +2,8 @@
 """The sending half of a link's loss recovery: what is in flight, and what has to go again.
 
 This is RACK with a tail loss probe (RFC 8985): a packet counts as lost once a later one is known to have arrived and a
-little time for reordering has passed. Packets keep their sequence number when they go again, so the far end takes each
-once.
+little time for reordering has passed, which is longer on a path that has been seen to reorder. Packets keep their
+sequence number when they go again, so the far end takes each once.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from overlayd.node.transport.tuning import (
     MIN_REORDERING_US,
     MIN_SLACK_US,
     RANKS,
+    REORDERING_LASTS_US,
     TAIL_PACKETS,
 )
 from overlayd.wire.buffers import Buffer
@@ -69,6 +70,7 @@ class LossRecovery:
         self.rank_bytes = [0 for _ in range(RANKS)]
         self.next_number = 0
         self.expected = 0  # the far end has all packets before this one
+        self.echoed_us = 0  # when the newest packet that it is known to have was sent, be that a bare acknowledgement
         self.packets: deque[SentPacket] = deque()  # in the order of sending
         self.lost: deque[SentPacket] = deque()
         self._controller = controller
@@ -77,7 +79,7 @@ class LossRecovery:
         self._overtaken_us = 0  # packets sent before this should have arrived...
         self._overtaken_due_us = NEVER  # ...and are lost if that is still not confirmed at this time
         self._acknowledged_us = 0
-        self._echoed_us = 0
+        self._reordered_us = -NEVER  # when a packet last came in after it had been overtaken
         self._backoff = 0
         self._slowness_us = 0
 
@@ -106,6 +108,8 @@ class LossRecovery:
             if offset < 0 or (bitmap is not None and offset < bits and bitmap[offset >> 3] >> (offset & 7) & 1):
                 self._count(packet, -packet.size)
                 backlog_us = packet.backlog_us
+                if packet.sent_us <= self._overtaken_us and self._overtaken_due_us != NEVER:
+                    self._reordered_us = now_us
                 self._pool.give(packet)
             else:
                 missing.append(packet)
@@ -118,12 +122,14 @@ class LossRecovery:
             packets.extendleft(reversed(missing))
             if bitmap is not None and self._overtaken_due_us == NEVER:
                 packet, reordering_us = missing[0], max(MIN_REORDERING_US, self._rtt.min_rtt_us >> 3)
+                if now_us - self._reordered_us < REORDERING_LASTS_US:
+                    reordering_us = max(reordering_us, min(self._rtt.srtt_us, 4 * self._rtt.rttvar_us))
                 self._overtaken_us = echoed_us
                 self._overtaken_due_us = now_us + reordering_us - (echoed_us - packet.sent_us)
         else:
             self._overtaken_due_us = NEVER
-        if self.flight_bytes < before or (echoed_us > self._echoed_us and not self.flight_bytes):
-            self._echoed_us = echoed_us
+        is_newer, self.echoed_us = echoed_us > self.echoed_us, max(self.echoed_us, echoed_us)
+        if self.flight_bytes < before or (is_newer and not self.flight_bytes):
             self._controller.on_ack(
                 before - self.flight_bytes, self.flight_bytes, echoed_us, arrived, backlog_us, sample_us, now_us
             )

@@ -136,6 +136,7 @@ def test_a_standing_queue_outside_a_relay_is_not_blamed_on_its_parent():
     relay.uplink_bps = 1e6
     true_ms = watch_probe(simulator)
     stream(simulator, relay, 3, 1500, 0.01, reliable=False, deadline_us=50_000)
+    relay.transmit(4000, simulator.now_us)  # congestion control keeps the relay's own queue short
     running = start(simulator, b"news", 1000)
     stream(simulator, relay, 3, 1500, 0.01, reliable=False, deadline_us=50_000)
     outcome = finish(simulator, running)

@@ -14,8 +14,9 @@ It differs from the paper in three ways, since a link is mostly idle and has to 
 from enum import Enum, auto
 from typing import Final
 
+from overlayd.node.timers import NEVER
 from overlayd.node.transport.congestion.controller import MIN_WINDOW_BYTES
-from overlayd.node.transport.congestion.shared_bottleneck import SharedBottleneck
+from overlayd.node.transport.congestion.shared_bottleneck import LASTING_US, SharedBottleneck
 from overlayd.node.transport.congestion.signals import PathSignals, RateSample
 from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 from overlayd.wire.packets import MAX_PACKETS_AHEAD
@@ -53,11 +54,12 @@ class Bbr:
         self.window_bytes = 0
         self.pacing_bps = 0.0
         self.ack_every_us = 0
+        self.bottleneck_bps = 0.0
+        self.acked_us = self.lost_us = -NEVER
         self._shared = shared
         self._path = PathSignals(rtt_us)
         self._phase = Phase.OPEN
         self._phase_ends_us = 0
-        self._bandwidth_bps = 0.0
         self._cycle_bps = 0.0  # the highest sample since the latest probe began
         self._cycle_was_full = False  # whether the link had enough to send for that to be the path's limit
         self._probe_gain = PROBE_GAIN
@@ -72,6 +74,7 @@ class Bbr:
         self, acked_bytes: int, flight_bytes: int, sent_us: int, arrived: int, backlog_us: int, rtt_us: int, now_us: int
     ) -> None:
         self._path.on_delay(sent_us, arrived, backlog_us, rtt_us, now_us)
+        self.acked_us = now_us
         if not acked_bytes:
             return
         if sample := self._path.on_acked(acked_bytes, now_us):
@@ -85,43 +88,52 @@ class Bbr:
             self._set_limits()
 
     def on_loss(self, lost_bytes: int, sent_us: int, now_us: int) -> None:
+        self.lost_us = now_us
         self._path.on_lost(lost_bytes)
         self._shared.on_loss(self._path, sent_us, now_us)
 
     def on_tick(self, now_us: int) -> None:
         self._shared.advance(now_us)
         if self._phase is not Phase.OPEN and now_us - self._needed_us > REST_US:
-            self._bandwidth_bps *= 2
+            self.bottleneck_bps *= 2
         self._set_limits()
 
     def close(self) -> None:
         self._shared.remove(self._path)
 
     def _take_sample(self, sample: RateSample, now_us: int) -> None:
-        queued, lossy = sample.queueing_us > self._shared.full_queue_us, sample.lossy
+        queued = min(sample.queueing_us, self._path.standing_us) > self._shared.full_queue_us
+        lossy = sample.lossy
         if self._shared.on_sample(self._path, queued, lossy, now_us):
             # The nearest neighbour's link sees shared congestion first, and takes it for its own.
             if now_us - self._modelled_us < SECOND_THOUGHTS_US:
-                self._phase, self._bandwidth_bps = Phase.OPEN, 0.0
+                self._phase, self.bottleneck_bps = Phase.OPEN, 0.0
             return
+        if self._took_shared_for_own(now_us):
+            self._phase, self.bottleneck_bps = Phase.OPEN, 0.0
         if self._phase is Phase.OPEN:
             if queued or lossy:
                 self._modelled_us = now_us
                 self._lower_to(sample.delivered_bps, now_us)
             return
-        if queued or lossy or sample.sent_bps > DRAIN_GAIN * self._bandwidth_bps:
+        if queued or lossy or sample.sent_bps > DRAIN_GAIN * self.bottleneck_bps:
             self._cycle_was_full, self._needed_us = True, now_us
         overrun = lossy or (queued and sample.stretch > PROBE_GAIN)
-        if overrun and sample.delivered_bps < DRAIN_GAIN * self._bandwidth_bps:
+        if overrun and sample.delivered_bps < DRAIN_GAIN * self.bottleneck_bps:
             self._lower_to(sample.delivered_bps, now_us)
             return
         self._cycle_bps = max(self._cycle_bps, sample.delivered_bps)
-        self._bandwidth_bps = max(self._bandwidth_bps, sample.delivered_bps)
+        self.bottleneck_bps = max(self.bottleneck_bps, sample.delivered_bps)
         if queued or lossy:
             self._probe_gain = PROBE_GAIN
         elif self._probe_succeeded(sample):
             self._probe_gain = min(MAX_PROBE_GAIN, self._probe_gain * PROBE_GAIN)
             self._probe(now_us)
+
+    def _took_shared_for_own(self, now_us: int) -> bool:
+        """Whether the link was modelled on the congestion that the shared limit has since had the time to end."""
+        limited_us = self._shared.limited_us
+        return limited_us - SECOND_THOUGHTS_US < self._modelled_us <= limited_us + LASTING_US < now_us
 
     def _probe_succeeded(self, sample: RateSample) -> bool:
         """Whether the path delivered most of what the latest probe added."""
@@ -129,41 +141,41 @@ class Bbr:
         return sample.began_us >= self._probed_us > 0 and sample.delivered_bps > wanted_bps
 
     def _lower_to(self, bps: float, now_us: int) -> None:
-        self._bandwidth_bps = self._cycle_bps = max(self._path.least_bps, bps)
+        self.bottleneck_bps = self._cycle_bps = max(self._path.least_bps, bps)
         self._probe_gain, self._probed_us, self._needed_us = PROBE_GAIN, 0, now_us
         self._enter(Phase.DRAIN, MAX_DRAIN_ROUNDS, now_us)
 
     def _advance_cycle(self, flight_bytes: int, now_us: int) -> None:
         over = now_us >= self._phase_ends_us
         if self._phase is Phase.DRAIN:
-            if over or flight_bytes <= self._bandwidth_bps * self._path.min_rtt.value / 8e6 + MAX_DATAGRAM_BYTES:
+            if over or flight_bytes <= self.bottleneck_bps * self._path.min_rtt.value / 8e6 + MAX_DATAGRAM_BYTES:
                 self._enter(Phase.CRUISE, CRUISE_ROUNDS, now_us)
         elif over and self._phase is Phase.PROBE:
             self._enter(Phase.DRAIN, MAX_DRAIN_ROUNDS, now_us)
         elif over:
             if self._cycle_was_full:
-                self._bandwidth_bps = max(self._path.least_bps, self._cycle_bps)
+                self.bottleneck_bps = max(self._path.least_bps, self._cycle_bps)
             self._probe_gain = PROBE_GAIN
             self._probe(now_us)
 
     def _probe(self, now_us: int) -> None:
         self._cycle_bps, self._cycle_was_full = 0.0, False
-        self._probed_us, self._probed_from_bps = now_us, self._bandwidth_bps
+        self._probed_us, self._probed_from_bps = now_us, self.bottleneck_bps
         self._enter(Phase.PROBE, 1, now_us)
 
     def _enter(self, phase: Phase, rounds: int, now_us: int) -> None:
-        round_us = max(self._path.min_rtt.value, MIN_ROUND_US, int(8e6 * MIN_ROUND_BYTES / self._bandwidth_bps))
+        round_us = max(self._path.min_rtt.value, MIN_ROUND_US, int(8e6 * MIN_ROUND_BYTES / self.bottleneck_bps))
         self._phase, self._phase_ends_us = phase, now_us + rounds * round_us
 
     def _set_limits(self) -> None:
-        if self._bandwidth_bps >= self._shared.line_bps:
-            self._phase, self._bandwidth_bps = Phase.OPEN, 0.0
+        if self.bottleneck_bps >= self._shared.line_bps:
+            self._phase, self.bottleneck_bps = Phase.OPEN, 0.0
         if self._phase is Phase.OPEN:
             self.pacing_bps, self.ack_every_us = 0.0, 0
             bps, least_bytes = self._shared.pacing_bps or self._shared.line_bps, MIN_OPEN_WINDOW_BYTES
         else:
             gain = self._probe_gain if self._phase is Phase.PROBE else DRAIN_GAIN if self._phase is Phase.DRAIN else 1
-            self.pacing_bps, self.ack_every_us = gain * self._bandwidth_bps, ACK_EVERY_US
-            bps, least_bytes = max(self.pacing_bps, self._bandwidth_bps), MIN_WINDOW_BYTES
+            self.pacing_bps, self.ack_every_us = gain * self.bottleneck_bps, ACK_EVERY_US
+            bps, least_bytes = max(self.pacing_bps, self.bottleneck_bps), MIN_WINDOW_BYTES
         span_us = WINDOW_GAIN * self._path.min_rtt.value + self._shared.full_queue_us
         self.window_bytes = min(MAX_WINDOW_BYTES, max(least_bytes, int(bps * span_us / 8e6)))

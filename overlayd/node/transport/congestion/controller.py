@@ -10,12 +10,15 @@ MIN_WINDOW_BYTES: Final = 4 * MAX_DATAGRAM_BYTES
 class CongestionController(Protocol):
     """Decides how fast a link sends. It is called for acknowledgements and losses, never for each packet.
 
-    The three attributes change only during a call, so a link may copy them afterwards. Sizes are those of datagrams.
+    The attributes change only during a call, so a link may copy them afterwards. Sizes are those of datagrams.
     """
 
     window_bytes: int  # the most that may be in flight
     pacing_bps: float  # 0 if only the uplink paces the link
     ack_every_us: int  # how often the link asks for an acknowledgement at once; 0 leaves that to the far end
+    bottleneck_bps: float  # what the path is estimated to carry; 0 if no narrower place than the uplink is known
+    acked_us: int  # when `on_ack` was last called
+    lost_us: int  # and `on_loss`
 
     def on_ack(
         self, acked_bytes: int, flight_bytes: int, sent_us: int, arrived: int, backlog_us: int, rtt_us: int, now_us: int

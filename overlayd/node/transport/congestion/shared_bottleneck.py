@@ -49,6 +49,8 @@ class SharedBottleneck:
     def __init__(self, line_bps: float) -> None:
         self.line_bps = line_bps  # the pace of the uplink
         self.pacing_bps = 0.0  # 0 while there is no limit below that
+        self.limited_us = -NEVER  # when the present limit began
+        self._overflowed_us = -NEVER
         self._tolerated_us = 0  # the depth of a queue that competing flows keep full
         self._paths: dict[PathSignals, None] = {}
         self._congested_us = -NEVER  # when it last was
@@ -67,6 +69,11 @@ class SharedBottleneck:
         """A longer queue counts as congestion."""
         return FULL_QUEUE_US + self._tolerated_us
 
+    @property
+    def bottleneck_bps(self) -> float:
+        """About the mean of the rate between two reductions; 0 while there is no limit."""
+        return (1 + self._beta) / 2 * self._peak_bps if self.pacing_bps else 0.0
+
     def set_line_rate(self, bps: float) -> None:
         self.line_bps = bps
 
@@ -79,7 +86,8 @@ class SharedBottleneck:
     def on_loss(self, path: PathSignals, sent_us: int, now_us: int) -> None:
         # What was sent before the last reduction belongs to the overflow that caused it.
         if sent_us > self._reduced_us and self._shares_queue(path, now_us):
-            self._tolerated_us = min(MAX_TOLERATED_US, path.standing_us)
+            self._overflowed_us = now_us
+            self._tolerated_us = min(MAX_TOLERATED_US, max(path.standing_us, self._tolerated_us * 7 // 8))
             peak_bps = self._peak_bps if now_us < self._drained_us else self.pacing_bps or self.line_bps
             self._reduce(peak_bps, BETA, REFERENCE_RTT_US + self._tolerated_us, now_us)
 
@@ -108,7 +116,8 @@ class SharedBottleneck:
             self._drained_us = max(self._drained_us, self._yielded_us + draining_us)
             self._explained_us = self._drained_us
             self.advance(now_us)
-        return not queued or path.sent_us <= self._drained_us + LASTING_US
+        # A queue that overflows now and then is a competitor's, and no link could shorten it.
+        return not queued or path.sent_us <= self._drained_us + LASTING_US or now_us - self._overflowed_us < REST_US
 
     def advance(self, now_us: int) -> None:
         """Let the rate grow with time."""
@@ -129,6 +138,8 @@ class SharedBottleneck:
             self.pacing_bps, self._tolerated_us = 0.0, 0
 
     def _reduce(self, peak_bps: float, beta: float, rtt_us: int, now_us: int) -> None:
+        if not self.pacing_bps:
+            self.limited_us = now_us
         self.pacing_bps = self._peak_bps = max(MIN_BPS, peak_bps)
         self._beta, self._rtt_s = beta, max(rtt_us / 1e6, MIN_WINDOW_PACKETS * PACKET_BITS / self._peak_bps)
         self._reduced_us = self._congested_us = now_us

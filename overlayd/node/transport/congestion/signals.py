@@ -10,6 +10,9 @@ from overlayd.wire.packets import WRAP, unwrap
 BASE_PERIOD_US: Final = 4_000_000  # a minimum is kept for one or two of these
 FILTERED_ACKS: Final = 3
 MIN_QUEUE_US: Final = 6_000  # less cannot be told from the noise of busy hosts
+JITTER_JUMPS: Final = 5  # jitter reaches about so many times its mean jump
+MAX_JUMP_US: Final = 150_000  # between two packets; over a longer time a real queue rises and falls too
+USUAL_JITTER_US: Final = 10_000  # as much comes of bursts in a real queue
 MIN_SAMPLE_US: Final = 25_000
 MIN_SAMPLE_BYTES: Final = 6 * MAX_DATAGRAM_BYTES
 LOSS_SAMPLE_BYTES: Final = 48 * MAX_DATAGRAM_BYTES
@@ -32,6 +35,25 @@ class WindowedMin:
             self._period_ends_us = now_us + BASE_PERIOD_US
         self._of_period = min(self._of_period, value)
         self.value = min(self.value, value)
+
+
+class Jitter:
+    """Delay that jumps up and down from one packet to the next, and so is no queue."""
+
+    def __init__(self) -> None:
+        self.reach_us = 0  # how much of a packet's delay it can explain
+        self._delay_us = self._backlog_us = 0
+        self._step_us = 0  # by which the latest delay differed from the one before
+        self._jump_us = 0.0
+
+    def add(self, delay_us: int, backlog_us: int, since_us: int) -> None:
+        # The node's own backlog adds to the delay of a queue with room, and not to that of a full one.
+        step_us = min(delay_us - self._delay_us, delay_us - self._delay_us - backlog_us + self._backlog_us, key=abs)
+        if since_us <= MAX_JUMP_US:
+            jump_us = min(abs(step_us), abs(self._step_us)) if step_us * self._step_us < 0 else 0
+            self._jump_us += (jump_us - self._jump_us) / (4 if jump_us > 2 * self._jump_us else 16)
+            self.reach_us = max(0, int(JITTER_JUMPS * self._jump_us) - USUAL_JITTER_US)
+        self._delay_us, self._backlog_us, self._step_us = delay_us, backlog_us, step_us
 
 
 class RateSample(NamedTuple):
@@ -65,6 +87,7 @@ class PathSignals:
         self.sampled_us = -NEVER
         self._one_way_us = NEVER  # with the clocks' offset
         self._base = WindowedMin()
+        self._jitter = Jitter()
         self._recent = deque([0], FILTERED_ACKS)
         self._counted_bytes = self._counted_lost_bytes = 0  # toward `loss`
         self._began_us = NEVER  # of the sample that is being taken
@@ -86,7 +109,9 @@ class PathSignals:
         self._one_way_us = wrapped if self._one_way_us == NEVER else unwrap(wrapped, self._one_way_us)
         self._base.add(self._one_way_us, now_us)
         self.min_rtt.add(rtt_us, now_us)
-        self.sent_us, self.queueing_us = sent_us, max(0, self._one_way_us - self._base.value - backlog_us)
+        excess_us = self._one_way_us - self._base.value
+        self._jitter.add(excess_us, backlog_us, sent_us - self.sent_us)
+        self.sent_us, self.queueing_us = sent_us, max(0, excess_us - backlog_us - self._jitter.reach_us)
         self.queued_since_us = min(self.queued_since_us, sent_us) if self.queueing_us >= MIN_QUEUE_US else NEVER
         self._recent.append(self.queueing_us)
 
