@@ -37,6 +37,7 @@ TURN_OPERATIONS = 256  # then the mesh and the other clients get a turn
 PING_INTERVAL_US = 5_000_000
 DEAD_AFTER_US = 15_000_000  # without an answer to a PING
 CONTESTED_DEAD_AFTER_US = 2_500_000  # the same, while another connection claims the server
+LONGEST_TICK_US = 200_000  # a longer one is a pause of this process, which is no fault of the leaf
 PONG_INTERVAL_US = 500_000
 # nats-server hangs up when a write gets nowhere for its write_deadline, 10 s by default. Over TLS a write has to be
 # complete by then, and it may be 64 MiB long. So a leaf that is held back is still read at these rates.
@@ -86,7 +87,7 @@ class LeafConnection(GuardedConnection):
         self._listed: dict[bytes, Interest] = {}  # until it is attached
         self._received_events = 0
         self._began_us = self._heard_us = self._ticked_us = now_us()
-        self._pinged_us: int | None = None  # when a PING went out, if nothing has come since
+        self._unanswered_us: int | None = None  # how long a PING has been out, if nothing has come since
         self._ponged_us = 0
         self._read_due_bytes = 0  # to keep up the least rate
 
@@ -114,7 +115,7 @@ class LeafConnection(GuardedConnection):
     def data_received(self, data: bytes) -> None:
         if self.state is State.DRAINING or self._is_securing:
             return
-        self._heard_us, self._pinged_us = now_us(), None
+        self._heard_us, self._unanswered_us = now_us(), None
         self._read_due_bytes = max(-MIN_READ_BYTES_PER_S, self._read_due_bytes - len(data))
         self._parser.feed(data)
         if not self._is_behind:
@@ -289,7 +290,7 @@ class LeafConnection(GuardedConnection):
             return
         self.client.expire_replies()
         self._keep_reading(elapsed_us)
-        self._check_alive(is_contested=attachment is not None and attachment.is_contested)
+        self._check_alive(elapsed_us, is_contested=attachment is not None and attachment.is_contested)
         if attachment is not None and self.client.is_open:
             if (node := attachment.lost_to()) is None:
                 self._attach_if_alone(attachment)
@@ -309,16 +310,18 @@ class LeafConnection(GuardedConnection):
                 self._ponged_us = now_us()
                 self.client.send(b"PONG\r\n")
 
-    def _check_alive(self, is_contested: bool) -> None:
+    def _check_alive(self, elapsed_us: int, is_contested: bool) -> None:
         now, interval_us = now_us(), min(PING_INTERVAL_US, self._port.settings.ping_interval_us)
-        if self._pinged_us is None or not self._is_reading:
+        if self._unanswered_us is None or not self._is_reading:
             if is_contested or now - self._heard_us > interval_us:
                 self._ping()
-        elif now - self._pinged_us > (CONTESTED_DEAD_AFTER_US if is_contested else DEAD_AFTER_US):
+            return
+        self._unanswered_us += min(elapsed_us, LONGEST_TICK_US)
+        if self._unanswered_us > (CONTESTED_DEAD_AFTER_US if is_contested else DEAD_AFTER_US):
             self._fail("Stale Connection")
 
     def _ping(self) -> None:
-        self._pinged_us = now_us()
+        self._unanswered_us = 0
         self.client.send(b"PING\r\n", "urgent")
 
     # The end

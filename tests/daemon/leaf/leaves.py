@@ -48,6 +48,11 @@ class WireLeaf(Wire):
         assert (await wire.next()).startswith(b"LS+ $LDS.")
         return wire
 
+    async def line(self):
+        if (line := await super().line()) == b"PING\r\n":
+            self.send(b"PONG\r\n")
+        return line
+
     async def next(self):
         operation = await super().next()
         if operation.startswith(b"LMSG"):

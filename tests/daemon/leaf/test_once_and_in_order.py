@@ -119,12 +119,22 @@ async def test_a_leaf_that_moves_does_not_overtake_its_events_on_a_slow_uplink(n
 
 
 async def test_a_dead_connection_gives_way_to_the_servers_new_one(nodes, monkeypatch):
-    monkeypatch.setattr(connection, "CONTESTED_DEAD_AFTER_US", 100_000)
+    monkeypatch.setattr(connection, "CONTESTED_DEAD_AFTER_US", 1_000_000)
     a, b = await nodes.chain("a", "b", **PORT)
     dead = await WireLeaf.attach(nodes, a)
     await WireLeaf.attach(nodes, b)
     assert not attached(a)
     assert b"Stale Connection" in await dead.next()
+
+
+async def test_a_pause_of_the_node_does_not_count_against_a_leaf(nodes):
+    daemon = await nodes.start("a", **PORT)
+    await WireLeaf.attach(nodes, daemon)
+    [leaf] = daemon.leaf_port.connections
+    leaf._ping()
+    with mock.patch.object(connection, "now_us", return_value=connection.now_us() + 2 * connection.DEAD_AFTER_US):
+        leaf.tick()
+    assert attached(daemon)
 
 
 @pytest.mark.parametrize("place", [0, 1], ids=["to the same node", "to another node"])
