@@ -112,10 +112,14 @@ class Session:
         if (told := self._access.get("tls_first")) is not None or not self._access.get("tls"):
             await self._connect(addresses, tls_first=bool(told))
             return
+        greeting = asyncio.timeout(min(GREETING_S, self.timeout_s / 2))
         try:
-            async with asyncio.timeout(min(GREETING_S, self.timeout_s / 2)):
+            async with greeting:
                 await self._connect(addresses, tls_first=False)
-        except TimeoutError:
+        except (TimeoutError, _GaveUp, nats.errors.Error):
+            # On Python 3.11 `wait_for` can swallow the cancellation. The attempt then goes on until the node hangs up.
+            if not greeting.expired():
+                raise
             try:
                 await self._connect(addresses, tls_first=True)
             except _GaveUp as failure:
