@@ -14,8 +14,9 @@ build:
 demo: build
 	$(BIN)/overlayd demo
 
+# Most tests wait on sockets, so there are more workers than cores.
 test: build
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 4
 
 # The image, the Compose testbed, the packages and deploy/. BASE_IMAGE overrules the image's base.
 test-release: build
