@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from random import Random
 
+import msgpack
 import pytest
 
 from overlayd.node.api import Config, Event, Options
@@ -16,6 +17,7 @@ from overlayd.wire.noise import Initiator, Keys
 from overlayd.wire.session import Session
 
 VERSION_1 = Path(__file__).with_name("format-1") / "wire.json"
+VERSION_2 = Path(__file__).with_name("format-2") / "wire.json"
 A, B, C, D = (letter * 8 for letter in (b"a", b"b", b"c", b"d"))
 KEY, ADDRESS = bytes(range(32)), ("192.0.2.1", 7464)
 BRANCHES, SEQ_DISTANCES = {B: [(3, C), (200, D)]}, {C: 1, D: 5}
@@ -50,17 +52,45 @@ MESSAGES = [
     messages.State(A, 1, 2, 3, 4, 5, 6, ((B, 7, 8, 9, 10),), ((C, 11, (B,), 12),), (("socket", 13),), ("text",)),
 ]
 
+ADDED_IN_2 = [
+    messages.EndOfRib(True, ("oslo",)),
+    messages.Progress(A, 1, (3,), ((4, b"\x05"),), 6, 7, packets.URGENT),
+    messages.Skip(A, "paris", 1, 2, True, packets.BULK, ((b"q", 3),)),
+    messages.Poll(A, 1, (2, 3), packets.URGENT, ((b"q", 4),)),
+    messages.Attributes(2, (b"_INBOX.a.",), 1500),
+    messages.LinkReport(A, B, 60_000),
+]
 
-def sealed_datagram():
-    """A control message, and a best-effort event with a deadline."""
+
+def new_link(version):
     context = Context(Config("paris", (KEY,)), Random(0), 1000)
     uplink = Uplink(context)
     session = Session(Keys(KEY, KEY, b""), b"idx")
-    link = Link(context, uplink, Handshake(B, "tokyo", ADDRESS, b"own", session, KEY, True, 0, 1), 1)
+    handshake = Handshake(B, "tokyo", ADDRESS, b"own", session, KEY, True, 0, version)
+    return context, uplink, Link(context, uplink, handshake, 1)
+
+
+def sealed_datagram():
+    """A control message, and a best-effort event with a deadline."""
+    context, uplink, link = new_link(1)
     route = list_route.encode(BRANCHES, B, SEQ_DISTANCES)
     batch = batches.encode("paris", [(B, b"q")], [Event(b"a.b", b"data", b"inbox", b"NATS/1.0\r\n\r\n")])
     [payload] = cut(batch, A, 7, [(1, route)], Options(reliable=False, deadline_us=50_000))
     link.send_control(messages.encode(MESSAGES[1]))
+    link.send_frame(packets.routed_frame(packets.LIST_FRAGMENT, route, payload))
+    uplink.transmit()
+    [(datagram, _)] = context.outbox
+    return datagram
+
+
+def sealed_datagram_of_version_2():
+    """An advertisement in the second control stream, and an urgent job from a leaf that takes two paths."""
+    context, uplink, link = new_link(2)
+    route = list_route.encode({B: [(3, C), (packets.SECOND_COPIES, b""), (200, D)]}, B, SEQ_DISTANCES | {b"": 1})
+    extras = batches.Extras(b"origin", True, batches.JobTerms("oslo", ("tokyo",), True, 2, True))
+    batch = batches.encode("paris", [(B, b"q")], [Event(b"a.b", b"data")], extras)
+    [payload] = cut(batch, A, 7, [(1, route)], Options(), packets.URGENT | packets.SECOND_PATH)
+    link.send_advertisement(messages.encode(MESSAGES[7]))
     link.send_frame(packets.routed_frame(packets.LIST_FRAGMENT, route, payload))
     uplink.transmit()
     [(datagram, _)] = context.outbox
@@ -84,9 +114,31 @@ def present():
     }
 
 
+def present_additions():
+    return {name_of(message): messages.encode(message) for message in ADDED_IN_2} | {
+        "attributes pattern": messages.ATTRIBUTES_PATTERN,
+        "sealed datagram": sealed_datagram_of_version_2(),
+    }
+
+
+def samples(path):
+    return {name: bytes.fromhex(text) for name, text in json.loads(path.read_text()).items()}
+
+
 @pytest.fixture(scope="module")
 def recorded():
-    return {name: bytes.fromhex(text) for name, text in json.loads(VERSION_1.read_text()).items()}
+    return samples(VERSION_1)
+
+
+def test_what_version_2_added_stays_as_it_was():
+    added = samples(VERSION_2)
+    assert present_additions() == added
+    assert [messages.decode(added[name_of(message)]) for message in ADDED_IN_2] == ADDED_IN_2
+
+
+def test_every_field_of_every_message_has_a_sample():
+    sampled = {type(message): len(msgpack.unpackb(messages.encode(message))) - 1 for message in MESSAGES + ADDED_IN_2}
+    assert sampled == {kind: len(set(kind._fields) - {"unknown"}) for kind in messages._KINDS}
 
 
 def test_we_write_what_earlier_nodes_read(recorded):
