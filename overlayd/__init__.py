@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from overlayd.daemon.config.files import SettingsError
     from overlayd.embedded import embed
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BlockingMesh",
     "BlockingSubscription",

@@ -29,7 +29,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: overlayd
-          image: registry.example.com/overlayd:0.1.0
+          image: registry.example.com/overlayd:0.2.0
           env:
             - name: OVERLAYD_NAME  # at most 64 bytes
               valueFrom:
