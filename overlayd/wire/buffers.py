@@ -54,7 +54,8 @@ class Buffer:
         if cython.compiled:
             data, value = self.data + at, 0
             if size == 4:  # the commonest, which the C compiler makes one load
-                return cython.cast(cython.uint, data[0]) << 24 | data[1] << 16 | data[2] << 8 | data[3]
+                value = cython.cast(cython.uint, data[0]) << 24 | data[1] << 16 | data[2] << 8 | data[3]
+                return value
             for place in range(size):
                 value = value << 8 | data[place]
             return value

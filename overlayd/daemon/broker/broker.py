@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.daemon.broker.counters import Counters
@@ -112,7 +112,7 @@ class Broker:
         """Takes an event, for all queue groups or only for `queues`. Afterwards the client may be held."""
         self._publishing.publish(client, [event], self.policies, now_us, queues)
 
-    def publish_from(self, client: Client, operations: Sequence[object], start: int, now_us: int) -> int:
+    def publish_from(self, client: Client, operations: list[Any], start: int, now_us: int) -> int:
         """Takes the event at `start` and those that follow it, for less than one by one, and says where it stopped.
 
         It stops when the client is held, and before anything that is no event or whose subject begins with `$`.

@@ -16,9 +16,9 @@ cdef class Publishing:
     cdef dict _awaiting_receipt
     cdef Client _clear_client
     cdef int64_t _max_event_bytes, _clear_us, _clear_bytes
-    @cython.locals(size=int64_t)
-    cpdef Py_ssize_t publish_from(self, Client client, operations, Py_ssize_t start, policies, now_us) except -1
-    @cython.locals(size=int64_t, header_bytes=int64_t, index=Py_ssize_t)
+    @cython.locals(size=int64_t, data=bytes)
+    cpdef Py_ssize_t publish_from(self, Client client, list operations, Py_ssize_t start, policies, now_us) except -1
+    @cython.locals(size=int64_t, header_bytes=int64_t, index=Py_ssize_t, data=bytes)
     cpdef publish(self, Client client, list burst, policies, now_us, queues)
     cpdef send(self, Client client, list burst, policy, options, now_us, int64_t reached)
     cdef _send_one(self, Client client, event, policy, options, now_us, int64_t reached)

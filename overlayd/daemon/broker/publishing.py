@@ -2,9 +2,11 @@
 """Takes the clients' publishes: checks them, hands them to the node or holds them, and answers for them."""
 
 import contextlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
+
+import cython
 
 from overlayd.cache import BoundedCache
 from overlayd.daemon.broker.backpressure import HeldPublishes
@@ -58,7 +60,7 @@ class Publishing:
         self._clear_bytes = 0
 
     def publish_from(
-        self, client: Client, operations: Sequence[Any], start: int, policies: PublishPolicies, now_us: int
+        self, client: Client, operations: list[Any], start: int, policies: PublishPolicies, now_us: int
     ) -> int:
         while True:
             first = operations[start]
@@ -66,10 +68,11 @@ class Publishing:
             size, start = len(first.data), start + 1
             event: Any = None
             while start < len(operations) and type(event := operations[start]) is Event and size < UNCHECKED_BYTES:
-                if event.subject != subject or event.reply != reply or event.headers != headers:
+                its_subject, data, its_reply, its_headers = cython.cast(tuple, event)  # quicker than by name
+                if its_subject != subject or its_reply != reply or its_headers != headers:
                     break
                 burst.append(event)
-                size += len(event.data)
+                size += len(data)
                 start += 1
             self.publish(client, burst, policies, now_us, None)
             if client.is_held or start >= len(operations) or type(event) is not Event or event.subject[0] == _DOLLAR:
@@ -100,12 +103,13 @@ class Publishing:
             return
         size, header_bytes = 0, len(policy.headers)
         for index, event in enumerate(burst):
-            if headers and header_bytes + len(event.data) > self._max_event_bytes:
+            _, data, _, _ = cython.cast(tuple, event)
+            if headers and header_bytes + len(data) > self._max_event_bytes:
                 if index:
                     self.publish(client, burst[:index], policies, now_us, queues)
                 client.refuse_oversized()
                 return
-            size += header_bytes + len(event.data)
+            size += header_bytes + len(data)
         if headers != policy.headers:
             burst = [Event(subject, event.data, reply, policy.headers) for event in burst]
         options = policy.options

@@ -9,5 +9,7 @@ cdef class Matches:
 cdef class Subscriptions:
     cdef readonly dict clients, servers
     cdef object _index, _cache
+    cdef bytes _last_subject
+    cdef Matches _last_matches
     @cython.locals(matches=Matches)
     cpdef Matches match(self, bytes subject)

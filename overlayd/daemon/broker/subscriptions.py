@@ -24,6 +24,7 @@ class Subscriptions:
         self.servers: dict[Client, None] = {}  # those among them
         self._index: PatternIndex[Subscription] = PatternIndex()
         self._cache: BoundedCache[bytes, Matches] = BoundedCache(MAX_CACHED_SUBJECTS)
+        self._last_subject, self._last_matches = b"", Matches()  # a stream repeats its subject
 
     def add(self, subscription: Subscription) -> None:
         client = subscription.client
@@ -45,6 +46,8 @@ class Subscriptions:
 
     def match(self, subject: bytes) -> Matches:
         """The result does not change afterwards, so subscriptions may end while it is being served."""
+        if subject == self._last_subject:
+            return self._last_matches
         matches = self._cache.get(subject)
         if matches is None:
             matches = Matches()
@@ -54,6 +57,7 @@ class Subscriptions:
                 else:
                     matches.plain.append(subscription)
             self._cache.put(subject, matches)
+        self._last_subject, self._last_matches = subject, matches
         return matches
 
     def is_wanted(self, subject: bytes) -> bool:
@@ -61,6 +65,7 @@ class Subscriptions:
         return bool(matches.plain or matches.queues)
 
     def _forget(self, pattern: bytes) -> None:
+        self._last_subject, self._last_matches = b"", Matches()
         if b"*" in pattern or b">" in pattern:
             self._cache.clear()
         else:

@@ -3,6 +3,8 @@
 
 from typing import Protocol
 
+import cython
+
 from overlayd.daemon.broker.broker import Broker
 from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.daemon.broker.write_buffer import WriteBuffer
@@ -72,7 +74,7 @@ class NatsClient(Client):
         if not self.is_open or not self._write_buffer.has_room(priority) or priority in self._dropped:
             self._drop(sid, priority)
             return False
-        subject, data, reply, headers = event.subject, event.data, event.reply, event.headers
+        subject, data, reply, headers = cython.cast(tuple, event)  # quicker than by name
         if not self.takes_headers:
             headers = b""
         elif self._wants_extras():

@@ -17,7 +17,13 @@ TURN_US = 4_000
 EARLY_US = 2_000  # a timer that would fire earlier than this is moved, which costs less than waking for nothing
 LATE_US = 20_000  # a timer later than this means that the process was paused or starved
 RETRY_AFTER_FAULT_US = 100_000
-MEASURED_DATAGRAMS = 16  # a turn that sends as many shows what each costs the processor
+# Turns that follow each other this closely leave the event loop no time to look at the socket, so they read it.
+BUSY_GAP_US = 500
+BUSY_READ_US = 2_000
+# A turn that sends so many datagrams shows what each costs the processor. Few turns are measured, since asking for a
+# thread's processor time is a system call, at which the scheduler often gives the core away.
+MEASURED_DATAGRAMS = 16
+MEASURE_EVERY_US = 5_000
 COUNT_DROPS_US = 250_000
 
 
@@ -38,6 +44,9 @@ class Driver:
         self._armed_us = NEVER
         self._turn_wanted = False
         self._batch = Datagrams()
+        self._read_us = self._turned_us = 0  # when the socket was last read, and the last turn ended
+        self._sent_count = 0  # of the last turn that sent anything
+        self._measure_due_us = 0
         self._drops_due_us = 0
         self._closed = False
         self._loop.add_reader(sock.fileno(), self._on_readable)
@@ -48,12 +57,11 @@ class Driver:
             return
         node, self._turn_wanted = self._node, False
         try:
-            began_us, processor_ns = now_us(), thread_time_ns()
-            node.advance(began_us)
-            if count := node.outbox.count:
-                self._send()
-                if count >= MEASURED_DATAGRAMS:
-                    node.note_processor_time((thread_time_ns() - processor_ns) // count)
+            began_us = now_us()
+            if began_us - self._turned_us < BUSY_GAP_US and began_us - self._read_us > BUSY_READ_US:
+                self._read()
+                began_us = now_us()
+            self._advance(began_us)
             if began_us >= self._drops_due_us:
                 self._drops_due_us = began_us + COUNT_DROPS_US
                 node.count_drop("socket_buffer", self._socket.take_drops())
@@ -65,6 +73,19 @@ class Driver:
             self._arm(now_us() + RETRY_AFTER_FAULT_US)
         else:
             self._arm(node.deadline_us)
+        self._turned_us = now_us()
+
+    def _advance(self, began_us: int) -> None:
+        node, processor_ns = self._node, 0
+        if self._sent_count >= MEASURED_DATAGRAMS and began_us >= self._measure_due_us:
+            processor_ns = thread_time_ns()
+        node.advance(began_us)
+        if count := node.outbox.count:
+            self._sent_count = count
+            self._send()
+        if processor_ns and count >= MEASURED_DATAGRAMS:
+            self._measure_due_us = began_us + MEASURE_EVERY_US
+            node.note_processor_time((thread_time_ns() - processor_ns) // count)
 
     def turn_soon(self) -> None:
         """For callers that may be inside a turn, or many in a row."""
@@ -89,7 +110,7 @@ class Driver:
         while taken_us <= began_us + TURN_US:
             if batch.taken == batch.count:
                 if not has_more or count >= TURN_DATAGRAMS:
-                    return
+                    break
                 batch.clear()
                 has_more = self._socket.receive(batch)
                 # Read the clock afterwards: a time from before a datagram came would make its link seem shorter.
@@ -100,6 +121,7 @@ class Driver:
             except Exception as error:
                 report_fault(error)
             taken_us = now_us()
+        self._read_us = taken_us
 
     def _send(self) -> None:
         outbox = self._node.outbox

@@ -37,6 +37,7 @@ MAX_TWO_PATH_STREAMS: Final = 1024
 FAVOUR_LASTS_US: Final = 3_000_000
 FRAGMENT_PATIENCE_US: Final = 5_000_000  # for the next fragment of a best-effort batch
 REPORT_EVERY_BYTES: Final = 128 << 10
+MIN_REPORT_GAP_US: Final = 5_000  # between those reports, each of which costs as much as fifty datagrams of data
 REPAIR_REPORT_US: Final = 50_000  # sooner than usual, since the source waits with its next round of repair
 
 _new_tuple: Final[Any] = tuple.__new__  # far quicker than a NamedTuple's own constructor
@@ -101,6 +102,7 @@ class ReorderBuffer:
         self._max_held_bytes = context.config.max_held_bytes
         self._favourite: _Stream | None = None
         self._last_name = context.config.name
+        self._reported_us = -NEVER
         self._timer = context.timer("report progress", self._report)
 
     def on_fragments(self, run: FragmentRun) -> None:
@@ -125,8 +127,10 @@ class ReorderBuffer:
         if stream.held:
             self._release(stream)
         self._unreported[stream] = None
-        if stream.unreported_bytes >= REPORT_EVERY_BYTES or (flags & CONFIRM and stream.delivered != before):
+        if flags & CONFIRM and stream.delivered != before:
             self._timer.by(now_us)
+        elif stream.unreported_bytes >= REPORT_EVERY_BYTES:
+            self._timer.by(max(now_us, self._reported_us + MIN_REPORT_GAP_US))
         else:
             self._timer.by(now_us + (REPAIR_REPORT_US if flags & REPAIR else report_delay_us(len(self._members.by_id))))
 
@@ -276,6 +280,7 @@ class ReorderBuffer:
             self._free(stream.held.pop(previous))
 
     def _report(self) -> None:
+        self._reported_us = self._context.now_us
         for stream in self._unreported:
             stream.unreported_bytes = 0
             self._streams.put((stream.source, stream.priority), stream)  # an active one is the last to be forgotten
