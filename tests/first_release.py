@@ -73,4 +73,5 @@ class FirstReleaseNode:
         self._node.notices.clear()
 
     def publish(self, event, options, now_us):
-        return self._node.publish(_as(self._api.Event, event), _as(self._api.Options, options), now_us)
+        old_event = self._api.Event(event.subject, event.data, event.reply, event.headers)
+        return self._node.publish(old_event, _as(self._api.Options, options), now_us)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Final, Literal, NamedTuple, Protocol
 
 from overlayd.errors import OverlaydError
+from overlayd.wire.batches import Event as Event
 from overlayd.wire.batches import JobTerms
 
 # A numeric host and a port. IPv4 hosts are written plainly, never mapped into IPv6.
@@ -42,15 +43,6 @@ class Config:
     drain_us: int = 25_000_000  # the longest that a leaving node goes on sending its own events
     # Other nodes' subscriptions to patterns that begin with this are told as `InterestChange` notices.
     watched_prefix: bytes | None = None
-
-
-class Event(NamedTuple):
-    """What a client publishes. `headers` is a NATS header block, which the mesh does not read."""
-
-    subject: bytes
-    data: bytes
-    reply: bytes = b""
-    headers: bytes = b""  # a NATS header block, which the mesh does not look into
 
 
 @dataclass(frozen=True)

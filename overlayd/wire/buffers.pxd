@@ -31,6 +31,8 @@ cdef class Spans:
     cdef int64_t start(self, int64_t index) except -1
     cdef int64_t size(self, int64_t index) except -1
     cpdef bytes read(self, int64_t index)
+    @cython.locals(total=int64_t, index=int64_t, joined=bytes, target=cython.p_char)
+    cdef bytes joined(self)
     cpdef clear(self)
 
 cdef class Datagrams(Spans):

@@ -13,6 +13,7 @@ from typing import Any
 import cython
 
 if cython.compiled:
+    from cython.cimports.cpython.bytes import PyBytes_FromStringAndSize
     from cython.cimports.libc.string import memcmp, memmove
 
 _SPAN_BYTES = 12  # start, size and a datagram's wait, 4 bytes each
@@ -55,9 +56,9 @@ class Buffer:
             data, value = self.data + at, 0
             if size == 4:  # the commonest, which the C compiler makes one load
                 value = cython.cast(cython.uint, data[0]) << 24 | data[1] << 16 | data[2] << 8 | data[3]
-                return value
-            for place in range(size):
-                value = value << 8 | data[place]
+            else:
+                for place in range(size):
+                    value = value << 8 | data[place]
             return value
         else:  # noqa: RET505 (Cython warns of code after a return)
             return int.from_bytes(self.data[at : at + size], signed=size == 8)
@@ -135,6 +136,22 @@ class Spans:
 
     def read(self, index: int) -> bytes:
         return self.buffer.read(self.start(index), self.size(index))
+
+    def joined(self) -> bytes:
+        """The bytes of all the places, in one copy."""
+        if cython.compiled:
+            total = 0
+            for index in range(self.count):
+                self.buffer.check(self.start(index), self.size(index))
+                total += self.size(index)
+            joined: bytes = PyBytes_FromStringAndSize(cython.NULL, total)
+            target = cython.cast(cython.p_char, joined)
+            for index in range(self.count):
+                memmove(target, self.buffer.data + self.start(index), self.size(index))
+                target += self.size(index)
+            return joined
+        else:  # noqa: RET505
+            return b"".join(map(self.read, range(self.count)))
 
     def clear(self) -> None:
         self.count = 0

@@ -172,4 +172,4 @@ class Broker:
 def _marked_redelivered(event: Event) -> Event:
     if REDELIVERED in event.headers:
         return event
-    return event._replace(headers=(event.headers[:-4] or b"NATS/1.0") + REDELIVERED + b"\r\n")
+    return event.with_headers((event.headers[:-4] or b"NATS/1.0") + REDELIVERED + b"\r\n")

@@ -1,7 +1,8 @@
 # cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """A client as the broker sees it, whatever protocol it speaks, and its subscriptions."""
 
-from overlayd.node.api import Backpressure, Delivery, Event, Gap, Priority
+from overlayd.node.api import Backpressure, Delivery, Gap, Priority
+from overlayd.wire.batches import Event
 
 
 class Client:

@@ -9,7 +9,8 @@ from typing import Protocol
 from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.daemon.broker.counters import Counters
 from overlayd.daemon.broker.subscriptions import Subscriptions
-from overlayd.node.api import Delivery, Event, Options, Priority
+from overlayd.node.api import Delivery, Options, Priority
+from overlayd.wire.batches import Event
 
 
 class FanoutListener(Protocol):

@@ -6,8 +6,6 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-import cython
-
 from overlayd.cache import BoundedCache
 from overlayd.daemon.broker.backpressure import HeldPublishes
 from overlayd.daemon.broker.client import Client
@@ -18,9 +16,10 @@ from overlayd.daemon.broker.subscriptions import Subscriptions
 from overlayd.daemon.broker.turns import Turns
 from overlayd.daemon.config.publish_policy import MAX_CACHED, PublishPolicies, PublishPolicy, is_text
 from overlayd.daemon.logs import report
-from overlayd.node.api import Backpressure, Event, Options, Priority, Published, PublishError, Receipt
+from overlayd.node.api import Backpressure, Options, Priority, Published, PublishError, Receipt
 from overlayd.node.core import Node
 from overlayd.text import quoted
+from overlayd.wire.batches import Event
 
 UNCHECKED_BYTES = 64 << 10  # that a client may publish between two looks at its flows
 
@@ -64,18 +63,14 @@ class Publishing:
     ) -> int:
         while True:
             first = operations[start]
-            burst, subject, reply, headers = [first], first.subject, first.reply, first.headers
-            size, start = len(first.data), start + 1
-            event: Any = None
-            while start < len(operations) and type(event := operations[start]) is Event and size < UNCHECKED_BYTES:
-                its_subject, data, its_reply, its_headers = cython.cast(tuple, event)  # quicker than by name
-                if its_subject != subject or its_reply != reply or its_headers != headers:
-                    break
+            burst, size, start = [first], len(first.data), start + 1
+            event = _event_at(operations, start)
+            while event is not None and size < UNCHECKED_BYTES and event.is_like(first):
                 burst.append(event)
-                size += len(data)
-                start += 1
+                size, start = size + len(event.data), start + 1
+                event = _event_at(operations, start)
             self.publish(client, burst, policies, now_us, None)
-            if client.is_held or start >= len(operations) or type(event) is not Event or event.subject[0] == _DOLLAR:
+            if client.is_held or event is None or event.subject[0] == _DOLLAR:
                 return start
 
     def publish(
@@ -103,15 +98,14 @@ class Publishing:
             return
         size, header_bytes = 0, len(policy.headers)
         for index, event in enumerate(burst):
-            _, data, _, _ = cython.cast(tuple, event)
-            if headers and header_bytes + len(data) > self._max_event_bytes:
+            if headers and header_bytes + len(event.data) > self._max_event_bytes:
                 if index:
                     self.publish(client, burst[:index], policies, now_us, queues)
                 client.refuse_oversized()
                 return
-            size += header_bytes + len(data)
+            size += header_bytes + len(event.data)
         if headers != policy.headers:
-            burst = [Event(subject, event.data, reply, policy.headers) for event in burst]
+            burst = [event.with_headers(policy.headers) for event in burst]
         options = policy.options
         if not client.echo:
             options = self._without_own_groups(self._clients_to_skip(client), subject, options)
@@ -239,3 +233,7 @@ class Publishing:
         if not answer_to or not self._fanout.answer(client, answer_to, {"error": cause}):
             report("warning", "refused", f"refused a publish by {client.label} to {quoted(subject)}: {cause}")
             client.refuse(subject, cause)
+
+
+def _event_at(operations: list[Any], index: int) -> Event | None:
+    return operations[index] if index < len(operations) and type(operations[index]) is Event else None

@@ -98,7 +98,7 @@ class Leaf(Client):
         if event.reply:
             self._expect_reply(event.reply)
         if event.headers:
-            event = event._replace(headers=_as_unstored(event.headers) if self.takes_headers else b"")
+            event = event.with_headers(_as_unstored(event.headers) if self.takes_headers else b"")
         if not self.send(encode_message(event, queues), priority, 1):
             return False
         self.sent_events += 1

@@ -165,7 +165,7 @@ def _read_heading(subject: bytes, middle: list[bytes], header_size: bytes, size:
 
 
 def encode_message(event: Event, queues: Sequence[bytes] = ()) -> bytes:
-    subject, data, reply, headers = event
+    subject, data, reply, headers = event.subject, event.data, event.reply, event.headers
     if queues:
         subject = b" ".join([subject, b"+ " + reply if reply else b"|", *queues])
     elif reply:

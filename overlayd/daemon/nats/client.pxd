@@ -2,6 +2,7 @@ cimport cython
 
 from overlayd.daemon.broker.client cimport Client, Subscription
 from overlayd.daemon.broker.write_buffer cimport WriteBuffer
+from overlayd.wire.batches cimport Event
 
 cdef class NatsClient(Client):
     cdef public bint verbose, takes_headers
@@ -13,7 +14,7 @@ cdef class NatsClient(Client):
     cdef bytes _line, _line_subject, _line_sid
     cdef Py_ssize_t _line_size
     @cython.locals(subject=bytes, data=bytes, reply=bytes, headers=bytes)
-    cpdef bint send_event(self, bytes sid, event, bytes source, str priority) except -1
+    cpdef bint send_event(self, bytes sid, Event event, bytes source, str priority) except -1
     cdef bytes _plain_line(self, bytes subject, bytes sid, Py_ssize_t size)
     cdef _flush_soon(self)
     cdef bint _wants_extras(self) except -1

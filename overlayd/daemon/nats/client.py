@@ -3,15 +3,14 @@
 
 from typing import Protocol
 
-import cython
-
 from overlayd.daemon.broker.broker import Broker
 from overlayd.daemon.broker.client import Client, Subscription
 from overlayd.daemon.broker.write_buffer import WriteBuffer
 from overlayd.daemon.logs import report
 from overlayd.daemon.nats.protocol import PAYLOAD_TOO_LARGE
-from overlayd.node.api import Event, Gap, Priority
+from overlayd.node.api import Gap, Priority
 from overlayd.text import printable, quoted
+from overlayd.wire.batches import Event
 from overlayd.wire.subjects import is_subject
 
 EXTRAS_SUBJECT = b"$OVERLAY.EXTRAS"
@@ -74,7 +73,7 @@ class NatsClient(Client):
         if not self.is_open or not self._write_buffer.has_room(priority) or priority in self._dropped:
             self._drop(sid, priority)
             return False
-        subject, data, reply, headers = cython.cast(tuple, event)  # quicker than by name
+        subject, data, reply, headers = event.subject, event.data, event.reply, event.headers
         if not self.takes_headers:
             headers = b""
         elif self._wants_extras():

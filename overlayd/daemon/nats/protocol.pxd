@@ -1,6 +1,8 @@
 cimport cython
 from libc.stdint cimport int64_t
 
+from overlayd.wire.batches cimport Event, new_event
+
 @cython.final
 cdef class Parser:
     cdef bytes _data, _line, _subject, _reply

@@ -5,7 +5,7 @@ import re
 from collections import deque
 from typing import NamedTuple
 
-from overlayd.node.api import Event
+from overlayd.wire.batches import Event, new_event
 
 MAX_LINE_BYTES = 4096
 # Overlay-* headers are no part of the event, so they do not count towards its size.
@@ -22,7 +22,6 @@ _WORD_COUNTS = {b"PUB": (2, 3), b"HPUB": (3, 4), b"SUB": (2, 3), b"UNSUB": (1, 2
 _IGNORED_VERBS = (b"+OK", b"INFO")
 _is_count = re.compile(rb"[0-9]{1,18}").fullmatch
 _usual_publish = re.compile(rb"PUB (\S++) ++(?:(\S++) ++)?([0-9]{1,9})\r\n").match
-_new_tuple = tuple.__new__  # several times faster than a NamedTuple's own constructor
 
 
 class Command(NamedTuple):
@@ -147,7 +146,7 @@ class Parser:
             self._position += 2
         elif self._take_bytes(2) != b"\r\n":
             return self._break(taken, UNKNOWN_OPERATION)
-        taken.append(_new_tuple(Event, (self._subject, payload, self._reply, headers)))
+        taken.append(new_event(self._subject, payload, self._reply, headers))
         self._awaits_payload = False
         return True
 

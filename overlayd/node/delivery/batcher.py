@@ -1,7 +1,5 @@
 """Gathers the events of one turn into batches. Nothing is held back to fill one."""
 
-from bisect import bisect_right
-from itertools import accumulate
 from typing import Final
 
 from overlayd.node.api import Event, Options, Priority, Published, PublishError, Receipt
@@ -11,8 +9,8 @@ from overlayd.node.delivery.source import Source
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.planning.recipients import RecipientResolver, Recipients
 from overlayd.node.priorities import PUBLISHED
+from overlayd.wire import batches
 
-EVENT_OVERHEAD_BYTES: Final = 12
 # No event of a batch is delivered before all of it has come, so a batch is one datagram or a millisecond's worth.
 MIN_GATHERED_BYTES: Final = 1000
 MAX_GATHERED_BYTES: Final = 128 << 10
@@ -75,22 +73,19 @@ class Batcher:
 
         Gives None, and takes nothing, if they have to be published one by one.
         """
-        subject, _, _, headers = events[0]
-        recipients = self._resolver.find(subject, options)
-        sizes = [len(event.data) for event in events]
-        if recipients.queues or recipients.published.local_queues or max(sizes) + len(headers) > self._max_event_bytes:
+        recipients = self._resolver.find(events[0].subject, options)
+        if recipients.queues or recipients.published.local_queues or batches.largest(events) > self._max_event_bytes:
             return None
         counters = self._context.counters
         counters["events_published"] += len(events)
         counters[PUBLISHED[options.priority]] += len(events)
         self._lanes[options.priority].events += options.reliable * len(events)
-        overhead = len(subject) + len(headers) + EVENT_OVERHEAD_BYTES
-        totals, start = list(accumulate(map(overhead.__add__, sizes))), 0
+        start = 0
         while start < len(events) and recipients.flow.receivers:
             self.add(events[start], recipients)  # which opens a batch if need be; then as many more as fit
-            end = bisect_right(totals, totals[start] + self._full_bytes - self._size, start + 1)
+            end, size = batches.fitting(events, start + 1, self._full_bytes - self._size)
             self.events += events[start + 1 : end]
-            self._size += totals[end - 1] - totals[start]
+            self._size += size
             start = end
         return recipients.published
 
@@ -104,7 +99,7 @@ class Batcher:
         return recipients.published._replace(ticket=self._tickets)
 
     def add(self, event: Event, recipients: Recipients) -> None:
-        size = len(event.data) + len(event.headers) + len(event.subject) + len(event.reply) + EVENT_OVERHEAD_BYTES
+        size = event.batch_bytes()
         gathering = self._recipients
         joins = gathering is recipients or (
             gathering is not None and gathering.flow is recipients.flow and gathering[:4] == recipients[:4]

@@ -200,4 +200,4 @@ def _terms_of(batch: RetainedBatch) -> JobTerms:
 
 
 def _size(event: Event) -> int:
-    return sum(map(len, event)) + JOB_BOOKKEEPING_BYTES
+    return event.batch_bytes() + JOB_BOOKKEEPING_BYTES

@@ -8,7 +8,7 @@ from array import array
 from typing import Any, Final, Protocol
 
 from overlayd.cache import BoundedCache
-from overlayd.node.api import PRIORITIES, Delivery, Event, Gap, Priority
+from overlayd.node.api import PRIORITIES, Delivery, Gap, Priority
 from overlayd.node.context import Context
 from overlayd.node.membership.members import Members
 from overlayd.node.priorities import DELIVERED, FLAG, MISSED, priority_of
@@ -229,12 +229,11 @@ class ReorderBuffer:
 
     def _hand_over(self, source: NodeId, priority: Priority, data: bytes, stream: _Stream | None) -> None:
         context = self._context
-        name, served, rows, (origin, foreign_replies, terms) = batches.decode(data)
+        name, served, events, (origin, foreign_replies, terms) = batches.decode(data)
         if name != self._last_name and not is_node_name(name):
             raise WireError("a batch's source has no proper name")
         self._last_name = name
-        events = batches.as_events(rows, Event)
-        for reply in batches.reply_subjects(rows):
+        for reply in batches.reply_subjects(events):
             self._listener.note_request(reply, source, foreign_replies)
         queues = tuple([row[1] for row in served if row[0] == context.id]) if served else ()
         if stream is not None:

@@ -14,7 +14,8 @@ cdef class Forwarding:
     cdef dict _counters, _drops, _by_number
     cdef bint _relays
     cdef RouteReader _route
-    cdef Buffer _frame, _run_data
+    cdef Buffer _frame
+    cdef Spans _run_data
     cdef int64_t _copies, _run_at, _run_length, _run_step, _run_bytes, _run_seq_distance
     @cython.locals(index=int64_t)
     cpdef on_frames(self, Spans frames)

@@ -59,8 +59,8 @@ class Forwarding:
         self._frame = Buffer(MAX_DATAGRAM_BYTES)  # the copy that is being made
         self._copies = 0  # of fragments, not counted yet
         # The run of fragments for this node that is being gathered.
-        self._run_data = Buffer(MAX_DATAGRAM_BYTES)
-        self._run_at = 0  # of its first payload, in the buffer of the frames
+        self._run_data = Spans(Buffer(0))  # in the buffer of the frames
+        self._run_at = 0  # of its first payload there
         self._run_length = self._run_step = self._run_bytes = self._run_seq_distance = 0
 
     def on_frames(self, frames: Spans) -> None:
@@ -172,8 +172,9 @@ class Forwarding:
         finally:  # this fragment is not to blame if the run before it is refused
             if not self._run_length:
                 self._run_at, self._run_step, self._run_bytes, self._run_seq_distance = at, size, 0, seq_distance
-            self._run_data.reserve(self._run_bytes + size)
-            self._run_data.copy(self._run_bytes, buffer, at + FRAGMENT_BYTES, size)
+                self._run_data.buffer = buffer
+                self._run_data.clear()
+            self._run_data.add(at + FRAGMENT_BYTES, size, None)
             self._run_bytes += size
             self._run_length += 1
 
@@ -189,7 +190,7 @@ class Forwarding:
             buffer.get(at + FRAGMENT_INDEX_AT, 2),
             length,
             self._run_step,
-            self._run_data.read(0, self._run_bytes),
+            self._run_data.joined(),
         )
         self._listener.on_fragments(_new_tuple(FragmentRun, fields))
 

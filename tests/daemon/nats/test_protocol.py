@@ -21,7 +21,7 @@ scraps = st.sampled_from(
 def encode(operation):
     if isinstance(operation, Command):
         return b" ".join([operation.verb, *operation.words]) + b"\r\n"
-    subject, data, reply, headers = operation
+    subject, data, reply, headers = operation.subject, operation.data, operation.reply, operation.headers
     if headers:
         return b"HPUB %b %b %d %d\r\n%b%b\r\n" % (subject, reply, len(headers), len(headers + data), headers, data)
     return b"PUB %b %b %d\r\n%b\r\n" % (subject, reply, len(data), data)

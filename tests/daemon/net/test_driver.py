@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from itertools import pairwise
+from itertools import count, pairwise
 from random import Random
 
 import pytest
@@ -63,6 +63,15 @@ async def test_a_busy_client_does_not_starve_the_socket(driven):
     while sock.left and now_us() < deadline_us:
         driver.turn()
         await asyncio.sleep(0)
+    assert not sock.left
+
+
+async def test_turns_in_a_row_read_the_socket_themselves(driven, monkeypatch):
+    """The event loop may serve many flooding clients before it looks at the socket."""
+    driver, sock = driven
+    monkeypatch.setattr("overlayd.daemon.net.driver.monotonic_ns", count(1000 * now_us(), 50_000).__next__)
+    for _ in range(200):
+        driver.turn()
     assert not sock.left
 
 
