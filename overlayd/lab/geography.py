@@ -1,9 +1,17 @@
 """A model of the Internet's delays between cities, for when no measurements are at hand."""
 
 import random
+from typing import TYPE_CHECKING
 
 from overlayd.lab.latency import LatencyError, LatencyTable, fibre
 from overlayd.lab.latency.table import MAX_NODES
+from overlayd.lazy import LazyModule
+
+# Every node of a testbed imports this module, and seldom calls `world`.
+if TYPE_CHECKING:
+    import numpy as np
+else:
+    np = LazyModule("numpy")
 
 # In an order such that the first few, however many, span the world as a fleet of that size would.
 CITIES: dict[str, fibre.Position] = {
@@ -107,8 +115,8 @@ def world(count: int, seed: int = 0) -> LatencyTable:
     rng = random.Random(seed)
     cities = list(CITIES.items())
     names: list[str] = []
-    positions: list[fibre.Position] = []
-    rows = [[0.0] * count for _ in range(count)]
+    places, delays = np.empty((3, count)), np.zeros((count, count))
+    draws = iter(rng.random, None)
     for node in range(count):
         lap, city = divmod(node, len(cities))
         name, (latitude, longitude) = cities[city]
@@ -116,11 +124,10 @@ def world(count: int, seed: int = 0) -> LatencyTable:
             name = f"{name}-{lap + 1}"
             latitude += rng.uniform(-REGION_DEGREES, REGION_DEGREES)
             longitude += rng.uniform(-REGION_DEGREES, REGION_DEGREES)
-        for other, position in enumerate(positions):
-            stretch = min(MIN_STRETCH + rng.expovariate(1 / MEAN_EXTRA_STRETCH), GREATEST_STRETCH)
-            rows[node][other] = rows[other][node] = fibre.one_way_ms((latitude, longitude), position, stretch)
         names.append(name)
-        positions.append((latitude, longitude))
-    return LatencyTable(
-        names, rows, f"built-in geographic model, seed {seed}: {count} nodes, modelled and not measured"
-    )
+        places[:, node] = fibre.directions(np.array(latitude), np.array(longitude))
+        extra = -MEAN_EXTRA_STRETCH * np.log(1 - np.fromiter(draws, float, node))  # exponentially distributed
+        distances_km = fibre.great_circle_km(places[:, :node], places[:, node])
+        delays[node, :node] = fibre.delay_ms(distances_km, np.minimum(MIN_STRETCH + extra, GREATEST_STRETCH))
+    description = f"built-in geographic model, seed {seed}: {count} nodes, modelled and not measured"
+    return LatencyTable(names, delays + delays.T, description)

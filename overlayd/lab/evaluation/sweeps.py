@@ -1,6 +1,6 @@
 """The study of Mokhtarian and Jacobsen: one setting, and sweeps that each change one thing about it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import partial
 from math import log
@@ -21,9 +21,7 @@ from overlayd.trees.related.shaping import finish, run_to_end
 
 _COMPARISONS = (
     Comparison(MEAN, "msdom-e", "mlrs", "45–60% under"),
-    Comparison(MEAN, "msdom-e", "mlrs strict", "45–60% under"),
     Comparison(MEAN, "msdom-f", "mlrs", "15–40% under"),
-    Comparison(MEAN, "msdom-f", "mlrs strict", "15–40% under"),
     Comparison(MEAN, "msdom-f", "spt", "40–55% under"),
     Comparison(MEAN, "auto", "msdom-e"),
     Comparison(LAST, "mmdom-e", "lrf", "20–40% under"),
@@ -34,6 +32,8 @@ _COMPARISONS = (
 _MIN_NODES = 4
 _BOUNDS = (2, 3, 4, 6, 10, 15, 20)
 _STRANDED = "receivers that the bound strands"
+
+_Builder = Callable[[Problem], list[Built]]
 
 
 class Setting(NamedTuple):
@@ -49,7 +49,7 @@ class Setting(NamedTuple):
 
 def complete_delays(table: LatencyTable) -> overlays.Table:
     """The table as an array, with each missing pair at the delay of its shortest path."""
-    delays = np.array(table.one_way_ms)
+    delays = table.matrix()
     if len(gaps := np.flatnonzero(np.isinf(delays).any(axis=1))):
         paths = dijkstra(overlays.full_mesh(delays).sparse(), indices=gaps)
         delays[gaps] = np.where(np.isinf(delays[gaps]), paths, delays[gaps])
@@ -66,7 +66,7 @@ class Sweeps:
     def __init__(self, delays: overlays.Table, base: Setting, runs: int, seed: int) -> None:
         self._delays, self._base, self._runs, self._seed = delays, base, runs, seed
         self._hosts: dict[int, overlays.Nodes] = {}  # by overlay size, the rows of the table that it uses
-        self._latest: BoundedCache[tuple[Setting, int], tuple[Problem, list[Built]]] = BoundedCache(1)
+        self._latest: BoundedCache[tuple[Setting, int, _Builder], tuple[Problem, list[Built]]] = BoundedCache(1)
 
     def study(self, name: str) -> Study:
         base = self._base
@@ -92,13 +92,14 @@ class Sweeps:
         for count in {self._setting(name, point).nodes for point in points} - self._hosts.keys():
             self._hosts[count] = overlays.down_sample(self._delays, count, np.random.default_rng(self._seed))
         if name == "bound":
-            comparisons = [Comparison(MEAN, "msdom-e", "mlrs at the bound", "45–60% under")]
+            baselines = ("mlrs", "mlrs strict", "mlrs at the bound")
+            comparisons = [Comparison(MEAN, "msdom-e", baseline, "45–60% under") for baseline in baselines]
             return Study(name, method, axis, points, self._runs, self._measure_bound, comparisons)
         return Study(name, method, axis, points, self._runs, partial(self._measure, name), _COMPARISONS)
 
     def _measure(self, name: str, point: Point, run: int) -> list[Sample]:
         setting = self._setting(name, point)
-        planned, trees = self._trees(setting._replace(fluctuation=1), run)
+        planned, trees = self._trees(setting._replace(fluctuation=1), run, _all_trees)
         actual = copy(planned)
         actual.send_ms = copy(planned.send_ms)
         shifts = np.random.default_rng([self._seed, run, 1]).uniform(-1, 1, setting.nodes)
@@ -107,11 +108,11 @@ class Sweeps:
         return [built.sample(actual) for built in trees]
 
     def _measure_bound(self, bound: Point, run: int) -> Iterator[Sample]:
-        problem, trees = self._trees(self._base, run)
+        problem, trees = self._trees(self._base, run, _mlrs_and_msdom)
         growing = BoundedPaths(problem, int(bound))
         tree = finish(problem, MIN_SUM, run_to_end(growing.grow()))._replace(ordered=False)
         yield Sample(MEAN, "mlrs at the bound", mean_and_max_ms(problem, tree)[0])
-        yield from (built.sample(problem) for built in trees if built.label in ("mlrs", "mlrs strict", "msdom-e"))
+        yield from (built.sample(problem) for built in trees)
         yield Sample(_STRANDED, "mlrs at the bound", len(growing.missing))
 
     def _setting(self, name: str, point: Point) -> Setting:
@@ -127,23 +128,33 @@ class Sweeps:
             "bound": base,
         }[name]
 
-    def _trees(self, setting: Setting, run: int) -> tuple[Problem, list[Built]]:
-        return self._latest.get((setting, run)) or self._latest.put((setting, run), self._build(setting, run))
+    def _trees(self, setting: Setting, run: int, builder: _Builder) -> tuple[Problem, list[Built]]:
+        if known := self._latest.get((setting, run, builder)):
+            return known
+        problem = self._draw(setting, run)
+        return self._latest.put((setting, run, builder), (problem, builder(problem)))
 
-    def _build(self, setting: Setting, run: int) -> tuple[Problem, list[Built]]:
+    def _draw(self, setting: Setting, run: int) -> Problem:
         rng = np.random.default_rng([self._seed, run])
         source, *others = rng.permutation(setting.nodes).tolist()
         send_ms = (setting.send_ms * rng.uniform(0.5, 1.5, setting.nodes)).tolist()
         hosts = self._hosts[setting.nodes]
         overlay = overlays.MODELS[setting.model](self._delays[np.ix_(hosts, hosts)], setting.degree, rng)
         graph = overlays.path_vector_view(overlay, source).graph()
-        problem = Problem(graph, source, others[: setting.receivers], send_ms)
-        problem.paths = RoutingTable(problem).fill()
-        paths = timed(problem, "spt", MIN_SUM)
-        trees = [
-            paths._replace(tree=paths.tree._replace(ordered=False)),
-            *(timed(problem, name, MIN_SUM, ordered=False) for name in ("mlrs strict", "mlrs")),
-            *(timed(problem, name, MIN_SUM) for name in ("msdom-f", "msdom-e", "auto")),
-            *(timed(problem, name, MIN_MAX) for name in ("spt", "lrf crossing", "lrf", "mmdom-f", "mmdom-e", "auto")),
-        ]
-        return problem, trees
+        return Problem(graph, source, others[: setting.receivers], send_ms)
+
+
+def _all_trees(problem: Problem) -> list[Built]:
+    problem.paths = RoutingTable(problem).fill()
+    paths = timed(problem, "spt", MIN_SUM)
+    return [
+        paths._replace(tree=paths.tree._replace(ordered=False)),
+        timed(problem, "mlrs", MIN_SUM, ordered=False),
+        *(timed(problem, name, MIN_SUM) for name in ("msdom-f", "msdom-e", "auto")),
+        *(timed(problem, name, MIN_MAX) for name in ("spt", "lrf crossing", "lrf", "mmdom-f", "mmdom-e", "auto")),
+    ]
+
+
+def _mlrs_and_msdom(problem: Problem) -> list[Built]:
+    bounded = [timed(problem, name, MIN_SUM, ordered=False) for name in ("mlrs strict", "mlrs")]
+    return [*bounded, timed(problem, "msdom-e", MIN_SUM)]

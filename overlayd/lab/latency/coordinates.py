@@ -46,9 +46,8 @@ def read_coordinates(block: Block, reading: Reading) -> tuple[Model, str]:
             reading.set_uplink(node, block.cell(row, uplink), block.caption(uplink), numbers)
     reading.notes += numbers.notes()
     if "lat" in axes:
-        return _on_earth(
-            np.radians(points["lat"]), np.radians(points["lon"])
-        ), "delays modelled from distance on Earth and not measured"
+        places = fibre.directions(np.array(points["lat"]), np.array(points["lon"]))
+        return _on_earth(places), "delays modelled from distance on Earth and not measured"
     captions = [block.caption(axes["x"])]
     (share, kind), unit = reading.kind(captions), Unit(reading, captions)
     meaning = f"distance plus both heights, as {kind} {unit.justify(set())}; fitted, so no relay beats a direct path"
@@ -63,17 +62,8 @@ def _coordinate(axis: str, cell: Cell, numbers: Numbers) -> float:
     return value
 
 
-def _on_earth(latitudes: Matrix, longitudes: Matrix) -> Model:
-    directions = np.array(
-        [np.cos(latitudes) * np.cos(longitudes), np.cos(latitudes) * np.sin(longitudes), np.sin(latitudes)]
-    )
-
-    def delays_from(node: int, others: Nodes) -> Matrix:
-        chords = np.linalg.norm(directions[:, others] - directions[:, [node]], axis=0)
-        distances_km: Matrix = 2 * fibre.EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1.0))
-        return fibre.delay_ms(distances_km)
-
-    return delays_from
+def _on_earth(places: Matrix) -> Model:
+    return lambda node, others: fibre.delay_ms(fibre.great_circle_km(places[:, others], places[:, node]))
 
 
 def _in_space(points: Matrix, heights: Matrix) -> Model:
