@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 else:
     send_order = LazyModule("overlayd.trees.related.send_order")
 
+MAX_NODES = 50_000  # the time to build a tree grows at least as the square of the nodes
+_FOR_ANY_SIZE = ("spt", "direct")
 _MAX_NAMED = 5
 
 
@@ -64,7 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    problem, names = read_problem(arguments.file)
+    problem, names = read_problem(arguments.file, None if arguments.algorithm in _FOR_ANY_SIZE else MAX_NODES)
     if arguments.delay_bound_ms is not None:
         problem.delay_bound_ms = arguments.delay_bound_ms
     name = arguments.algorithm or ("auto" if problem.delay_bound_ms is None else "min-cost")

@@ -39,7 +39,8 @@ class Overlay(NamedTuple):
     def sparse(self) -> csr_array:
         """For scipy.sparse.csgraph, which takes a stored zero for a link without delay."""
         ends = np.concatenate([self.low, self.high]), np.concatenate([self.high, self.low])
-        return csr_array((np.tile(self.delay_ms, 2), ends), shape=(self.size, self.size))
+        rows, columns = (each.astype(np.intc) for each in ends)  # older SciPy takes no wider indices
+        return csr_array((np.tile(self.delay_ms, 2), (rows, columns)), shape=(self.size, self.size))
 
 
 def full_mesh(table: Table) -> Overlay:

@@ -68,10 +68,13 @@ class NamedProblem(NamedTuple):
     names: list[str]  # by node number, spelt as in "nodes"
 
 
-def read_problem(path: str | os.PathLike[str]) -> NamedProblem:
+def read_problem(path: str | os.PathLike[str], max_nodes: int | None = None) -> NamedProblem:
     """Reads UTF-8, UTF-16 or UTF-32, gzipped or not. Whatever could mean two things is refused."""
     try:
-        return _problem(validate(ProblemFile, _document(os.fspath(path))))
+        file = validate(ProblemFile, _document(os.fspath(path)))
+        if max_nodes is not None and len(file.nodes) > max_nodes:
+            raise ProblemFileError(f"has {len(file.nodes):,} nodes, and the limit for this algorithm is {max_nodes:,}")
+        return _problem(file)
     except OverlaydError as error:
         raise ProblemFileError(printable(f"{name_of(os.fspath(path))}: {error}")) from error
 

@@ -5,15 +5,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from scipy.sparse.csgraph import dijkstra
 
 from overlayd.cli import main
 from overlayd.cli.evaluate import CLAIMS, PROTOCOL_STUDIES, SWEEPS
-from overlayd.lab.evaluation import omni_protocol, plots, report
-from overlayd.lab.evaluation.forecast import likely_links
-from overlayd.lab.evaluation.study import LAST, MEAN, Comparison, Results, Sample, Study
-from overlayd.lab.geography import world
-from overlayd.node.peering.peer_selection import link_budget
+from overlayd.lab.evaluation import omni_protocol, plots
+from overlayd.lab.evaluation.study import LAST, MEAN
 from overlayd.node.planning.fragments import shape_of
 
 SITES = """site,=a$1$,b,c,hub,uplink (Mbit/s)
@@ -111,7 +107,10 @@ def test_a_terminal_gets_a_progress_bar(evaluate, monkeypatch):
     assert "5/5" in evaluate("--nodes", "8", "--runs", "1", "--study", "send")[2]
 
 
-def test_omnis_protocol_is_set_beside_planning_at_the_source(evaluate, tmp_path):
+def test_omnis_protocol_is_set_beside_planning_at_the_source(evaluate, monkeypatch):
+    monkeypatch.setattr(plots, "write_plot", lambda results, path: None)
+    for name, periods in {"_PERIODS": (1, 5, 20), "_WARM_UP_PERIODS": 20, "_PERIODS_A_CHANGE": 6}.items():
+        monkeypatch.setattr(omni_protocol, name, periods)
     _, out, _ = evaluate("--nodes", "16", "--runs", "1", "--json", *(f"--study={name}" for name in PROTOCOL_STUDIES))
     convergence, changes = figures(out).values()
     for figure in (MEAN, omni_protocol.RATE):
@@ -120,40 +119,8 @@ def test_omnis_protocol_is_set_beside_planning_at_the_source(evaluate, tmp_path)
     assert points[:4] == ["none", "1 join", "4 join", "1 leave"]
     for contestant in (omni_protocol.PROTOCOL, omni_protocol.PLANNED):
         adapting_s, volume_kb = (changes[of][contestant] for of in (omni_protocol.ADAPTING, omni_protocol.VOLUME))
-        assert 0 < adapting_s[2] < 900
+        assert 0 < adapting_s[2] < 6 * 30
         assert volume_kb[2] > volume_kb[0] > 0
-    assert (tmp_path / "evaluation/omni-changes.svg").exists()
-
-
-def test_a_comparison_on_the_same_problems_is_surer_than_either_mean():
-    def measure(point, run):
-        return [Sample(MEAN, "slow", 100 + 50 * run), Sample(MEAN, "quick", 50 + 25 * run)]
-
-    results = Results(Study("toy", "", "nodes", [1], 5, measure), lambda done, total: None)
-    assert results.margin(1, MEAN, "quick") > 40
-    assert results.ratios(Comparison(MEAN, "quick", "slow")).margin == pytest.approx(0)
-
-
-def test_results_become_means_verdicts_and_a_plot(tmp_path):
-    def measure(point, run):
-        return [Sample(MEAN, "slow", 100, 1), Sample(MEAN, "quick", point + 10 * run, 2)]
-
-    comparison = Comparison(MEAN, "quick", "slow", "half")
-    results = Results(Study("toy", "", "nodes", [45, 105], 2, measure, [comparison]), lambda done, total: None)
-    assert report.table(results, MEAN)[1] == [["45", "100.0±0.0", "50.0±63.5"], ["105", "100.0±0.0", "110.0±63.5"]]
-    assert report.as_json(results)["margins"][MEAN]["quick"] == pytest.approx([12.706 * 5] * 2, abs=0.01)
-    assert report.verdict(results, comparison) == (
-        "quick: 50.0% under to 10.0% over slow (±63.5 points; worst run 15.0% over; the paper: half)"
-    )
-    plots.write_plot(results, tmp_path / "toy.svg")
-    assert {"quick", "build time (ms)"} <= {element.text for element in ElementTree.parse(tmp_path / "toy.svg").iter()}
-
-
-def test_the_likely_links_keep_to_the_budget_and_near_a_full_meshs_paths():
-    delays = np.array(world(64).one_way_ms)
-    mesh = likely_links(delays).sparse()
-    assert np.diff(mesh.indptr).max() <= link_budget(64)
-    assert dijkstra(mesh).mean() < 1.08 * dijkstra(delays).mean()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """A wrong command line exits with 2, and any other failure with 1. Either way one line names the cause."""
 
+import os
 import subprocess
 from pathlib import Path
 
@@ -53,6 +54,24 @@ def test_a_wrong_command_line_exits_with_2(capsys, words, cause):
     output, errors = capsys.readouterr()
     assert (ending.value.code, output) == (2, "")
     assert cause in errors.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("words", "file", "result"),
+    [("tree -", "problem.json", "b  6.0 ms"), ("evaluate - --uplink 1Mbit --source a", "sites.csv", "to 3 of 3 nodes")],
+)
+def test_a_dash_is_standard_input(capsys, words, file, result):
+    usual, (reading, writing) = os.dup(0), os.pipe()
+    os.write(writing, Path(file).read_bytes())
+    os.close(writing)
+    os.dup2(reading, 0)
+    try:
+        assert main(words.split()) == 0
+    finally:
+        os.dup2(usual, 0)
+        os.close(usual)
+        os.close(reading)
+    assert result in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("words", ["keygen", "--help", "tree problem.json"])

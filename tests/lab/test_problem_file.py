@@ -98,6 +98,13 @@ def test_nodes_may_be_numbered_and_whole_numbers_may_have_a_point(save):
     assert (names, problem.graph.links(), problem.fragments, problem.max_fanout[0]) == (["7", "8"], [(0, 1, 3)], 2, 1)
 
 
+def test_only_the_simplest_algorithms_take_any_number_of_nodes(save, capsys, monkeypatch):
+    monkeypatch.setattr("overlayd.cli.tree.MAX_NODES", 2)
+    assert main(["tree", save()]) == 1
+    assert "has 3 nodes, and the limit for this algorithm is 2" in capsys.readouterr().err
+    assert main(["tree", save(), "--algorithm", "spt"]) == 0
+
+
 def test_an_unreachable_receiver_is_named(save, capsys):
     assert main(["tree", save(links=[["a", "b", 20]])]) == 1
     assert 'from the source to "são paulo"' in capsys.readouterr().err

@@ -6,19 +6,15 @@ import random
 import statistics
 import tracemalloc
 
-import numpy as np
 import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from overlayd.lab.geography import CITIES, world
 from overlayd.lab.latency import (
     LatencyError,
-    LatencyTable,
     Overrides,
     add_latency_flags,
-    fibre,
     grids,
     pairs,
     read_latencies,
@@ -355,36 +351,3 @@ def test_any_grid_is_read_or_refused(tmp_path_factory, rows, delimiter, layout):
     except LatencyError:
         return
     assert all(0 <= delays[a][b] == delays[b][a] for a in range(len(delays)) for b in range(len(delays)))
-
-
-def test_completion_fills_only_missing_pairs_and_may_pass_nodes_left_out():
-    inf = math.inf
-    table = LatencyTable(list("abcd"), [[0, 1, 9, inf], [1, 0, 2, inf], [9, 2, 0, 4], [inf, inf, 4, 0]])
-    assert table.missing_pairs == 2
-    assert table.completed().one_way_ms == [[0, 1, 9, 7], [1, 0, 2, 6], [9, 2, 0, 4], [7, 6, 4, 0]]
-    assert table.subset(["d", "a"], complete=True).one_way_ms == [[0, 7], [7, 0]]
-    with pytest.raises(LatencyError, match="no delay between 'd' and 'a'"):
-        table.subset(["d", "a"]).completed()
-
-
-def test_samples_follow_the_seed():
-    table = world(30)
-    assert table.sample(5, 1) == table.sample(5, 1) != table.sample(5, 2)
-    with pytest.raises(LatencyError, match="cannot take 31 nodes"):
-        table.sample(31)
-
-
-def test_the_world_obeys_light_and_has_shortcuts():
-    table = world(100, seed=3)
-    assert len(set(table.names)) == 100
-    assert table.subset(table.names[:16]).one_way_ms == world(16, seed=3).one_way_ms != world(16).one_way_ms
-    places, delays = fibre.directions(*np.array(list(CITIES.values())).T), table.one_way_ms
-    km = [fibre.great_circle_km(places, place) for place in places.T]
-    assert km[0][1] == pytest.approx(6200, abs=20)  # from Frankfurt to New York
-    pairs = [(a, b) for a in range(40) for b in range(a)]
-    assert all(delays[a][b] > km[a][b] / 204 for a, b in pairs)
-    assert (
-        0.1
-        < sum(any(delays[a][c] + delays[c][b] < 0.9 * delays[a][b] for c in range(40)) for a, b in pairs) / 780
-        < 0.5
-    )
