@@ -89,7 +89,8 @@ def _flows(postal: Postal, terminals: list[int]) -> dict[int, dict[Arc, float]]:
 
 def sparse_rows(rows: list[dict[int, float]], width: int) -> coo_array:
     numbers, columns, values = zip(*((n, *cell) for n, row in enumerate(rows) for cell in row.items()), strict=True)
-    return coo_array((values, (numbers, columns)), shape=(len(rows), width))
+    places = np.array(numbers, np.intc), np.array(columns, np.intc)  # older SciPy takes no wider indices
+    return coo_array((values, places), shape=(len(rows), width))
 
 
 def _round(postal: Postal, flows: dict[int, dict[Arc, float]]) -> dict[int, Path]:
