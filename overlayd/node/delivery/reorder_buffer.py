@@ -47,7 +47,7 @@ _StreamKey = tuple[NodeId, Priority]
 
 def report_delay_us(nodes: int) -> int:
     """How long a receiver gathers progress before it reports. The more receivers, the less each may ask of a source."""
-    return max(200_000, min(500_000, 8000 * nodes), 1000 * nodes)
+    return max(200_000, min(500_000, 16_000 * nodes), 1000 * nodes)
 
 
 class _Held(Assembly):

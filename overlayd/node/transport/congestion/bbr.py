@@ -17,7 +17,7 @@ from typing import Final
 from overlayd.node.timers import NEVER
 from overlayd.node.transport.congestion.controller import MIN_WINDOW_BYTES
 from overlayd.node.transport.congestion.shared_bottleneck import LASTING_US, SharedBottleneck
-from overlayd.node.transport.congestion.signals import PathSignals, RateSample
+from overlayd.node.transport.congestion.signals import MIN_QUEUE_US, PathSignals, RateSample
 from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 from overlayd.wire.packets import MAX_PACKETS_AHEAD
 
@@ -36,6 +36,7 @@ MAX_DRAIN_ROUNDS: Final = 3  # a queue that outlasts them is somebody else's
 MAX_PROBE_GAIN: Final = 2.0
 SECOND_THOUGHTS_US: Final = 2_000_000
 REST_US: Final = 2_000_000
+LIGHT_WATCH_US: Final = 400_000  # a healthy link with only a few packets in flight is measured this often, to save work
 
 
 class Phase(Enum):
@@ -67,14 +68,20 @@ class Bbr:
         self._probed_from_bps = 0.0
         self._needed_us = 0  # when the model last held the link back
         self._modelled_us = 0  # when the link last left the open phase
+        self._unwatched_until_us = 0
         shared.add(self._path)
         self._set_limits()
 
     def on_ack(
         self, acked_bytes: int, flight_bytes: int, sent_us: int, arrived: int, backlog_us: int, rtt_us: int, now_us: int
     ) -> None:
-        self._path.on_delay(sent_us, arrived, backlog_us, rtt_us, now_us)
         self.acked_us = now_us
+        if sent_us < self._unwatched_until_us and acked_bytes + flight_bytes < MIN_WINDOW_BYTES:
+            self._path.on_idle()
+            return
+        self._path.on_delay(sent_us, arrived, backlog_us, rtt_us, now_us)
+        is_calm = self._phase is Phase.OPEN and not self._shared.pacing_bps and self._path.queueing_us < MIN_QUEUE_US
+        self._unwatched_until_us = sent_us + LIGHT_WATCH_US if is_calm and now_us - self.lost_us > REST_US else 0
         if not acked_bytes:
             return
         if sample := self._path.on_acked(acked_bytes, now_us):
@@ -88,7 +95,7 @@ class Bbr:
             self._set_limits()
 
     def on_loss(self, lost_bytes: int, sent_us: int, now_us: int) -> None:
-        self.lost_us = now_us
+        self.lost_us, self._unwatched_until_us = now_us, 0
         self._path.on_lost(lost_bytes)
         self._shared.on_loss(self._path, sent_us, now_us)
 
