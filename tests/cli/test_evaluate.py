@@ -115,6 +115,10 @@ def test_omnis_protocol_is_set_beside_planning_at_the_source(evaluate, monkeypat
     convergence, changes = figures(out).values()
     for figure in (MEAN, omni_protocol.RATE):
         assert convergence[figure][omni_protocol.PROTOCOL][-1] < convergence[figure][omni_protocol.PROTOCOL][0]
+    ours_ms, planned_ms = (convergence[MEAN][each][0] for each in (omni_protocol.PROTOCOL, omni_protocol.PLANNED))
+    assert convergence[omni_protocol.EXCESS][omni_protocol.PROTOCOL][0] == pytest.approx(
+        100 * ours_ms / planned_ms - 100
+    )
     points = json.loads(out)["studies"][1]["points"]
     assert points[:4] == ["none", "1 join", "4 join", "1 leave"]
     for contestant in (omni_protocol.PROTOCOL, omni_protocol.PLANNED):

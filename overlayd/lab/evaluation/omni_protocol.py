@@ -18,6 +18,7 @@ from overlayd.trees import Problem, build, mean_and_max_ms
 from overlayd.trees.problem import MIN_SUM
 
 PROTOCOL, PLANNED, IN_ROUNDS = "OMNI by messages", "auto at the source", "omni at the source"
+EXCESS = f"mean delay over {PLANNED} (%)"
 RATE, VOLUME = "control bytes per node and period", "control kB per node"
 ADAPTING, OUTAGE = "time to adapt (s)", "time without data (s per client)"
 
@@ -97,7 +98,9 @@ class OmniStudies:
             )
             comparisons.insert(0, Comparison(MEAN, PROTOCOL, IN_ROUNDS))
             measure = partial(self._measure, name, self._converge)
-            return Study(name, method, "periods since the start", _PERIODS, self._runs, measure, comparisons)
+            return Study(
+                name, method, "periods since the start", _PERIODS, self._runs, measure, comparisons, unplotted=[MEAN]
+            )
         method = (
             f"{self._nodes // 2} nodes run for {_WARM_UP_PERIODS} periods. The changes come in turn, each followed by "
             f"{_PERIODS_A_CHANGE} periods, over which bytes and outages are summed. A tree has adapted once it reaches "
@@ -134,7 +137,7 @@ class OmniStudies:
         for periods in _PERIODS:
             tree = build(problem, "omni", MIN_SUM, rounds=periods)
             samples[periods].append(Sample(MEAN, IN_ROUNDS, mean_and_max_ms(problem, tree)[0]))
-        return samples
+        return {periods: [*_excess(found), *found] for periods, found in samples.items()}
 
     def _adapt(self, hosts: _Hosts) -> _Samples:
         samples: _Samples = {change.label: [] for change in self._changes}
@@ -149,6 +152,13 @@ class OmniStudies:
                 figures[VOLUME] = (group.network.sent_bytes - sent_bytes) / (1 + len(group.clients)) / 1000
                 samples[change.label] += [Sample(figure, label, value) for figure, value in figures.items()]
         return samples
+
+
+def _excess(samples: list[Sample]) -> list[Sample]:
+    """Runs differ far more in their hosts than the contestants do within a run, so this is the sharper figure."""
+    delays_ms = {sample.algorithm: sample.value for sample in samples if sample.figure == MEAN}
+    planned_ms = delays_ms.pop(PLANNED)
+    return [Sample(EXCESS, label, 100 * (ms / planned_ms - 1)) for label, ms in delays_ms.items() if planned_ms]
 
 
 def _make(change: _Change, group: Group[Any], hosts: _Hosts, rng: Random) -> None:

@@ -21,6 +21,7 @@ _STYLE: Any = {"svg.fonttype": "none", "text.parse_math": False, "svg.hashsalt":
 _MARKERS = "osD^v<>PX*"
 _LOG_FROM_SPREAD = 12
 _MAX_COLUMNS = 2
+_LEGEND_LETTERS = 45  # that fit above a panel, besides the markers
 
 _Values = Callable[[Point, str, str], float | None]
 
@@ -36,12 +37,11 @@ class _Panel(NamedTuple):
 
 def write_plot(results: Results, path: Path) -> None:
     study = results.study
-    panels = [_Panel(figure, figure, results.mean, results.margin) for figure in results.algorithms]
+    figures = [figure for figure in results.algorithms if figure not in study.unplotted]
+    panels = [_Panel(figure, figure, results.mean, results.margin) for figure in figures]
     if study.axis.startswith("nodes") and any(sample.build_ms for *_, sample in results.samples):
-        panels += [
-            _Panel(figure, "build time (ms)", results.build_ms, lambda *_: None) for figure in results.algorithms
-        ]
-    columns = min(_MAX_COLUMNS, len(results.algorithms))
+        panels += [_Panel(figure, "build time (ms)", results.build_ms, lambda *_: None) for figure in figures]
+    columns = min(_MAX_COLUMNS, len(figures))
     rows = ceil(len(panels) / columns)
     bars = max(map(len, results.algorithms.values())) * len(study.points) * isinstance(study.points[0], str)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
@@ -53,7 +53,9 @@ def write_plot(results: Results, path: Path) -> None:
             axes.spines[["top", "right"]].set_visible(False)
             axes.set_axisbelow(True)
             if place < columns:
-                axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+                letters = max(map(len, results.algorithms[panel.figure]))
+                across = min(3, max(1, _LEGEND_LETTERS // letters))
+                axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=across, frameon=False)
         picture.supxlabel(textwrap.fill(caption(study), 95 * columns), fontsize=7.5, color="dimgray")
         picture.savefig(path, metadata={"Date": None})
 
@@ -86,7 +88,7 @@ def _lines(axes: Axes, results: Results, panel: _Panel) -> None:
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     else:
-        axes.set_ylim(0, 1.05 * axes.dataLim.ymax or 1)
+        axes.set_ylim(min(0, axes.dataLim.ymin), 1.05 * axes.dataLim.ymax or 1)
     if max(points) >= 8 * min(points):
         axes.set_xscale("log")
     axes.minorticks_off()

@@ -60,6 +60,7 @@ class Study(NamedTuple):
     measure: Callable[[Point, int], Iterable[Sample]]  # takes the point and the run's number
     comparisons: Sequence[Comparison] = ()
     overall: bool = False  # whether a mean over all points makes sense
+    unplotted: Sequence[str] = ()  # figures that only the tables show
 
 
 class Ratios(NamedTuple):
