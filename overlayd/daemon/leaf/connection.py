@@ -245,6 +245,10 @@ class LeafConnection(GuardedConnection):
         self.state = State.LISTING
         self._ping()  # a server sends all its subscriptions before it reads anything after the INFO
 
+    def _admits(self, options: dict[str, object]) -> bool:
+        # An older server gives the token in its remote's URL only as a user without a password.
+        return super()._admits(options if options.get("pass") else {"auth_token": options.get("user")} | options)
+
     def _claim(self) -> None:
         try:
             self._attachment = Attachment(self._identity, self._mesh.admin.node, self._mesh.claims, self._mesh.fences)

@@ -1,12 +1,15 @@
 """Who a leaf says that it is in its CONNECT, and the kinds of leaf that cannot be served safely."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from overlayd.text import printable
 
 MAX_NAME_LETTERS = 256
+# An older server sends a queue group's message from the hub over its routes too, where plain subscribers get it again.
+FIRST_SAFE_IN_A_CLUSTER = (2, 10, 2)
 
 _CLUSTER, _SINGLE = b"c", b"s"
 
@@ -52,6 +55,12 @@ def identify(connect: Mapping[str, object]) -> Identity:
         raise ValueError("the system account stays at its site; attach an account of applications")
     # A server without a cluster gives its own name as the cluster's.
     cluster = "" if text("cluster") == name else text("cluster")
+    release = re.match(r"(\d+)\.(\d+)\.(\d+)", text("version"))
+    if cluster and release and tuple(map(int, release.groups())) < FIRST_SAFE_IN_A_CLUSTER:
+        needed = ".".join(map(str, FIRST_SAFE_IN_A_CLUSTER))
+        raise ValueError(
+            f"a cluster of nats-server {release[0]} delivers some messages twice; it needs {needed} or later"
+        )
     return Identity(name, cluster, text("version"), bool(connect.get("headers")))
 
 

@@ -140,7 +140,7 @@ class GuardedConnection(asyncio.Protocol):
             self._fail(PARSER_ERROR)
         elif any(options.get(name) for name in ("jwt", "nkey", "account")):
             self._refuse(f"{UNAUTHORIZED}: overlayd has no accounts, JWTs or NKeys")
-        elif not admits(self._port.settings, options):
+        elif not self._admits(options):
             self._refuse(UNAUTHORIZED)
         else:
             if self._greeting is not None:
@@ -148,6 +148,9 @@ class GuardedConnection(asyncio.Protocol):
             self._admitted = True
             return options
         return None
+
+    def _admits(self, options: dict[str, object]) -> bool:
+        return admits(self._port.settings, options)
 
     def _set_reading(self, wanted: bool) -> None:
         """While reading is paused the kernel's buffers fill, and then the sender's writes block."""

@@ -32,6 +32,9 @@ def test_the_port_is_off_by_default_and_needs_credentials_beyond_loopback():
     [
         ({}, b"Authorization Violation"),
         ({"auth_token": "wrong"}, b"Authorization Violation"),
+        ({"user": "wrong"}, b"Authorization Violation"),
+        ({"user": "t", "pass": "x"}, b"Authorization Violation"),
+        ({"auth_token": "t", "cluster": "site", "version": "2.9.10"}, b"it needs 2.10.2 or later"),
         ({"auth_token": "t", "lang": "python"}, b"this port is for leaf nodes"),
         ({"auth_token": "t", "cluster": "x" * 300}, b"at most 256 letters"),
     ],
@@ -41,6 +44,13 @@ async def test_a_wrong_connect_is_refused(nodes, options, error):
     said = await (await WireLeaf.greet(nodes, daemon, says=b"LS+ s\r\n", **options)).exchange()
     assert error in said and said.endswith(b"<closed>")
     assert not daemon.status()["interests"]
+
+
+@pytest.mark.parametrize("options", [{"version": "2.9.10"}, {"version": "2.10.2", "cluster": "site"}])
+async def test_an_older_server_attaches_with_the_token_as_its_user(nodes, options):
+    daemon = await nodes.start("a", token="t", **PORT)
+    await WireLeaf.attach(nodes, daemon, user="t", **options)
+    assert attached(daemon)["leaf"]["version"] == options["version"]
 
 
 async def test_silence_and_too_many_connections_are_refused(nodes, monkeypatch):
