@@ -30,12 +30,13 @@ MIN_GAIN_SHARE = 0.04
 MIN_GAIN_MS = 2.0
 
 # All of these were set by measurement.
-LAST_SHARE = 0.25  # of the last receiver in the min-sum objective: it gains several times what the mean gives up
+LAST_SHARE = 0.4  # of the last receiver in the min-sum objective: it gains several times what the mean gives up
 MEAN_SHARE = 0.15  # of the mean in the min-max objective, without which only the last few receivers would get better
 SOURCE_COPIES = (1.0, 1.4, 2.2)  # of the first plans, as multiples of the source's fair share
-STAGE_ROUNDS = (12, 24, 64)
+STAGE_ROUNDS = (16, 24, 64)
 FIRST_SOFTNESS, LAST_SOFTNESS = 0.08, 0.015  # as shares of the mean delay
 SOFT_LOAD_COPIES = 1.5
+EVENT_TOLL = 0.5
 STREAM_TOLL = 3.0
 PRICE_STEP = 1.3
 
@@ -162,7 +163,7 @@ class StripeSearch:
         # Once sending takes longer than travelling, even loads matter more than which stripe goes first.
         rounds = math.ceil(1.5 * self._sending_ms / (path_ms + 1e-9)) if self._sending_ms > 1.5 * path_ms else 1
         rounds = max(1, min(rounds, MAX_ROUNDS, fragments // (STREAM_STRIPE_FRAGMENTS * trees)))
-        return _Layout(max(1, min(trees, fragments // MIN_STRIPE_FRAGMENTS)), 1, rounds, math.sqrt(rounds))
+        return _Layout(max(1, min(trees, fragments // MIN_STRIPE_FRAGMENTS)), 1, rounds, EVENT_TOLL * rounds)
 
     def _schedule(self, layout: _Layout) -> Schedule:
         return Schedule(self.problem, layout.stripes, layout.events, self.interval_ms, layout.rounds)
