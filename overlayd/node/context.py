@@ -27,6 +27,7 @@ COUNTERS: Final = (
     "events_missed",
     "fragments_forwarded",
     "fragments_repaired",
+    "fragments_rebuilt",
     "events_two_paths",
     "spare_copies",
     "jobs_handed_on",

@@ -16,6 +16,7 @@ from overlayd.node.api import (
 from overlayd.node.context import Context
 from overlayd.node.delivery.batcher import Batcher
 from overlayd.node.delivery.jobs import JobDispatcher
+from overlayd.node.delivery.loss_meter import LossMeter
 from overlayd.node.delivery.reorder_buffer import ReorderBuffer
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
@@ -92,10 +93,13 @@ class Parts:
         self.impairments = Impairments(context, table, members)
         self.planner = Planner(context, table, members, self.impairments)
         self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
-        self.source = Source(context, links, members, self.planner, forwarding, self.retransmit_buffer, self.repair)
+        loss = LossMeter(links)
+        self.source = Source(
+            context, links, members, self.planner, forwarding, self.retransmit_buffer, self.repair, loss
+        )
         self.batcher = Batcher(context, members, self.resolver, self.retransmit_buffer, self.source)
         self.jobs = JobDispatcher(context, members, self.resolver, self.retransmit_buffer, self.batcher)
-        self.reorder_buffer = ReorderBuffer(context, members, forwarding, self.resolver)
+        self.reorder_buffer = ReorderBuffer(context, members, forwarding, loss, self.resolver)
         self.readiness = Readiness(context, links, members, self.dialler, self)
         drain = Drain(context, links, table, members, self.retransmit_buffer, self.repair, self.reorder_buffer)
         self.departure = Departure(context, links, self.routing, advertiser, drain, self.jobs)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from overlayd.wire.datagrams import NodeId
+from overlayd.wire.errors import WireError
 from overlayd.wire.packets import FRAGMENT
 
 
@@ -87,6 +88,19 @@ class Assembly:
 
     def joined(self) -> bytes:
         return b"".join([self._parts[first] for first in sorted(self._parts)])
+
+    def laid_out(self, step: int) -> bytearray:
+        """Each fragment at its place, `step` bytes apart, with zeros for all that is missing."""
+        data = bytearray(self.total * step)
+        for first, part in self._parts.items():
+            if first * step + len(part) > len(data):
+                raise WireError("a fragment does not fit its batch")
+            data[first * step : first * step + len(part)] = part
+        return data
+
+    def complete(self, data: bytes) -> None:
+        """Takes the whole batch in place of its fragments."""
+        self.count, self.bits, self._parts = self.total, (1 << self.total) - 1, {0: data}
 
     def bitmap(self) -> bytes:
         return self.bits.to_bytes((self.total + 7) // 8, "little")

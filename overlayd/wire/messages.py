@@ -133,6 +133,7 @@ class Progress(NamedTuple):
     overtaken: int  # fragments, ever, that came after their own repair
     poll: int  # the one that this answers, or 0
     priority: int = 0  # of the stream, as its flag in a fragment
+    loss_ppm: int = 0  # of the packets that this node's links have sent lately
 
 
 class Skip(NamedTuple):

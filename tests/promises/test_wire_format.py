@@ -54,7 +54,7 @@ MESSAGES = [
 
 ADDED_IN_2 = [
     messages.EndOfRib(True, ("oslo",)),
-    messages.Progress(A, 1, (3,), ((4, b"\x05"),), 6, 7, packets.URGENT),
+    messages.Progress(A, 1, (3,), ((4, b"\x05"),), 6, 7, packets.URGENT, 100),
     messages.Skip(A, "paris", 1, 2, True, packets.BULK, ((b"q", 3),)),
     messages.Poll(A, 1, (2, 3), packets.URGENT, ((b"q", 4),)),
     messages.Attributes(2, (b"_INBOX.a.",), 1500),

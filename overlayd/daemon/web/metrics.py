@@ -36,7 +36,8 @@ NODE_COUNTERS = {
     "fragments_forwarded": ("forwarded_fragments", "Copies of other nodes' fragments passed on."),
     "fragments_repaired": ("repaired_fragments", "Fragments that this node, as their source, sent again."),
     "events_two_paths": ("two_path_events", "Events that this node sent by two paths."),
-    "spare_copies": ("spare_copies", "Fragments that came by a second path after the first had brought them."),
+    "spare_copies": ("spare_copies", "Fragments that came when a second path or parity had made them needless."),
+    "fragments_rebuilt": ("rebuilt_fragments", "Fragments that were worked out from parity before they came."),
     "jobs_handed_on": ("jobs_handed_on", "Events of queue groups that this node sent on to another worker."),
 }
 # Likewise, but the keys go on with each priority, which becomes a label.

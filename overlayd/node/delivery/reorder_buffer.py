@@ -10,6 +10,8 @@ from typing import Any, Final, Protocol
 from overlayd.cache import BoundedCache
 from overlayd.node.api import PRIORITIES, Delivery, Gap, Priority
 from overlayd.node.context import Context
+from overlayd.node.delivery.loss_meter import LossMeter
+from overlayd.node.delivery.parity import ParityDecoder, total_of
 from overlayd.node.membership.members import Members
 from overlayd.node.priorities import DELIVERED, FLAG, MISSED, priority_of
 from overlayd.node.routing.forwarding import Forwarding
@@ -20,7 +22,7 @@ from overlayd.wire.errors import WireError
 from overlayd.wire.fragments import Assembly, FragmentRun
 from overlayd.wire.messages import Poll, Progress, Skip
 from overlayd.wire.names import is_node_name
-from overlayd.wire.packets import CONFIRM, RELIABLE, REPAIR, SECOND_PATH
+from overlayd.wire.packets import CONFIRM, PARITY, RELIABLE, REPAIR, SECOND_PATH
 
 # Limits.
 MAX_STREAMS: Final = 65_536
@@ -53,7 +55,7 @@ def report_delay_us(nodes: int) -> int:
 class _Held(Assembly):
     """The fragments at hand of one batch."""
 
-    __slots__ = ("heard_us", "number", "priority", "size")
+    __slots__ = ("heard_us", "number", "parity", "priority", "size")
 
     def __init__(self, number: int, total: int, priority: Priority) -> None:
         super().__init__(total)
@@ -61,6 +63,12 @@ class _Held(Assembly):
         self.priority = priority
         self.heard_us = 0
         self.size = 0
+        self.parity: ParityDecoder | None = None
+
+    def known(self, run: FragmentRun) -> int:
+        if run.flags & PARITY:
+            return run.length if self.is_whole() else 0
+        return Assembly.known(self, run)
 
 
 class _Stream:
@@ -86,13 +94,16 @@ class RequestListener(Protocol):
 class ReorderBuffer:
     """Joins fragments into batches, delivers each stream's batches in order, and reports progress to the source."""
 
-    def __init__(self, context: Context, members: Members, forwarding: Forwarding, listener: RequestListener) -> None:
+    def __init__(
+        self, context: Context, members: Members, forwarding: Forwarding, loss: LossMeter, listener: RequestListener
+    ) -> None:
         self.held_bytes = 0
         self.last_job_us = -NEVER  # when an event for a queue group was last delivered
         self._listener = listener
         self._context = context
         self._members = members
         self._forwarding = forwarding
+        self._loss = loss
         self._streams: BoundedCache[_StreamKey, _Stream] = BoundedCache(MAX_STREAMS)
         self._waiting: dict[_Stream, None] = {}  # those that hold something
         self._unreported: dict[_Stream, None] = {}
@@ -119,7 +130,7 @@ class ReorderBuffer:
         if known:
             stream.overtaken += 0 if flags & (REPAIR | SECOND_PATH) else known
             self._count_duplicates(flags, known)
-        if not known and total == length and held is None and number - seq_distance == stream.delivered:
+        if not known and total == length and held is None and number - seq_distance == before and not flags & PARITY:
             stream.delivered = number
             self._deliver(stream, data)
         elif known < length:
@@ -129,7 +140,7 @@ class ReorderBuffer:
         self._unreported[stream] = None
         if flags & CONFIRM and stream.delivered != before:
             self._timer.by(now_us)
-        elif stream.unreported_bytes >= REPORT_EVERY_BYTES:
+        elif stream.unreported_bytes >= REPORT_EVERY_BYTES and stream.delivered != before:
             self._timer.by(max(now_us, self._reported_us + MIN_REPORT_GAP_US))
         else:
             self._timer.by(now_us + (REPAIR_REPORT_US if flags & REPAIR else report_delay_us(len(self._members.by_id))))
@@ -151,13 +162,25 @@ class ReorderBuffer:
         if self._is_full(stream.priority) and not (previous == stream.delivered and self._favours(stream)):
             self._context.drops["inbox_full"] += run.length
             return
-        held = stream.held.get(previous)
+        held, total = stream.held.get(previous), total_of(run) if run.flags & PARITY else run.total
         if held is None:
-            held = stream.held[previous] = _Held(run.number, run.total, stream.priority)
+            held = stream.held[previous] = _Held(run.number, total, stream.priority)
             self._waiting[stream] = None
         elif held.number != run.number:
             raise WireError("two batches claim one place")
-        self._add(held, run)
+        if run.flags & PARITY:
+            self._add_parity(held, total, run)
+        else:
+            self._add(held, run)
+        if held.parity is not None and not held.is_whole() and (data := held.parity.rebuild(held)) is not None:
+            self._context.counters["fragments_rebuilt"] += held.total - held.count
+            held.complete(data)
+
+    def _add_parity(self, held: _Held, total: int, run: FragmentRun) -> None:
+        if total != held.total:
+            raise WireError("a parity fragment does not fit its batch")
+        held.heard_us, held.parity = self._context.now_us, held.parity or ParityDecoder(run)
+        self._account(held, held.parity.add(run) * (run.step + BOOKKEEPING_BYTES))
 
     def _favours(self, stream: _Stream) -> bool:
         """A full buffer still completes one batch at a time, or parts of many would block each other for good."""
@@ -192,6 +215,8 @@ class ReorderBuffer:
 
     def _take_best_effort(self, run: FragmentRun) -> None:
         flags, source, number, total, _, _, length, _, data = run
+        if flags & PARITY:
+            raise WireError("a best-effort batch has no parity")
         priority = priority_of(flags)
         recent = self._recent_numbers(source, priority) if flags & SECOND_PATH else None
         held = self._unordered.get((source, number)) if total > 1 else None
@@ -297,9 +322,8 @@ class ReorderBuffer:
         whole = tuple([held.number for held in earliest if held.is_whole()])
         partial = [held for held in earliest if not held.is_whole()][:MAX_REPORTED_PARTIAL]
         bitmaps = tuple([(held.number, held.bitmap()) for held in partial])
-        return Progress(
-            self._context.id, stream.delivered, whole, bitmaps, stream.overtaken, poll, FLAG[stream.priority]
-        )
+        flag, loss_ppm = FLAG[stream.priority], round(1e6 * self._loss.share(self._context.now_us))
+        return Progress(self._context.id, stream.delivered, whole, bitmaps, stream.overtaken, poll, flag, loss_ppm)
 
     def expire(self) -> None:
         """Give up on what can no longer be completed."""

@@ -4,11 +4,15 @@ from functools import partial
 
 from overlayd.node.api import PRIORITIES, Event, Priority
 from overlayd.node.context import Context
+from overlayd.node.delivery import parity
 from overlayd.node.delivery.itinerary import Itinerary
+from overlayd.node.delivery.loss_meter import LossMeter
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetainedBatch, RetransmitBuffer
-from overlayd.node.delivery.stripe_sender import StripeSender
+from overlayd.node.delivery.stripe_sender import Parity, StripeSender
 from overlayd.node.membership.members import Members
+from overlayd.node.planning import capacity
+from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import cut
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import Recipients
@@ -42,6 +46,7 @@ class Source:
         forwarding: Forwarding,
         retransmit_buffer: RetransmitBuffer,
         repair: Repair,
+        loss: LossMeter,
     ) -> None:
         self._context = context
         self._links = links
@@ -50,6 +55,7 @@ class Source:
         self._forwarding = forwarding
         self._retransmit_buffer = retransmit_buffer
         self._repair = repair
+        self._loss = loss
         self._best_effort_number = 0  # one count for all priorities, since a receiver of protocol 1 tells none apart
         self._last_receivers: dict[Priority, list[NodeId]] = {priority: [] for priority in PRIORITIES}
         self._stripes = {priority: StripeSender(context, links.uplink, forwarding) for priority in PRIORITIES}
@@ -119,8 +125,11 @@ class Source:
         flags |= FLAG[flow.options.priority] | (SECOND_PATH if flow.options.paths > 1 else 0)
         if isinstance(plan, StripedTrees):
             routing = partial(self._routes, recipients, seq_distances=seq_distances, number=number)
-            fragments = cut(data, self._context.id, number, plan.longest_route(routing), flow.options, flags)
-            stripes = self._stripes[flow.options.priority].add(flow, plan, routing, fragments)
+            loss = self._loss_to_cover(flow, len(data))
+            longest = plan.longest_route(routing, parity.HEADER.size if loss else 0)
+            fragments = cut(data, self._context.id, number, longest, flow.options, flags | (SECOND_PATH if loss else 0))
+            extra = Parity(parity.rows_for(fragments, loss), partial(_listed, seq_distances)) if loss else None
+            stripes = self._stripes[flow.options.priority].add(flow, plan, routing, fragments, extra)
             first_hops = plan.first_hops
         else:
             kind, routes = self._routes(recipients, plan, seq_distances, number) if plan else (LIST_FRAGMENT, [])
@@ -130,6 +139,21 @@ class Source:
         by_number = self._links.by_number
         flow.first_hops = [by_number[first] for first in first_hops if first in by_number]
         return fragments, Itinerary(plan, stripes)
+
+    def _loss_to_cover(self, flow: Flow, size: int) -> float:
+        """The mean loss on the links of the batch's relays, if parity should make up for it, and else 0.
+
+        A heavy stream gets none: its losses are mostly congestion, to which parity would add.
+        """
+        members = self._members
+        if not flow.options.reliable or capacity.HEAVY_FANOUT * flow.planned_bps > members.own.uplink_bps:
+            return 0.0
+        states = self._retransmit_buffer.lanes[flow.options.priority].receivers
+        reports = [states[member.id].progress for member in flow.receivers]
+        shares = [self._loss.share(self._context.now_us), *[report.loss_ppm / 1e6 for report in reports if report]]
+        loss = sum(shares) / len(shares)
+        is_wanted = parity.is_wanted(size, loss) and all(members.speaks(member.id, 2) for member in flow.receivers)
+        return loss if is_wanted else 0.0
 
     def _routes(
         self, recipients: Recipients, plan: RoutedTree, seq_distances: dict[NodeId, int] | None, number: int
@@ -144,4 +168,9 @@ class Source:
             routes = plan.routes("bloom", seq_distances, known, -1 if by_name else self._members.version)
             if all(len(route) <= MAX_ROUTE_BYTES for _, route in routes):
                 return BLOOM_FRAGMENT, routes
-        return LIST_FRAGMENT, plan.routes("list", seq_distances, None)
+        return _listed(seq_distances, plan)
+
+
+def _listed(seq_distances: dict[NodeId, int] | None, plan: RoutedTree) -> tuple[int, list[tuple[int, bytes]]]:
+    """Parity always takes such routes: a Bloom filter might hand it to an old node, which would take it for data."""
+    return LIST_FRAGMENT, plan.routes("list", seq_distances, None)

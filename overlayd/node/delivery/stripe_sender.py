@@ -8,6 +8,7 @@ from collections import deque
 from typing import Final, NamedTuple
 
 from overlayd.node.context import Context
+from overlayd.node.delivery.parity import ParityEncoder
 from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import wire_bytes
 from overlayd.node.planning.striped_trees import Routing, StripedTrees
@@ -20,6 +21,13 @@ MAX_WAITING_BYTES: Final = 64 << 20  # beyond this, stripes go to the links at o
 RECEIVERS_PER_TURN: Final = 1_000  # summed over stripes, whose routes may have to be encoded first
 
 
+class Parity(NamedTuple):
+    """The parity that follows a batch's data."""
+
+    rows: int
+    routing: Routing
+
+
 class _Stripe(NamedTuple):
     flow: Flow
     striped: StripedTrees
@@ -28,6 +36,7 @@ class _Stripe(NamedTuple):
     fragments: Fragments
     part: range
     size: int
+    encoder: ParityEncoder | None = None  # if so, `part` counts rows of parity
 
 
 class StripeSender:
@@ -42,13 +51,20 @@ class StripeSender:
         self._free_us = 0.0  # when the uplink will have sent the stripes that it was given
         self._timer = context.timer("send stripes", self._send_due)
 
-    def add(self, flow: Flow, striped: StripedTrees, routing: Routing, fragments: Fragments) -> list[tuple[int, range]]:
-        """Returns how the fragments were dealt to the trees."""
+    def add(
+        self, flow: Flow, striped: StripedTrees, routing: Routing, fragments: Fragments, parity: Parity | None = None
+    ) -> list[tuple[int, range]]:
+        """Returns how the fragments were dealt to the trees. Parity is dealt as if it were the end of the data."""
+        count, encoder, stripes = len(fragments), ParityEncoder(fragments), []
+        for tree, both in striped.deal(count + (parity.rows if parity else 0)):
+            if part := range(both.start, min(both.stop, count)):
+                stripes.append(_Stripe(flow, striped, tree, routing, fragments, part, len(part) * fragments.step))
+            if parity and (rows := range(max(0, both.start - count), both.stop - count)):
+                size = len(rows) * fragments.step
+                stripes.append(_Stripe(flow, striped, tree, parity.routing, fragments, rows, size, encoder))
         # Only the links' queues count a batch's wait against its deadline.
         at_once = flow.options.deadline_us is not None or self.waiting_bytes > MAX_WAITING_BYTES
-        dealt = striped.deal(len(fragments))
-        for tree, part in dealt:
-            stripe = _Stripe(flow, striped, tree, routing, fragments, part, len(part) * fragments.step)
+        for stripe in stripes:
             if at_once:
                 self._send(stripe)
             else:
@@ -56,7 +72,7 @@ class StripeSender:
                 self.waiting_bytes += stripe.size
                 flow.waiting_bytes += stripe.size
         self._send_due()
-        return dealt
+        return [(stripe.tree, stripe.part) for stripe in stripes if stripe.encoder is None]
 
     def _send_due(self) -> None:
         now_us, uplink = self._context.now_us, self._uplink
@@ -67,7 +83,7 @@ class StripeSender:
             stripe = self._waiting.popleft()
             self.waiting_bytes -= stripe.size
             stripe.flow.waiting_bytes -= stripe.size
-            allowance -= len(stripe.striped.receivers)
+            allowance -= RECEIVERS_PER_TURN if stripe.encoder else len(stripe.striped.receivers)
             self._free_us += 8e6 * self._send(stripe) / pace_bps
         if self._waiting:
             self._timer.by(max(now_us, int(self._free_us) - LEAD_US + 1))
@@ -75,5 +91,8 @@ class StripeSender:
     def _send(self, stripe: _Stripe) -> int:
         """Returns about how many bytes this puts on the uplink."""
         kind, routes = stripe.routing(stripe.striped.tree(stripe.tree))
-        self._forwarding.send_fragments(kind, routes, stripe.fragments, stripe.part.start, stripe.part.stop)
-        return len(stripe.part) * sum([wire_bytes(stripe.fragments.step, len(route)) for _, route in routes])
+        fragments, part = stripe.fragments, stripe.part
+        if stripe.encoder is not None:
+            fragments, part = stripe.encoder.encode(part), range(len(part))
+        self._forwarding.send_fragments(kind, routes, fragments, part.start, part.stop)
+        return len(part) * sum([wire_bytes(fragments.step, len(route)) for _, route in routes])

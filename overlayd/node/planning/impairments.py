@@ -27,7 +27,8 @@ MAX_REMEMBERED: Final = 1024
 MAX_AVOIDED_LINKS: Final = {"quiet": 2, "slow": 1}
 NEWS_SHARE: Final = 0.25  # a smaller change of an uplink's rate is not planned for
 # Added to delays, so that shortest paths pass an impaired node only if they must, and a quiet link last of all.
-PENALTY_MS: Final = {"node": 1e4, "slow": 1e6, "quiet": 1e8}
+# The source is spared such a node too, or it would have to send it a whole copy besides all the stripes.
+PENALTY_MS: Final = {"source": 1e3, "node": 1e4, "slow": 1e6, "quiet": 1e8}
 
 _Kind = Literal["quiet", "slow", "uplink"]
 
@@ -159,7 +160,7 @@ class Impairments:
         for a, b, delay_ms in topology.graph.links():
             if a in node_ms or b in node_ms:
                 penalty_ms = node_ms.get(a, 0) + node_ms.get(b, 0) + link_ms.get(frozenset((a, b)), 0)
-                weighted.append((a, b, delay_ms + penalty_ms))
+                weighted.append((a, b, delay_ms + penalty_ms + PENALTY_MS["source"] * (0 in (a, b))))
             else:
                 kept.append((a, b, delay_ms))
         needed = self._shortest_paths(topology, trees.Graph(len(index), kept + weighted))

@@ -32,14 +32,14 @@ class StripedTrees:
             routed = self._trees[index] = RoutedTree(self._topology, branches, self.receivers, self.latest_us)
         return routed
 
-    def longest_route(self, routing: Routing) -> list[Route]:
+    def longest_route(self, routing: Routing, reserved_bytes: int = 0) -> list[Route]:
         """A stand-in for the routes of all stripes, by which a batch can be cut before they are encoded.
 
         A route that turns out longer only makes its fragments spill into a further packet.
         """
         _, routes = routing(self.tree(self._largest))
         size = sum([len(route) for _, route in routes])
-        return [(0, bytes(size + size // 16 + 2 * len(routes)))]
+        return [(0, bytes(size + size // 16 + 2 * len(routes) + reserved_bytes))]
 
     def deal(self, fragments: int) -> list[tuple[int, range]]:
         """The next batch's stripes, in send order: the index of each one's tree, and its fragments."""

@@ -20,7 +20,7 @@ cdef class PacketPool:
 
 @cython.final
 cdef class LossRecovery:
-    cdef readonly int64_t flight_bytes, next_number, expected, echoed_us
+    cdef readonly int64_t flight_bytes, next_number, lost_packets, expected, echoed_us
     cdef int64_t rank_bytes[4]  # RANKS, which the assignment in __init__ checks
     cdef readonly object packets, lost
     cdef object _controller

@@ -69,6 +69,7 @@ class LossRecovery:
         self.flight_bytes = 0
         self.rank_bytes = [0 for _ in range(RANKS)]
         self.next_number = 0
+        self.lost_packets = 0  # that later ones overtook; a timeout may mean no more than a busy neighbour
         self.expected = 0  # the far end has all packets before this one
         self.echoed_us = 0  # when the newest packet that it is known to have was sent, be that a bare acknowledgement
         self.packets: deque[SentPacket] = deque()  # in the order of sending
@@ -150,6 +151,7 @@ class LossRecovery:
             before, newest_us = self.flight_bytes, 0
             while self._oldest_sent_us() <= self._overtaken_us:
                 newest_us = self._oldest_sent_us()
+                self.lost_packets += 1
                 self._lose_oldest()
             if self.flight_bytes < before:
                 self._controller.on_loss(before - self.flight_bytes, newest_us, now_us)
