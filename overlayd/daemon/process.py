@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import json
 import resource
 import signal
@@ -13,16 +12,15 @@ import uvloop
 from overlayd import __version__
 from overlayd.daemon.config.flags import stray_variables
 from overlayd.daemon.config.settings import Settings
+from overlayd.daemon.garbage import REVIEW_S, Collector
 from overlayd.daemon.logs import log_to_stderr, report, report_fault
 from overlayd.daemon.nats import protocol
 from overlayd.daemon.server import Daemon, SocketWrapper
 from overlayd.errors import INTERPRETED, OverlaydError
 
-# Events make many short-lived tuples and no cycles, so the default of 700 would collect for nothing. With many more
-# than this, or a larger middle generation, a collection would hold up forwarding.
-GC_THRESHOLDS = 2_000, 1, 500
 SPARE_FILES = 512
 HEAP_BLOCK_BYTES = 4 << 20
+TRAFFIC_COUNTERS = "events_published", "events_delivered", "fragments_forwarded"
 
 
 def serve(load: Callable[[], Settings], wrap_socket: SocketWrapper | None = None) -> int:
@@ -49,8 +47,9 @@ async def _serve(daemon: Daemon, load: Callable[[], Settings]) -> None:
         loop.add_signal_handler(number, signals.put_nowait, number)
     await daemon.start()
     _announce(daemon)
-    gc.freeze()
-    gc.set_threshold(*GC_THRESHOLDS)
+    counters = daemon.node.context.counters
+    collector = Collector(lambda: sum([counters[name] for name in TRAFFIC_COUNTERS]))
+    loop.call_later(REVIEW_S, _review, collector)
 
     while await signals.get() == signal.SIGHUP:
         try:
@@ -64,6 +63,11 @@ async def _serve(daemon: Daemon, load: Callable[[], Settings]) -> None:
     with contextlib.suppress(asyncio.CancelledError):
         await stopping
     report("info", "stop", "stopped, and events were lost" if daemon.has_given_up else "stopped")
+
+
+def _review(collector: Collector) -> None:
+    asyncio.get_running_loop().call_later(REVIEW_S, _review, collector)
+    collector.review()
 
 
 def _announce(daemon: Daemon) -> None:

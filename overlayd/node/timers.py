@@ -100,3 +100,11 @@ class Timer:
 
     def cancel(self) -> None:
         self.due_us = _NEVER
+
+    def close(self) -> None:
+        """Lets go of the action for good, so that its owner is freed without waiting for a garbage collection."""
+        self.due_us, self.action = _NEVER, _do_nothing
+
+
+def _do_nothing() -> None:
+    pass

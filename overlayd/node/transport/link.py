@@ -202,9 +202,9 @@ class Link(Sender):
 
     def stop(self) -> None:
         self.is_stopped = True
-        self._ack_timer.cancel()
-        self._loss_timer.cancel()
-        self._pace_timer.cancel()
+        self._ack_timer.close()
+        self._loss_timer.close()
+        self._pace_timer.close()
         self.controller.close()
 
     @property
