@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 SOURCES := setup.py $(shell find overlayd/trees overlayd/wire overlayd/node overlayd/daemon -name '*.py' -o -name '*.pxd' -o -name '*.pyx')
 
-.PHONY: build parts demo test test-release lint clean
+.PHONY: build parts demo test test-release fuzz lint clean
 
 # Bytecode is written here, so that daemons start quickly even where Python is told to write none.
 build:
@@ -22,6 +22,16 @@ test: build
 test-release: build
 	$(INSTALL) build check-jsonschema kubernetes-validate
 	RELEASE_CHECKS=1 $(BIN)/pytest -n 2 --dist loadfile tests/release
+
+# Builds a copy with AddressSanitizer and UBSan, and fuzzes it. Needs Linux and GCC. FUZZ_FLAGS=--help lists the options.
+SANITIZE := -O0 -g1 -fwrapv -fsanitize=address,undefined -fno-sanitize-recover=all -fsanitize-coverage=trace-pc
+fuzz: $(VENV)/.installed
+	mkdir -p build/fuzz
+	tar --create --exclude '*.so' --exclude __pycache__ overlayd tests setup.py | tar --extract --directory build/fuzz
+	gcc -O2 -shared -fPIC -o build/fuzz/coverage.so tests/sanitized/coverage.c
+	cd build/fuzz && CC=gcc CFLAGS='$(SANITIZE)' OVERLAYD_COMPILE=always $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
+	cd build/fuzz && LD_PRELOAD="$$(gcc -print-file-name=libasan.so) ./coverage.so" \
+	    ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc $(abspath $(BIN))/python -m tests.sanitized.fuzz $(FUZZ_FLAGS)
 
 lint: build
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@
 from struct import Struct
 from typing import Final
 
-from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES, OVERHEAD_BYTES
+from overlayd.wire.datagrams import ID_BYTES, IP_UDP_BYTES, MAX_DATAGRAM_BYTES, OVERHEAD_BYTES
 from overlayd.wire.errors import WireError
 
 # flags, stamp, sequence number, next number expected, echoed stamp, how long the echo was held. Times are in
@@ -73,7 +73,8 @@ def sources(body: bytes) -> list[bytes]:
     while at + ROUTED_BYTES <= len(body):
         kind, size, route_size = ROUTED.unpack_from(body, at)
         if kind in (LIST_FRAGMENT, BLOOM_FRAGMENT):
-            found.append(FRAGMENT.unpack_from(body, at + ROUTED_BYTES + route_size)[1])
+            source_at = at + ROUTED_BYTES + route_size + 1
+            found.append(body[source_at : source_at + ID_BYTES])
         at += FRAME_BYTES + size
     return found
 

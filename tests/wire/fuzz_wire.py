@@ -4,7 +4,7 @@
     python -m tests.wire.fuzz_wire -max_total_time=600 -timeout=10 -malloc_limit_mb=256
 
 With FUZZ=decoders it leaves out the node, and runs a thousand times as fast. The first byte picks the target.
-test_decoders.py drives the same targets from a seed.
+test_decoders.py drives the same targets from a seed, and `make fuzz` drives them in compiled code.
 """
 
 import contextlib
@@ -24,7 +24,10 @@ with instrumented:
     from overlayd.node.api import Event
     from overlayd.wire import batches, bloom_route, list_route, messages, packets, paths
     from overlayd.wire.errors import WireError
+    from overlayd.wire.fragments import Fragments
     from tests.meshes import chain, subscribe
+
+SEPARATOR = b"\xfe\xfe"
 
 
 class Victim:
@@ -45,6 +48,9 @@ class Victim:
         self.host.node.path_statuses()
         self.uses += 1
 
+    def close(self):
+        pass
+
     def datagram(self, data):
         self.simulator.inject(self.host, data, self.neighbour.address)
 
@@ -54,11 +60,25 @@ class Victim:
     def frame(self, data):
         self.link.send_frame(packets.frame(data[0] % 8, data[1:]) if data else b"\0")
 
+    def frames(self, data):
+        """Several that arrive together, as the fragments of a run do."""
+        for part in data.split(SEPARATOR):
+            self.frame(part)
+
     def control(self, data):
         self.link.send_control(data)
 
     def note(self, data):
         self.link.send_frame(packets.routed_frame(packets.ROUTED_MESSAGE, list_route.encode_path([]), data))
+
+
+def read_batch(data):
+    """The shortcut has to agree with the general way."""
+    outcomes = []
+    for decode in (batches.decode, batches.decode_any):
+        with contextlib.suppress(WireError):
+            outcomes.append(decode(data))
+    assert not outcomes or outcomes == [outcomes[0]] * 2
 
 
 def read_bloom(data):
@@ -72,8 +92,8 @@ def read_path(data):
         assert len(list(map(paths.HOP.unpack, paths.hops(data)))) == len(paths.link_numbers(data))
 
 
-DECODERS = [messages.decode, batches.decode, list_route.decode, read_bloom, read_path]
-INLETS = [Victim.datagram, Victim.packet, Victim.frame, Victim.control, Victim.note]
+DECODERS = [messages.decode, read_batch, list_route.decode, read_bloom, read_path]
+INLETS = ["datagram", "packet", "frames", "control", "note"]
 if os.environ.get("FUZZ") == "decoders":
     INLETS.clear()
 
@@ -81,8 +101,12 @@ if os.environ.get("FUZZ") == "decoders":
 class Target:
     """Starts afresh now and then. The same inputs in the same order do the same, since the simulator is seeded."""
 
-    def __init__(self):
-        self.victim = Victim()
+    def __init__(self, make_victim=Victim):
+        self._make_victim = make_victim
+        self.victim = make_victim()
+
+    def close(self):
+        self.victim.close()
 
     def __call__(self, data):
         choice, data = (data[0] if data else 0) % (len(DECODERS) + len(INLETS)), data[1:4096]
@@ -91,9 +115,25 @@ class Target:
                 DECODERS[choice](data)
             return
         if self.victim.uses >= 200 or not self.victim.link.routed:
-            self.victim = Victim()
-        INLETS[choice - len(DECODERS)](self.victim, data)
+            self.victim.close()
+            self.victim = self._make_victim()
+        getattr(self.victim, INLETS[choice - len(DECODERS)])(data)
         self.victim.settle()
+
+
+ODD_BYTES = [b"\0", b"\xff", b"\x80", b"\xff\xff", b"\xcf" + b"\x3f" * 8, b"\xdd\xff\xff\xff\xff"]
+
+
+def mutate(rng, data, others):
+    """Changes all but the first byte, which picks the target."""
+    data = bytearray(data)
+    for _ in range(rng.choice([1, 1, 1, 2, 5])):
+        place, other = rng.randint(1, len(data)), rng.choice(others)
+        nudged = bytes([(byte + rng.choice([-1, 1])) % 256 for byte in data[place : place + 1]])
+        borrowed = other[rng.randrange(len(other)) :][: rng.choice([4, 40, 4000])]
+        new = rng.choice([b"", rng.choice(ODD_BYTES), rng.randbytes(1), nudged, borrowed, bytes(rng.randrange(1300))])
+        data[place : place + rng.choice([0, 1, len(new), len(new), len(new), 9999])] = new
+    return bytes(data[:4096])
 
 
 def samples():
@@ -121,6 +161,7 @@ def samples():
         messages.AskState(near),
     ]
     batch = batches.encode("n0", [(own, b"q")], [Event(b"news", b"data", b"reply")])
+    plain_batch = batches.encode("n0", (), [Event(b"news", bytes(size), b"", b"h") for size in (0, 1, 300)])
     branches, seq_distances = {own: [(1, far), (2, near)]}, {own: 1, far: 3}
     route = list_route.encode(branches, own, seq_distances)
     bloom = bloom_route.encode(branches, own, seq_distances, degree=2, neighbours=lambda node: (), known=[near])
@@ -130,19 +171,33 @@ def samples():
         for flags, count in ((packets.RELIABLE, 1), (packets.RELIABLE, 2), (0, 2), (packets.DEADLINE, 1))
     ]
     frames += packets.segments(frames[0], 1)
+    bodies = [frame[:1] + frame[packets.FRAME_BYTES :] for frame in frames]
+    for flags in (0, packets.RELIABLE):
+        run = Fragments(flags, near, 1, plain_batch, 4)
+        bodies.append(
+            SEPARATOR.join([b"%c\0%c%b%b" % (packets.LIST_FRAGMENT, len(route), route, each) for each in run])
+        )
+    bodies.append(
+        SEPARATOR.join(
+            [
+                b"%c%b" % (packets.SEGMENT, packets.SEGMENT_HEADER.pack(2, index, 2)) + half
+                for index, half in enumerate([frames[0][:20], frames[0][20:]])
+            ]
+        )
+    )
     sent = []
     victim.simulator.tap = lambda host, datagram, address: sent.append(datagram)
     victim.neighbour.node.links.handshakes.dial(victim.host.address)
     victim.settle()
     by_target = [
         map(messages.encode, control + notes),
-        [batch],
+        [batch, plain_batch],
         [route],
         [bloom],
         [path],
         sent[:4],
         [packets.PACKET.pack(flags, 1, 20, 5, 1, 1) + frames[0] for flags in (1, 2, 9, 10, 32)],
-        [frame[:1] + frame[packets.FRAME_BYTES :] for frame in frames],
+        bodies,
         map(messages.encode, control),
         map(messages.encode, notes),
     ]

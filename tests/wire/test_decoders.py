@@ -9,23 +9,14 @@ from overlayd.node.api import Event
 from overlayd.wire import messages, packets
 from overlayd.wire.errors import WireError
 from tests.meshes import chain, received, subscribe
-from tests.wire.fuzz_wire import Target, samples
-
-
-def mutate(rng, data):
-    data = bytearray(data)
-    for _ in range(rng.choice([0, 1, 1, 1, 2, 5])):
-        place = rng.randint(1, len(data))
-        odd = rng.choice([b"\0", b"\xff", b"\xcf" + b"\x3f" * 8, b"\xdd\xff\xff\xff\xff", rng.randbytes(1)])
-        data[place : place + rng.choice([0, 1, 1, 1, 1, 9999])] = odd[: rng.choice([0, 9, 9, 9])]
-    return bytes(data)
+from tests.wire.fuzz_wire import Target, mutate, samples
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_mutated_input_breaks_nothing(seed):
     rng, inputs, target = Random(seed), samples(), Target()
     for _ in range(600):
-        target(mutate(rng, rng.choice(inputs)))
+        target(mutate(rng, rng.choice(inputs), inputs))
     simulator = target.victim.simulator
     simulator.run(3)
     assert target.victim.host.node.deadline_us > simulator.clock_us(target.victim.host)

@@ -1,23 +1,25 @@
-"""Fuzzes the client port with atheris: `python -m tests.daemon.nats.fuzz_client_port -max_total_time=60`.
+"""Fuzzes the client port. `make fuzz` does so in compiled code. For atheris, which follows the Python code:
+
+    OVERLAYD_COMPILE=never make clean build && pip install atheris
+    python -m tests.daemon.nats.fuzz_client_port -max_total_time=60
 
 Each input must parse the same whole and in pieces. It is then said to a real daemon, which must not raise, and must
 have forgotten the client afterwards.
 """
 
 import asyncio
-import importlib.machinery
+import contextlib
 import logging
 import sys
-from pathlib import Path
 
-import atheris
+if __name__ == "__main__":
+    import atheris
 
-# The source is instrumented, since the compiled module would tell the fuzzer nothing.
-FOLDER = str(Path(__file__).parents[3] / "overlayd/daemon")
-sys.path_importer_cache[FOLDER] = importlib.machinery.FileFinder(
-    FOLDER, (importlib.machinery.SourceFileLoader, [".py"])
-)
-with atheris.instrument_imports(include=["overlayd.daemon"]):
+    instrumented = atheris.instrument_imports(include=["overlayd.daemon"])
+else:
+    instrumented = contextlib.nullcontext()
+
+with instrumented:
     from overlayd.daemon.config.settings import make_settings
     from overlayd.daemon.nats.connection import Connection
     from overlayd.daemon.nats.protocol import Parser
@@ -32,6 +34,11 @@ PHRASES = [
     b"PUB %b r 0\r\n\r\n",
 ]
 HEADERS = [b"", *(b"Overlay-%b: " % name for name in b"To Deadline Delivery Algorithm Receipt Confirm".split())]
+SAMPLES = [
+    b"\3\xf0a\xfe\xf1s\xfe\xf2\xfePUB s 2\r\nhi\r\nPUB s 2\r\nho\r\nPUB t 10\r\n0123456789\r\nPING\r\n",
+    b"\0\xf0\xfe\xf35 2\xfe\xf4s\xfe\xf5\xfe\xf6n\xfe\xf71s\xfe\xfar\xfe\xfbr\xfe\xfc{}",
+    b'\7CONNECT {"verbose":false}\r\nsub\t* 1\r\nPUB s r 1\r\nx\r\nHPUB s 12 13\r\nNATS/1.0\r\n\r\nx\r\nUNSUB 1\r\n',
+]
 
 
 class Transport(asyncio.Transport):
@@ -41,6 +48,9 @@ class Transport(asyncio.Transport):
 
     def write(self, data):
         assert data.endswith(b"\r\n")
+
+    def writelines(self, pieces):
+        self.write(b"".join(pieces))
 
     def is_closing(self):
         return self.closing
@@ -78,28 +88,41 @@ def parse(data, step):
     return operations
 
 
-async def say(data):
-    connection = Connection(daemon.port, daemon.port.services, 1)
-    connection.connection_made(Transport())
-    connection.data_received(data)
-    connection.connection_lost(None)
-    while daemon.port.connections or connection.client.subscriptions:
-        await asyncio.sleep(0)
+def watch_faults(loop):
+    """A list that gets every exception which a daemon or the loop would only log. Nothing else is logged."""
+    faults = []
+    logging.getLogger("overlayd.daemon").filters = [lambda record: record.exc_info and faults.append(record.exc_info)]
+    loop.set_exception_handler(lambda loop, context: faults.append(context))
+    return faults
 
 
-def check(data):
-    said = spell(data[1:])
-    assert parse(said, len(said) + 1) == parse(said, 1 + sum(data[:1]) % 16)
-    loop.run_until_complete(say(said))
-    assert not faults, faults
+class Target:
+    def __init__(self):
+        self._loop = asyncio.new_event_loop()
+        self._faults = watch_faults(self._loop)
+        ports = {"listen": "127.0.0.1:0", "clients": "off", "http": "off"}
+        self._daemon = Daemon(make_settings(**ports, alone_after="0s", max_event="1KiB"))
+        self._loop.run_until_complete(self._daemon.start())
+
+    def __call__(self, data):
+        said = spell(data[1:])
+        assert parse(said, len(said) + 1) == parse(said, 1 + sum(data[:1]) % 16)
+        self._loop.run_until_complete(self._say(said))
+        assert not self._faults, self._faults
+
+    async def _say(self, data):
+        port = self._daemon.port
+        connection = Connection(port, port.services, 1)
+        connection.connection_made(Transport())
+        connection.data_received(data)
+        connection.connection_lost(None)
+        while port.connections or connection.client.subscriptions:
+            await asyncio.sleep(0)
+
+    def close(self):
+        self._daemon.close()
 
 
-faults = []
-logger = logging.getLogger("overlayd.daemon")
-logger.filters = [lambda record: record.exc_info and faults.append(record.exc_info)]
-loop = asyncio.new_event_loop()
-loop.set_exception_handler(lambda loop, context: faults.append(context))
-daemon = Daemon(make_settings(listen="127.0.0.1:0", clients="off", http="off", alone_after="0s", max_event="1KiB"))
-loop.run_until_complete(daemon.start())
-atheris.Setup(sys.argv, check)
-atheris.Fuzz()
+if __name__ == "__main__":
+    atheris.Setup(sys.argv, Target())
+    atheris.Fuzz()
