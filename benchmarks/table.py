@@ -6,7 +6,6 @@ adds long pauses at random, so the seeded run is repeated, and each turn counts 
 """
 
 import argparse
-import gc
 import json
 import multiprocessing
 import os
@@ -15,7 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 from random import Random
 
-from overlayd.daemon.process import GC_THRESHOLDS
+from overlayd.daemon.garbage import Collector
 from overlayd.lab.simulator import Host, Simulator
 from overlayd.node.transport.link import Link
 from overlayd.wire import messages, paths
@@ -92,8 +91,7 @@ def resident_mb() -> float:
 
 def measure(destinations: int, neighbours: int) -> list[tuple[dict, list[float]]]:
     """For each update, its figures and the time of each turn."""
-    gc.freeze()  # as the daemon does
-    gc.set_threshold(*GC_THRESHOLDS)
+    Collector(lambda: 0)  # as in the daemon
     rng, delays_ms = Random(0), [10.0] * (neighbours + 1)
     simulator = Simulator(lambda a, b: delays_ms[max(a, b)])
     simulator.on_notice = lambda host, notice: None

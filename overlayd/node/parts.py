@@ -180,6 +180,7 @@ class Parts:
         self.link_monitor.tick()
         self.dialler.tick()
         self.peer_selection.tick()
+        self.planner.tick()
         self.repair.expire()
         self.jobs.tick()
         self.reorder_buffer.expire()

@@ -30,13 +30,16 @@ from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_ROOM
 
 WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
-FIRST_STRIPES_WORK: Final = 4 * WORK_PER_SLICE  # done while the first batch waits
+# Stripes are sought for so many slices while a batch and all forwarding wait: the first number if that finds any.
+LEAST_STRIPE_SLICES: Final = 2
+MOST_STRIPE_SLICES: Final = 4
 SLICES_PER_ADOPTION: Final = 64  # a long search lets batches use what it has so far
 MINOR_SHARE: Final = 0.02  # of a flow's rate
 MAX_BLOOM_TREES: Final = 12  # a filter takes milliseconds to build
 MAX_SEARCHES: Final = 8
 MAX_SIZE_CLASSES: Final = 16
 LOAD_SLICES_AT_ONCE: Final = 4
+MAX_PRELOADED_NODES: Final = 256  # the topology of a larger mesh is read only when a plan needs it
 # A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
 STALE_US: Final = 2_500_000
 TOPOLOGY_LASTS_US: Final = 1_500_000  # likewise
@@ -64,6 +67,7 @@ class Planner:
         self._searching: BoundedCache[Plan, bool] = BoundedCache(MAX_SEARCHES)  # a search that falls out of this pauses
         self._everyone: dict[str, tuple[int, Flow]] = {}  # by objective, with the members' version
         self._ration_spent_us = -NEVER
+        self._ticked_version = -1  # of the table
         self._searches = WorkQueue(context, "improve trees", take_turns=True)
         self._loading = WorkQueue(context, "load topology")
 
@@ -129,6 +133,12 @@ class Planner:
                 flow = Flow(others, (1,) * len(others), Options(objective=objective))
             self._everyone[objective] = members.version, flow
         return flow
+
+    def tick(self) -> None:
+        """Reads the topology once the table has settled, so that the next plan finds it ready."""
+        version, self._ticked_version = self._ticked_version, self._table.version
+        if version == self._table.version and len(self._members.by_id) <= MAX_PRELOADED_NODES:
+            self._begin_loading()
 
     def improve(self, plan: Plan) -> None:
         if not plan.is_done and not self._searching.get(plan):
@@ -244,7 +254,10 @@ class Planner:
                 max_trees=MAX_BLOOM_TREES if options.encoding == "bloom" else MAX_TREES,
                 previous=like.striping_in(topology) if like else None,
             )
-            stripe_search.advance(FIRST_STRIPES_WORK)
+            for slices in range(1, MOST_STRIPE_SLICES + 1):
+                stripe_search.advance(WORK_PER_SLICE)
+                if slices >= LEAST_STRIPE_SLICES and stripe_search.striping is not None:
+                    break
         return Plan(topology, problem, search, stripe_search, self._context.now_us)
 
     def _may_stripe(self, topology: TopologyGraph, flow: Flow, size: int, former: Plan | None) -> bool:
@@ -323,8 +336,7 @@ class Planner:
     def _current_topology(self) -> TopologyGraph | None:
         """The newest full topology in which no link is known to have failed, unless it is old."""
         table = self._table
-        if not self._loading.is_busy and (self._topology is None or self._topology.version != table.version):
-            self._loading.add(self._load_topology())
+        if self._begin_loading():
             for _ in range(LOAD_SLICES_AT_ONCE):
                 self._loading.run_slice()
         newest = self._topology
@@ -336,6 +348,13 @@ class Planner:
             else None
         )
 
+    def _begin_loading(self) -> bool:
+        """Says whether there was need to."""
+        if self._loading.is_busy or (self._topology is not None and self._topology.version == self._table.version):
+            return False
+        self._loading.add(self._load_topology())
+        return True
+
     def _load_topology(self) -> Task:
         topology = TopologyGraph(self._table, self._context.now_us)
         yield from topology.load_table()
@@ -343,6 +362,7 @@ class Planner:
         self._topology = topology
 
     def _improve(self, plan: Plan) -> Task:
+        yield  # the turn that made the plan has been long enough, and its datagrams should leave
         slices = 0
         while self._searching.get(plan):
             try:
