@@ -19,6 +19,7 @@ from overlayd.node.delivery.jobs import JobDispatcher
 from overlayd.node.delivery.loss_meter import LossMeter
 from overlayd.node.delivery.reorder_buffer import ReorderBuffer
 from overlayd.node.delivery.repair import Repair
+from overlayd.node.delivery.rerouting import Rerouting
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.delivery.source import Source
 from overlayd.node.diagnostics.status import StatusReader
@@ -57,6 +58,7 @@ from overlayd.wire.messages import (
     Paths,
     Poll,
     Progress,
+    Reroute,
     Skip,
     State,
     TraceReport,
@@ -93,6 +95,7 @@ class Parts:
         self.impairments = Impairments(context, table, members)
         self.planner = Planner(context, table, members, self.impairments)
         self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
+        self.rerouting = Rerouting(context, table, forwarding, self.repair)
         loss = LossMeter(links)
         self.source = Source(
             context, links, members, self.planner, forwarding, self.retransmit_buffer, self.repair, loss
@@ -207,7 +210,7 @@ class Parts:
         if report.bps:
             self.repair.on_slow_link(report)
         if detour := self.impairments.take(report):
-            self.repair.on_detour(detour)
+            self.rerouting.on_detour(detour)
 
     def on_departure(self, node: NodeId) -> None:
         self.members.forget(node)
@@ -232,6 +235,8 @@ class Parts:
             self.reorder_buffer.on_skip(message)
         elif isinstance(message, LinkReport):
             self.on_link_report(message)
+        elif isinstance(message, Reroute):
+            self.routing.become_stub(message.lasts_us)
         elif isinstance(message, AskKnown):
             self.barrier.on_ask(message)
         elif isinstance(message, Known):

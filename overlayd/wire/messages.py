@@ -233,6 +233,12 @@ class LinkReport(NamedTuple):
     bps: int
 
 
+class Reroute(NamedTuple):
+    """To the node behind a slow or quiet link, from a source that knows no way round it: be a stub for this long."""
+
+    lasts_us: int
+
+
 # A kind's number is its place here, so new ones go at the end.
 _KINDS: Final[tuple[type[Any], ...]] = (
     Greeting,
@@ -257,6 +263,7 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     State,
     Attributes,
     LinkReport,
+    Reroute,
 )
 _NUMBERS: Final = {kind: number for number, kind in enumerate(_KINDS)}
 

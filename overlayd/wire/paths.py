@@ -36,6 +36,13 @@ def extend(path: bytes, node: NodeId, number: int, delay_us: int, peer_number: i
     return _STEP.pack(cost_us(path) + delay_us, node, number, delay_us, peer_number) + path[_COST:]
 
 
+def lengthened(path: bytes, extra_us: int) -> bytes:
+    """The path with more delay on its first link."""
+    cost, node, number, delay_us, peer_number = _STEP.unpack_from(path)
+    extra_us = min(extra_us, MAX_LINK_DELAY_US - delay_us)
+    return _STEP.pack(cost + extra_us, node, number, delay_us + extra_us, peer_number) + path[_STEP.size :]
+
+
 def is_path(path: bytes, announcer: NodeId) -> bool:
     hops = hop_count(path)
     return (

@@ -59,6 +59,7 @@ ADDED_IN_2 = [
     messages.Poll(A, 1, (2, 3), packets.URGENT, ((b"q", 4),)),
     messages.Attributes(2, (b"_INBOX.a.",), 1500),
     messages.LinkReport(A, B, 60_000),
+    messages.Reroute(4_000_000),
 ]
 
 

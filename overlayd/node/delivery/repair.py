@@ -158,12 +158,17 @@ class Repair:
             if receiver.owed and receiver not in self._silent:
                 self._check_by(receiver, max(now_us, late_us(receiver, receiver.owed[0]), receiver.repair_arrives_us))
 
-    def on_detour(self, detour: Detour) -> None:
-        """Those behind a quiet or slow link get what it may hold by another way, without being polled first."""
+    def on_detour(self, detour: Detour, among: Container[NodeId] | None = None) -> set[NodeId]:
+        """Those behind a quiet or slow link get what it may hold by another way, without being polled first.
+
+        Gives those whose way still passes the node at its far end.
+        """
         crossing = Crossing(detour.near, detour.far)
         newest: dict[ReceiverState, RetainedBatch] = {}
         for receiver in self._retransmit_buffer.receivers():
             member = receiver.member
+            if among is not None and member.id not in among:
+                continue
             if member.id == detour.far and not detour.helps_far:
                 receiver.cut_off_us, receiver.repairing_through = -NEVER, 0
             elif member.absent_us is None:
@@ -172,8 +177,10 @@ class Repair:
                     newest[receiver] = batch
         # Whatever silenced one node may have silenced those behind it too, and nobody has been able to tell.
         relays = self._members.by_id.keys() - (crossing.nodes() if detour.is_quiet else set())
-        if newest and detour.near != detour.far:
+        stranded: set[NodeId] = set()
+        if newest and (detour.near != detour.far or among is not None):
             tree = self._planner.plan_repair(list(dict.fromkeys(each.member for each in newest)), 0, relays)
+            stranded = {each.member.id for each in newest}.intersection(tree.beyond(detour.far, detour.far))
             without_other_way = set(tree.beyond(detour.near, detour.far))
             newest = {each: batch for each, batch in newest.items() if each.member.id not in without_other_way}
         for receiver, batch in newest.items():
@@ -182,6 +189,7 @@ class Repair:
             if detour.is_quiet or receiver.member.id != detour.far:
                 receiver.full_rounds, receiver.slow_until_us = MAX_DOUBLINGS, 0
         self._send_round(newest, relays, crossing)
+        return stranded
 
     def on_slow_link(self, report: LinkReport) -> None:
         """What is late behind a link that is still in use waits in its queue, and repairs would only lengthen that."""

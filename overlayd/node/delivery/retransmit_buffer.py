@@ -81,6 +81,7 @@ class ReceiverState:
         self.closed_events = 0  # the events addressed to it up to there
         self.confirmed = 0  # the last batch that it has reported as delivered or skipped
         self.excused = 0  # it was absent for the batches up to this one, so no publisher waits for it to confirm them
+        self.has_backlog = False  # whether it lacked a window or more when it last came back
         self.uncounted_through = 0  # up to here it missed events that were never addressed to it
         self.awaited_bytes = [0] * len(PRIORITIES)  # its part of each lane's
         self.revoked: dict[bytes, int] = {}  # queue groups whose jobs, up to a batch, have gone to another node
@@ -212,6 +213,7 @@ class RetransmitBuffer:
 
     def on_return(self, receiver: ReceiverState) -> None:
         receiver.lag_us = 0
+        receiver.has_backlog = sum([batch.size for batch in receiver.owed]) >= self._window_bytes
         self._review(receiver, receiver.lane)
 
     def on_absence(self, receiver: ReceiverState) -> None:
@@ -236,7 +238,7 @@ class RetransmitBuffer:
                 self._review(each, lane)
 
     def _review(self, receiver: ReceiverState, lane: Lane) -> None:
-        is_catching_up = receiver.closed < receiver.excused and lane is receiver.lane
+        is_catching_up = receiver.has_backlog and receiver.closed < receiver.excused and lane is receiver.lane
         is_behind = receiver.awaited_bytes[lane.rank] >= self._window_bytes
         if receiver.member.absent_us is None and (is_catching_up or is_behind):
             lane.lagging.add(receiver.member)

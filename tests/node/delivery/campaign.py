@@ -5,12 +5,14 @@ python -m tests.node.delivery.campaign FIRST_SEED COUNT
 
 import sys
 from collections import Counter
+from itertools import pairwise
 from random import Random
 
 from overlayd.lab.bottlenecks import Shaper
 from overlayd.lab.simulator import SimulationError, Simulator
 from overlayd.node.api import Options, PublishError
 from overlayd.node.core import Node
+from overlayd.wire import paths
 from tests.first_release import FirstReleaseNode
 from tests.meshes import is_whole, subscribe
 from tests.node.delivery.referee import Referee
@@ -23,6 +25,9 @@ ALGORITHMS = ["auto"] * 6 + ["spt", "msdom-e", "mmdom-f"]
 PRIORITIES = ["normal", "normal", "urgent", "bulk"]
 FAULTS = ["weather", "cut", "one-way", "partition", "pause", "restart", "leave", "slow", "drain", "heal", "heal"]
 STEPS = 30
+# These allow for a tree to move off a slow relay. Those that stay behind one fall 6 to 14 s behind.
+HELD_UP_US = 2_500_000
+HELD_UP_WITHOUT_KNOWN_WAY_US = 5_000_000  # routing has to find a way round it first
 
 
 class Trial:
@@ -164,6 +169,8 @@ class Trial:
         self.heal()
         simulator.run_until(self.is_settled, 25, 0.2)
         self.referee.check_the_end()
+        if self.referee.patient and self.old_site is None and self.rng.random() < 0.4:
+            self.slow_one_down()
         return self.referee.totals
 
     def is_settled(self):
@@ -179,6 +186,44 @@ class Trial:
             )
             for node in nodes
         )
+
+    def slow_one_down(self):
+        """One receiver takes a third of a stream, and has a backlog of its own. The others must not notice for long."""
+        simulator, referee = self.simulator, self.referee
+        source, slow = self.rng.sample(self.hosts, 2)
+        sites = self.reachable(self.links, source.site, without=slow.site)
+        healthy = [self.hosts[site] for site in sites - {source.site}]
+        if not healthy:
+            return
+        for host in slow, *healthy:
+            referee.subjects[host] = [*self.wants[host.site], b"feed"]
+        subscribe(simulator, [slow, *healthy], b"feed")
+        knows_a_way = self.reachable(self.links_known_to(source), source.site, without=slow.site) == sites
+        slow.downlink = Shaper(60e3)
+        referee.publish(source, b"feed", bytes(20_000), Options(to=frozenset([slow.name])))
+        first = len(referee.sent)
+        for _ in range(60):
+            flow = referee.publish(source, b"feed", bytes(1000), Options()).flow
+            simulator.touch(source)
+            simulator.run(0.05)
+            assert not flow.full and source.node.can_publish_at("normal"), f"{slow.name} holds up the publisher"
+        expected = [(number, host.name) for number in range(first, len(referee.sent)) for host in healthy]
+        simulator.run_until(lambda: all(each in referee.arrived_us for each in expected), 15, 0.1)
+        late_us, name = max((referee.arrived_us[each] - referee.sent[each[0]].at_us, each[1]) for each in expected)
+        limit_us = HELD_UP_US if knows_a_way else HELD_UP_WITHOUT_KNOWN_WAY_US
+        assert late_us < limit_us, f"{slow.name} made {name} wait for {late_us // 1000} ms"
+        referee.totals["slow receivers"] += 1
+
+    def links_known_to(self, host):
+        sites = {each.node.context.id: each.site for each in self.simulator.hosts}
+        offers = [offer for column in host.node.table.columns.values() for offer in column.offers.values()]
+        return {link for offer in offers for link in pairwise([host.site, *map(sites.get, paths.nodes(offer))])}
+
+    def reachable(self, links, start, without):
+        found = {start}
+        for _ in range(self.count):
+            found |= {site for link in links if found.intersection(link) for site in link} - {without}
+        return found
 
 
 def main(first, count):

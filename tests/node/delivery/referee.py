@@ -86,6 +86,7 @@ class Referee:
     def _on_event(self, host, delivery, event):
         number = int(event.headers)
         source, original, options, _ = self.sent[number]
+        event = Event(event.subject, event.data, event.reply, event.headers)  # the first release has its own type
         assert (delivery.source, event) == (source.name, original), "an event was changed"
         assert options.to is None or host.name in options.to, f"event {number} came to a node that was not named"
         assert host in self.old_hosts or delivery.priority == options.priority

@@ -115,3 +115,17 @@ def test_changing_receivers_do_not_escape_the_window():
         if simulator.publish(source, Event(b"news", bytes(1000)), options).flow.full:
             break
     assert number < 260
+
+
+@pytest.mark.parametrize(("size", "holds"), [(1000, False), (300_000, True)])
+def test_a_receiver_that_returns_holds_its_publisher_only_for_a_large_backlog(size, holds):
+    simulator = chain(2, uplink_bps=2e6)
+    source, other = simulator.hosts
+    subscribe(simulator, [other])
+    isolate(simulator, other)
+    simulator.run_until(lambda: source.node.members.absent)
+    flow = simulator.publish(source, Event(b"news", bytes(size))).flow
+    simulator.cuts = set()
+    simulator.run_until(lambda: not source.node.members.absent, step_s=0.001)
+    assert flow.full == holds
+    simulator.run_until(lambda: received(other) and not flow.full)

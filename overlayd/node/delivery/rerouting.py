@@ -1,0 +1,63 @@
+"""Finds a way round a slow or quiet node for receivers to which the source knows none.
+
+A source sees only the best paths of its neighbours. If all of those to some receiver pass that node, other ways may
+still exist. So the source asks the node to announce its paths as long ones, and routing then brings those ways out.
+"""
+
+from typing import Final, NamedTuple
+
+from overlayd.cache import BoundedCache
+from overlayd.node.context import Context
+from overlayd.node.delivery.repair import Repair
+from overlayd.node.planning.impairments import FIRST_LASTS_US, MAX_LASTS_US, MAX_REMEMBERED, Detour
+from overlayd.node.routing.forwarding import Forwarding
+from overlayd.node.routing.table import Table
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.messages import Reroute
+
+LOOK_US: Final = 200_000
+WAIT_US: Final = 4_000_000  # for routing to pass new paths on over a few hops
+
+
+class _Stranded(NamedTuple):
+    is_quiet: bool
+    receivers: set[NodeId]
+    until_us: int
+
+
+class Rerouting:
+    """Starts each detour, and tries it again for the receivers that it could not help."""
+
+    def __init__(self, context: Context, table: Table, forwarding: Forwarding, repair: Repair) -> None:
+        self._context = context
+        self._table = table
+        self._forwarding = forwarding
+        self._repair = repair
+        self._stranded: BoundedCache[NodeId, _Stranded] = BoundedCache(MAX_REMEMBERED)  # by the node in the way
+        self._tried_version = 0  # of the table
+        self._timer = context.timer("look for a detour", self._try_again)
+
+    def on_detour(self, detour: Detour) -> None:
+        if receivers := self._repair.on_detour(detour):
+            if not self._stranded.entries:
+                self._tried_version = self._table.version
+            elif earlier := self._stranded.get(detour.far):
+                receivers |= earlier.receivers
+            self._ask(detour.far, _Stranded(detour.is_quiet, receivers, self._context.now_us + WAIT_US))
+
+    def _ask(self, node: NodeId, stranded: _Stranded) -> None:
+        """The request is repeated at every look, since it has to cross the link that is in trouble."""
+        self._stranded.put(node, stranded)
+        self._forwarding.send_message(node, Reroute(FIRST_LASTS_US if stranded.is_quiet else MAX_LASTS_US))
+        self._timer.by(self._context.now_us + LOOK_US)
+
+    def _try_again(self) -> None:
+        if has_news := self._table.version != self._tried_version:
+            self._table.outdate_trees()
+            self._tried_version = self._table.version
+        waiting = list(self._stranded.entries.items())
+        self._stranded.clear()
+        for node, (is_quiet, receivers, until_us) in waiting:
+            left = self._repair.on_detour(Detour(node, node, False, False), receivers) if has_news else receivers
+            if left and self._context.now_us < until_us:
+                self._ask(node, _Stranded(is_quiet, left, until_us))
