@@ -1,6 +1,7 @@
 """The publishing end: numbers each batch, cuts it into fragments, and sends those down its tree."""
 
 from functools import partial
+from typing import Final, NamedTuple
 
 from overlayd.node.api import PRIORITIES, Event, Priority
 from overlayd.node.context import Context
@@ -14,13 +15,15 @@ from overlayd.node.membership.members import Members
 from overlayd.node.planning import capacity
 from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import cut
+from overlayd.node.planning.plan import Plan, size_class
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import Recipients
 from overlayd.node.planning.routed_tree import RoutedTree
-from overlayd.node.planning.striped_trees import StripedTrees
+from overlayd.node.planning.striped_trees import Routing, StripedTrees, longest_route
 from overlayd.node.priorities import FLAG
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.transport.links import Links
+from overlayd.node.work_queue import Task, WorkQueue
 from overlayd.wire import batches
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.fragments import Fragments
@@ -32,6 +35,20 @@ from overlayd.wire.packets import (
     MAX_ROUTE_BYTES,
     SECOND_PATH,
 )
+
+# A large batch waits for the search for its stripes to get going, for up to this share of its own sending time.
+PATIENCE_SHARE: Final = 0.125
+MIN_PATIENCE_US: Final = 3_000
+MAX_PATIENCE_US: Final = 30_000
+
+
+class _Outgoing(NamedTuple):
+    """A batch that is cut into fragments, and ready for any tree."""
+
+    flow: Flow
+    routing: Routing
+    fragments: Fragments
+    parity: Parity | None
 
 
 class Source:
@@ -59,6 +76,7 @@ class Source:
         self._best_effort_number = 0  # one count for all priorities, since a receiver of protocol 1 tells none apart
         self._last_receivers: dict[Priority, list[NodeId]] = {priority: [] for priority in PRIORITIES}
         self._stripes = {priority: StripeSender(context, links.uplink, forwarding) for priority in PRIORITIES}
+        self._planning = WorkQueue(context, "send when planned")
 
     def send(self, recipients: Recipients, events: list[Event], ticket: int = 0, *, regrouped: bool = False) -> None:
         context, flow = self._context, recipients.flow
@@ -74,7 +92,7 @@ class Source:
                 self._send_reliably(recipients, plan, data, events, ticket, regrouped)
         if not flow.options.reliable:
             self._best_effort_number += 1
-            self._send(recipients, plan, None, 0, self._best_effort_number, data)
+            self._send(self._cut(recipients, plan, None, 0, self._best_effort_number, data), plan)
 
     def _send_reliably(
         self,
@@ -101,7 +119,15 @@ class Source:
         if recipients.queues:
             batch.jobs = events
         flags = CONFIRM if ticket else 0
-        batch.payload, batch.itinerary = self._send(recipients, plan, seq_distances, flags, number, data)
+        patience_us = self._patience_us(flow, len(data)) if plan else 0
+        outgoing = self._cut(recipients, plan, seq_distances, flags, number, data, is_final=patience_us <= 0)
+        batch.payload = outgoing.fragments
+        if patience_us > 0:
+            flow.waiting_bytes += batch.size
+            rough, until_us = flow.plans[size_class(len(data))], self._context.now_us + patience_us
+            self._planning.add(self._send_when_planned(batch, rough, outgoing, until_us))
+        else:
+            batch.itinerary = self._send(outgoing, plan)
         self._last_receivers[lane.priority] = plan.receivers if plan else []
         queued_bytes = sum([flow.bytes_ahead(link) for link in flow.first_hops])
         queued_bytes += self._stripes[lane.priority].waiting_bytes
@@ -112,7 +138,24 @@ class Source:
         retransmit_buffer.enter(batch, holds_publisher=not (regrouped and flow.receivers[0] in lane.lagging))
         self._repair.watch(batch)
 
-    def _send(
+    def _patience_us(self, flow: Flow, size: int) -> int:
+        """How long a batch is worth holding back for a better plan: 0, but for the first large one of its flow."""
+        patience_us = min(MAX_PATIENCE_US, int(PATIENCE_SHARE * 8e6 * size / self._members.own.uplink_bps))
+        if patience_us < MIN_PATIENCE_US or flow.options.priority == "urgent":
+            return 0
+        plan = flow.plans.get(size_class(size))
+        return plan.made_us + patience_us - self._context.now_us if plan and plan.is_rough else 0
+
+    def _send_when_planned(self, batch: RetainedBatch, plan: Plan, outgoing: _Outgoing, until_us: int) -> Task:
+        yield
+        while plan.is_rough and self._context.now_us < until_us:
+            plan.polish()
+            yield
+        plan.adopt()
+        outgoing.flow.waiting_bytes -= batch.size
+        batch.itinerary = self._send(outgoing, plan.chosen)
+
+    def _cut(
         self,
         recipients: Recipients,
         plan: RoutedTree | StripedTrees | None,
@@ -120,25 +163,36 @@ class Source:
         flags: int,
         number: int,
         data: bytes,
-    ) -> tuple[Fragments, Itinerary]:
-        flow = recipients.flow
+        *,
+        is_final: bool = True,
+    ) -> _Outgoing:
+        """Unless the plan `is_final`, the fragments leave room for the routes of any other."""
+        flow, extra = recipients.flow, None
         flags |= FLAG[flow.options.priority] | (SECOND_PATH if flow.options.paths > 1 else 0)
+        routing = partial(self._routes, recipients, seq_distances, number)
+        if plan is None or (is_final and isinstance(plan, RoutedTree)):
+            routes = routing(plan)[1] if plan else []
+            return _Outgoing(flow, routing, cut(data, self._context.id, number, routes, flow.options, flags), None)
+        loss = self._loss_to_cover(flow, len(data))
+        tree = plan.largest if isinstance(plan, StripedTrees) else plan
+        routes = longest_route(routing, tree, parity.HEADER.size if loss else 0)
+        fragments = cut(data, self._context.id, number, routes, flow.options, flags | (SECOND_PATH if loss else 0))
+        if loss:
+            extra = Parity(parity.rows_for(fragments, loss), partial(_listed, seq_distances))
+        return _Outgoing(flow, routing, fragments, extra)
+
+    def _send(self, outgoing: _Outgoing, plan: RoutedTree | StripedTrees | None) -> Itinerary:
+        flow, routing, fragments, extra = outgoing
         if isinstance(plan, StripedTrees):
-            routing = partial(self._routes, recipients, seq_distances=seq_distances, number=number)
-            loss = self._loss_to_cover(flow, len(data))
-            longest = plan.longest_route(routing, parity.HEADER.size if loss else 0)
-            fragments = cut(data, self._context.id, number, longest, flow.options, flags | (SECOND_PATH if loss else 0))
-            extra = Parity(parity.rows_for(fragments, loss), partial(_listed, seq_distances)) if loss else None
             stripes = self._stripes[flow.options.priority].add(flow, plan, routing, fragments, extra)
             first_hops = plan.first_hops
         else:
-            kind, routes = self._routes(recipients, plan, seq_distances, number) if plan else (LIST_FRAGMENT, [])
-            fragments = cut(data, self._context.id, number, routes, flow.options, flags)
+            kind, routes = routing(plan) if plan else (LIST_FRAGMENT, [])
             self._forwarding.send_fragments(kind, routes, fragments)
             first_hops, stripes = [first for first, _ in routes], []
         by_number = self._links.by_number
         flow.first_hops = [by_number[first] for first in first_hops if first in by_number]
-        return fragments, Itinerary(plan, stripes)
+        return Itinerary(plan, stripes)
 
     def _loss_to_cover(self, flow: Flow, size: int) -> float:
         """The mean loss on the links of the batch's relays, if parity should make up for it, and else 0.
@@ -156,7 +210,7 @@ class Source:
         return loss if is_wanted else 0.0
 
     def _routes(
-        self, recipients: Recipients, plan: RoutedTree, seq_distances: dict[NodeId, int] | None, number: int
+        self, recipients: Recipients, seq_distances: dict[NodeId, int] | None, number: int, plan: RoutedTree
     ) -> tuple[int, list[tuple[int, bytes]]]:
         options = recipients.flow.options
         if options.encoding == "bloom" and options.paths == 1:

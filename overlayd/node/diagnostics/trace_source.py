@@ -18,7 +18,7 @@ from overlayd.node.diagnostics.trace_relay import LASTS_US, STALL_US, TraceRelay
 from overlayd.node.membership.members import Members
 from overlayd.node.planning.fragments import cut
 from overlayd.node.planning.routed_tree import Route, RoutedTree
-from overlayd.node.planning.striped_trees import StripedTrees
+from overlayd.node.planning.striped_trees import StripedTrees, longest_route
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.transport.links import Links
 from overlayd.wire import list_route
@@ -94,7 +94,7 @@ class TraceSource:
 
     def _send_in_stripes(self, striped: StripedTrees, trace: Trace, number: int) -> None:
         size, flow = trace.forecast.batch_bytes, trace.forecast.flow
-        fragments = cut(bytes(size), self._context.id, number, striped.longest_route(_routing), flow.options)
+        fragments = cut(bytes(size), self._context.id, number, longest_route(_routing, striped.largest), flow.options)
         self._stripes.add(flow, striped, _routing, fragments)
         for payload in fragments:
             self._relay.take(None, [], payload)

@@ -1,14 +1,18 @@
 """A flow's tree or stripes for one size of batch, with the problem that it answers and what it was planned on."""
 
 from collections.abc import Sequence
+from typing import Final
 
 from overlayd import trees
 from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.routing.topology import TopologyGraph
+from overlayd.trees.buffers import COMPILED
 from overlayd.trees.stripes import StripeSearch, Striping
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES
+
+WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
 
 
 def size_class(size: int) -> int:
@@ -49,6 +53,15 @@ class Plan:
     @property
     def is_done(self) -> bool:
         return self.search.done and (self.stripe_search is None or self.stripe_search.done)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a few milliseconds of `polish` are likely to save a large batch many more."""
+        return self.stripe_search is not None and self.stripe_search.is_rough and not self.stripe_search.done
+
+    def polish(self) -> None:
+        if self.stripe_search is not None:
+            self.stripe_search.advance(WORK_PER_SLICE)
 
     @property
     def chosen(self) -> RoutedTree | StripedTrees:

@@ -16,7 +16,7 @@ from overlayd.node.planning import capacity
 from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import MIN_STRIPED_BYTES, Shape, shape_of, striped_shapes
 from overlayd.node.planning.impairments import Impairments
-from overlayd.node.planning.plan import Plan, size_class
+from overlayd.node.planning.plan import WORK_PER_SLICE, Plan, size_class
 from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.planning.two_paths import with_second_ways
@@ -24,12 +24,10 @@ from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import TopologyGraph
 from overlayd.node.timers import NEVER
 from overlayd.node.work_queue import Task, WorkQueue
-from overlayd.trees.buffers import COMPILED
 from overlayd.trees.stripes import MAX_TREES, StripeSearch
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_ROOM
 
-WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
 # Stripes are sought for so many slices while a batch and all forwarding wait: the first number if that finds any.
 LEAST_STRIPE_SLICES: Final = 2
 MOST_STRIPE_SLICES: Final = 4

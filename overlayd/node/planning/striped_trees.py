@@ -10,6 +10,16 @@ from overlayd.wire.datagrams import NodeId
 Routing = Callable[[RoutedTree], tuple[int, list[Route]]]  # gives a batch's kind of frame and its routes for a tree
 
 
+def longest_route(routing: Routing, tree: RoutedTree, reserved_bytes: int = 0) -> list[Route]:
+    """A stand-in for the routes of all trees of about this size, by which a batch can be cut before they are encoded.
+
+    A route that turns out longer only makes its fragments spill into a further packet.
+    """
+    _, routes = routing(tree)
+    size = sum([len(route) for _, route in routes])
+    return [(0, bytes(size + size // 16 + 2 * len(routes) + reserved_bytes))]
+
+
 class StripedTrees:
     """What a source needs to send batches in stripes. A tree is translated only when its first stripe is sent."""
 
@@ -20,7 +30,7 @@ class StripedTrees:
         tops = dict.fromkeys(top for tree in striping.trees for top in tree.children.get(0, ()))
         self.first_hops = [topology.numbers[0][top] for top in tops]  # the numbers of their links
         sizes = [sum(map(len, tree.children.values())) for tree in striping.trees]
-        self._largest = sizes.index(max(sizes))  # the tree with the most nodes
+        self._largest = sizes.index(max(sizes))
         self._topology = topology
         self._trees: list[RoutedTree | None] = [None] * len(striping.trees)
         self._next = 0
@@ -32,14 +42,10 @@ class StripedTrees:
             routed = self._trees[index] = RoutedTree(self._topology, branches, self.receivers, self.latest_us)
         return routed
 
-    def longest_route(self, routing: Routing, reserved_bytes: int = 0) -> list[Route]:
-        """A stand-in for the routes of all stripes, by which a batch can be cut before they are encoded.
-
-        A route that turns out longer only makes its fragments spill into a further packet.
-        """
-        _, routes = routing(self.tree(self._largest))
-        size = sum([len(route) for _, route in routes])
-        return [(0, bytes(size + size // 16 + 2 * len(routes) + reserved_bytes))]
+    @property
+    def largest(self) -> RoutedTree:
+        """The tree with the most nodes."""
+        return self.tree(self._largest)
 
     def deal(self, fragments: int) -> list[tuple[int, range]]:
         """The next batch's stripes, in send order: the index of each one's tree, and its fragments."""

@@ -86,6 +86,7 @@ class StripeSearch:
         self.interval_ms = max(interval_ms, self._sending_ms) if interval_ms else 0.0
         self.done = not problem.receivers
         self.is_refined = False  # the best plan has been through a whole search, this one or an earlier one
+        self.is_rough = True  # the search is at its start, where each step gains the most
         self.max_ms = math.inf  # about when its last receiver has an event
         self._best: Schedule | None = None
         self._best_score = Score(1 << 62, math.inf, math.inf, math.inf)
@@ -145,7 +146,9 @@ class StripeSearch:
         for source_copies, trees in starts:
             schedule = yield from self._pack(layout, source_copies, trees)
             self.is_refined = len(starts) == 1
+            self.is_rough = self.is_rough and not self.is_refined
             entrants.append((yield from self._descend(layout, schedule, stages[0])))
+            self.is_rough = False
         for rounds in stages[1:]:
             entrants.sort(key=lambda entrant: entrant[0])
             del entrants[max(1, len(entrants) // 2) :]

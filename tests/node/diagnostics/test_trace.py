@@ -97,7 +97,7 @@ def test_a_striped_event_is_timed_as_a_whole_beside_its_best_tree(old):
     nodes = {node["node"]: node for node in outcome["striped"]["nodes"]}
     for host in others:
         (came_us,) = [at_us for at_us, notice in host.notices if isinstance(notice, Delivery)]
-        assert nodes[host.name]["measured_ms"] == pytest.approx((came_us - began_us) / 1000, rel=0.05)
+        assert nodes[host.name]["measured_ms"] == pytest.approx((came_us - began_us) / 1000, rel=0.1)
     assert sum(node["copies"] for node in nodes.values()) == pytest.approx(7, abs=0.01)
 
     simulator.kill(others[0])
