@@ -18,6 +18,7 @@ from overlayd.text import quoted
 from overlayd.wire.subjects import is_pattern
 
 TURN_OPERATIONS = 512  # then the mesh and the other clients get a turn
+TURN_COMMANDS = 128  # likewise; a SUB takes far longer than a publish
 MAX_UNANSWERED_PINGS = 2
 MAX_DEFERRAL_S = 0.5
 RECEIVE_WINDOW_BYTES = 4 << 20  # what the sending side of a Linux socket holds at most, by default
@@ -72,11 +73,12 @@ class Connection(GuardedConnection):
         if not self._operations:
             self._operations = self._parser.take(TURN_OPERATIONS)
             may_have_more = len(self._operations) == TURN_OPERATIONS
-        operations, now = self._operations, now_us()
-        while self._done < len(operations) and not client.is_held:
+        operations, now, commands = self._operations, now_us(), 0
+        while self._done < len(operations) and not client.is_held and commands < TURN_COMMANDS:
             start = self._done
             operation, self._done = operations[start], start + 1
             if type(operation) is not Event or not self._admitted:
+                commands += 1
                 self._obey(operation)
             elif operation.subject.startswith(LOCAL_PREFIXES):
                 self._acknowledge()
