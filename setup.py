@@ -1,11 +1,12 @@
 """Compiles the hot modules. Without a C compiler the same sources are installed, and run interpreted.
 
-Cython takes every module that starts with a `# cython:` line: the tree algorithms, and the path of a datagram. A `.pyx`
+Cython takes every module that starts with a `# cython:` line: the tree algorithms, and the path of an event. A `.pyx`
 file calls C libraries, and takes the place of the `.py` file beside it.
 
 OVERLAYD_COMPILE=always makes a failure to compile fail the build, and OVERLAYD_COMPILE=never does not try.
 """
 
+import gc
 import multiprocessing
 import os
 import sys
@@ -25,11 +26,16 @@ if COMPILE not in (None, "", "always", "never"):
     raise SystemExit(f"OVERLAYD_COMPILE is {COMPILE!r}, and must be always, never, or not set")
 
 
-def by_cython() -> list[Extension]:
-    flags = [] if OWN_FLAGS else ["-O2", "-g0"]
+def flags(path: Path) -> list[str]:
+    """Loops over arrays and bytes gain from -O2. The rest mostly makes calls, and compiles a third faster at -O1."""
+    return [] if OWN_FLAGS else ["-O2" if path.parts[1] in ("trees", "wire") else "-O1", "-g0"]
+
+
+def modules_to_compile() -> list[Extension]:
+    gc.set_threshold(200_000)  # Cython would spend a third of its time in collections
     sources = [*Path("overlayd").rglob("*.py"), *Path("overlayd").rglob("*.pyx")]
     modules = [
-        Extension(".".join(path.with_suffix("").parts), [str(path)], extra_compile_args=flags)
+        Extension(".".join(path.with_suffix("").parts), [str(path)], extra_compile_args=flags(path))
         for path in sorted(sources)
         if path not in LEFT_OUT and path.read_text(encoding="utf-8").startswith("# cython:")
     ]
@@ -49,7 +55,7 @@ class BuildAllOrNothing(build_ext):
                 path.unlink(missing_ok=True)
 
 
-extensions = [] if COMPILE == "never" else by_cython()
+extensions = [] if COMPILE == "never" else modules_to_compile()
 for extension in extensions:
     extension.optional = COMPILE != "always"
 setup(ext_modules=extensions, cmdclass={"build_ext": BuildAllOrNothing}, options={"build_ext": {"parallel": JOBS}})
