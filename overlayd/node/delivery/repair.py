@@ -195,7 +195,12 @@ class Repair:
         """What is late behind a link that is still in use waits in its queue, and repairs would only lengthen that."""
         crossing = Crossing(report.node, report.peer)
         for receiver in self._retransmit_buffer.receivers():
-            if receiver.owed and crossing.fragments(receiver.owed[-1].itinerary, receiver.member.id):
+            latest = receiver.owed[-1] if receiver.owed else None
+            if (
+                latest
+                and latest.sent_us > receiver.cut_off_us
+                and crossing.fragments(latest.itinerary, receiver.member.id)
+            ):
                 receiver.slow_bps, receiver.slow_until_us = report.bps, self._context.now_us + SLOW_LASTS_US
                 receiver.repairing_through = min(receiver.repairing_through, newest_at_hand(receiver))
 

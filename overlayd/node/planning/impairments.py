@@ -2,7 +2,7 @@
 
 The sender on such a link cannot tell whether the link or the node at its far end is at fault. So the link is left out
 of the topology, and that node is made a leaf. Either is still used for receivers that have no other way. A node whose
-own uplink is slow is planned on the rate that it has reported.
+own uplink is slow is planned on the rate that it has reported, or made a leaf if that is very low.
 
 Nothing says when the trouble is over, since a link that is avoided is not measured. A report expires instead, and lasts
 twice as long each time that the trouble is found again.
@@ -21,10 +21,12 @@ from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import LinkReport
 
 FIRST_LASTS_US: Final = 4_000_000  # routing has called a dead link dead by then
-MAX_LASTS_US: Final = 32_000_000
+UPLINK_LASTS_US: Final = 16_000_000  # trying another node's uplink too soon costs most: its report waits in its queue
+MAX_LASTS_US: Final = 64_000_000
 MAX_REMEMBERED: Final = 1024
 # Of the links to one node. If one more fares no better, the node itself is the cause.
 MAX_AVOIDED_LINKS: Final = {"quiet": 2, "slow": 1}
+WEAK_SHARE: Final = 0.25  # of the usual uplink: a node whose own has shrunk to less is made a leaf
 NEWS_SHARE: Final = 0.25  # a smaller change of an uplink's rate is not planned for
 # Added to delays, so that shortest paths pass an impaired node only if they must, and a quiet link last of all.
 # The source is spared such a node too, or it would have to send it a whole copy besides all the stripes.
@@ -119,7 +121,7 @@ class Impairments:
         impairment = self._current.get((kind, node))
         if impairment is None:
             past = self._past.pop((kind, node))
-            lasts_us = FIRST_LASTS_US
+            lasts_us = UPLINK_LASTS_US if kind == "uplink" and node != self._context.id else FIRST_LASTS_US
             if past is not None and now_us - past.ends_us < 2 * FIRST_LASTS_US:
                 lasts_us = min(MAX_LASTS_US, 2 * past.lasts_us)
             impairment = self._current[kind, node] = _Impairment(lasts_us)
@@ -140,7 +142,10 @@ class Impairments:
 
     def restrict(self, topology: TopologyGraph) -> None:
         """Take out the links that are impaired or touch an impaired node, but for those that some node needs."""
+        if not self._current:
+            return
         index = topology.index
+        usual_bps = sorted(member.uplink_bps for member in self._members.by_id.values())[len(self._members.by_id) // 2]
         node_ms: dict[int, float] = {}
         link_ms: dict[frozenset[int], float] = {}
         for (kind, node), impairment in self._current.items():
@@ -150,10 +155,12 @@ class Impairments:
                 node_ms[index[node]] = PENALTY_MS["node"]
                 ends = frozenset((index.get(sender, -1), index[node]))
                 link_ms[ends] = max(link_ms.get(ends, 0), PENALTY_MS[kind])
-            if kind == "slow" and len(impairment.senders) > MAX_AVOIDED_LINKS[kind]:
+            parents = [sender for sender in impairment.senders[1:] if sender != self._context.id]
+            if kind == "slow" and parents:
                 # The node stays with one parent, since queues at several would deliver its events out of order.
-                parent = impairment.senders[MAX_AVOIDED_LINKS[kind]]
-                link_ms.setdefault(frozenset((index.get(parent, -1), index[node])), -PENALTY_MS["node"] / 2)
+                link_ms.setdefault(frozenset((index.get(parents[0], -1), index[node])), -PENALTY_MS["node"] / 2)
+            elif kind == "uplink" and node != self._context.id and impairment.bps < WEAK_SHARE * usual_bps:
+                node_ms[index[node]] = PENALTY_MS["node"]
         if not node_ms:
             return
         kept, weighted = [], []

@@ -14,6 +14,7 @@ from overlayd.node.routing.table import Table
 from overlayd.node.timers import NEVER
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import MAX_LINKS, Links
+from overlayd.node.transport.tuning import ACK_DELAY_US
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.messages import LinkReport
@@ -22,8 +23,7 @@ from overlayd.wire.packets import ACK_NOW
 CHECK_US: Final = 50_000
 # After a probe timeout, the probes get a round trip and some slack to be answered...
 SLACK_US: Final = 30_000
-# ...but on a long link that has lost nothing lately, one more missing acknowledgement is proof enough.
-CLEAN_WAIT_US: Final = 100_000
+# ...but on a link that has lost nothing lately, a second missing acknowledgement is proof enough, and may be due sooner.
 CLEAN_AFTER_US: Final = 20_000_000
 CALLS: Final = 2  # on an idle link
 MAX_BACKLOG_US: Final = 150_000  # a link is slow if what waits for it would take longer than this to send
@@ -77,7 +77,8 @@ class LinkMonitor:
             return
         is_clean = now_us - max(controller.lost_us, self._timeouts.get(link.peer) or -NEVER) > CLEAN_AFTER_US
         self._timeouts.put(link.peer, now_us)
-        self._await_answer(link, min(link.rtt.srtt_us, CLEAN_WAIT_US) if is_clean else link.rtt.srtt_us)
+        asked_us = min(now_us, _second_request_us(link)) if is_clean else now_us
+        self._await_answer(link, max(0, asked_us + link.rtt.srtt_us - now_us))
         if is_clean and now_us - self._called_us > REPORT_AGAIN_US:
             self._call_idle_links()
 
@@ -168,3 +169,10 @@ class LinkMonitor:
             for row in rows
             if avoided not in paths.nodes(column.offers[row.number])
         ]
+
+
+def _second_request_us(link: Link) -> int:
+    """A round trip before the second of the link's missing acknowledgements is due, or NEVER if only one is missing."""
+    later_us = link.oldest_unacked_us + 3 * ACK_DELAY_US // 4
+    sent_us = [packet.sent_us for packets in (link.recovery.lost, link.recovery.packets) for packet in packets]
+    return min([each_us + ACK_DELAY_US for each_us in sent_us if each_us >= later_us], default=NEVER)

@@ -11,6 +11,7 @@ bottleneck next to the sender. The node's whole rate then follows the window of 
 Congestion on a few links lies further out, and is left to their own controllers.
 """
 
+import math
 from typing import Final
 
 from overlayd.node.timers import NEVER
@@ -34,6 +35,9 @@ DRAIN_GAIN: Final = 0.5
 FULL_QUEUE_US: Final = 20_000
 MAX_TOLERATED_US: Final = 60_000
 LASTING_US: Final = 300_000  # a single event's burst is over sooner, and every link has a rate sample by then
+# At the uplink's full rate, the node's own bursts look like a queue. Only this much loss beside them starts a limit.
+OVERFLOW_SHARE: Final = 0.015
+MIN_OVERFLOW_BYTES: Final = 3 * MAX_DATAGRAM_BYTES
 YIELD_AGAIN_US: Final = 5_000_000
 EVIDENCE_LASTS_US: Final = 2_000_000  # an idle link's keepalive and its echo take up to 1.4 s
 AGREEING_SHARE: Final = 0.75
@@ -51,6 +55,7 @@ class SharedBottleneck:
         self.pacing_bps = 0.0  # 0 while there is no limit below that
         self.limited_us = -NEVER  # when the present limit began
         self._overflowed_us = -NEVER
+        self._lost_bytes, self._lost_us = 0.0, -NEVER  # a decaying sum, while there is no limit
         self._tolerated_us = 0  # the depth of a queue that competing flows keep full
         self._paths: dict[PathSignals, None] = {}
         self._congested_us = -NEVER  # when it last was
@@ -83,7 +88,12 @@ class SharedBottleneck:
     def remove(self, path: PathSignals) -> None:
         self._paths.pop(path, None)
 
-    def on_loss(self, path: PathSignals, sent_us: int, now_us: int) -> None:
+    def on_loss(self, path: PathSignals, lost_bytes: int, sent_us: int, now_us: int) -> None:
+        if not self.pacing_bps:
+            self._lost_bytes = self._lost_bytes * math.exp((self._lost_us - now_us) / LASTING_US) + lost_bytes
+            self._lost_us = now_us
+            if self._lost_bytes < max(MIN_OVERFLOW_BYTES, OVERFLOW_SHARE * self.line_bps * LASTING_US / 8e6):
+                return
         # What was sent before the last reduction belongs to the overflow that caused it.
         if sent_us > self._reduced_us and self._shares_queue(path, now_us):
             self._overflowed_us = now_us
