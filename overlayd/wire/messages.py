@@ -225,7 +225,7 @@ class Attributes(NamedTuple):
 class LinkReport(NamedTuple):
     """To a source whose fragments wait at `node`: its link to `peer` carries only `bps`, or with 0 has gone quiet.
 
-    If `peer` is `node` itself, the rate is that of its uplink.
+    If `peer` is `node` itself, the rate is that of its uplink, and 0 says that its uplink or downlink is congested.
     """
 
     node: Id

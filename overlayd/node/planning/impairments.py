@@ -71,8 +71,10 @@ class Impairments:
         if report.node not in members.by_id or report.peer not in members.by_id:
             return None
         if report.peer == report.node:
-            return Detour(report.node, report.node, False, False) if report.bps and self._take_uplink(report) else None
-        if report.peer == self._context.id:
+            is_news = self._take_uplink(report) if report.bps else self._take_clogged(report.node)
+            return Detour(report.node, report.node, False, False) if is_news else None
+        clogged = self._current.get(("quiet", report.node))
+        if report.peer == self._context.id or (not report.bps and clogged and report.node in clogged.senders):
             return None
         kind: _Kind = "slow" if report.bps else "quiet"
         impairment = self._renew(kind, report.peer)
@@ -86,18 +88,23 @@ class Impairments:
         if report.node in impairment.senders or (report.bps and not impairment.senders and self._are_most_slow()):
             return None
         impairment.senders.append(report.node)
-        if report.bps:
-            self._discount_reports_of(report.peer)
         blames_link = len(impairment.senders) <= MAX_AVOIDED_LINKS[kind]
         if blames_link:
             self._table.outdate_trees()
         return Detour(report.node, report.peer, not report.bps, blames_link)
 
-    def _discount_reports_of(self, node: NodeId) -> None:
-        """Acknowledgements queue on a slow downlink too, so the node behind it takes its neighbours for quiet."""
-        for (kind, _), impairment in self._current.items():
-            if kind == "quiet" and node in impairment.senders:
-                impairment.senders.remove(node)
+    def _take_clogged(self, node: NodeId) -> bool:
+        if node == self._context.id:
+            return False
+        impairment = self._renew("quiet", node)
+        if impairment.lasts_us > FIRST_LASTS_US:
+            text = f"{self._members.name_of(node)} is not used as a relay, since its uplink or downlink is congested"
+            self._context.raise_problem("quiet-link", node, text)
+        if node in impairment.senders:
+            return False
+        impairment.senders.append(node)
+        self._table.outdate_trees()
+        return True
 
     def _are_most_slow(self) -> bool:
         """Somebody has to relay even then, and the publisher is slowed instead."""

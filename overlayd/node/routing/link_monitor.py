@@ -26,6 +26,7 @@ SLACK_US: Final = 30_000
 # ...but on a link that has lost nothing lately, a second missing acknowledgement is proof enough, and may be due sooner.
 CLEAN_AFTER_US: Final = 20_000_000
 CALLS: Final = 2  # on an idle link
+CLOGGED_US: Final = 40_000  # of queueing in a round trip
 MAX_BACKLOG_US: Final = 150_000  # a link is slow if what waits for it would take longer than this to send
 PACED_FOR_US: Final = 350_000  # by then it is known whether the congestion is the whole uplink's
 SLOW_SHARE: Final = 0.75  # of the uplink's rate: carrying more than that is no news
@@ -127,11 +128,19 @@ class LinkMonitor:
             elif now_us - watch.unpaced_us >= PACED_FOR_US and self._is_slow(link, waiting_bytes):
                 self._report(link.peer, int(link.controller.bottleneck_bps), [link])
         holding = [link for link in quiet if not link.is_idle()]
-        for link in quiet if holding else ():
-            self._report(link.peer, 0, holding if link.is_idle() else [link])
+        if holding and self._is_own_line_clogged(links):
+            self._report(self._context.id, 0, links)
+        elif holding:
+            for link in quiet:
+                self._report(link.peer, 0, holding if link.is_idle() else [link])
         bps = self._links.uplink.shared.bottleneck_bps
         if 0 < bps < SLOW_SHARE * self._links.uplink.bps and 8e6 * waiting_bytes > MAX_BACKLOG_US * bps:
             self._report(self._context.id, int(bps), links)
+
+    def _is_own_line_clogged(self, links: list[Link]) -> bool:
+        """Acknowledgements queue on a congested downlink or uplink too, which makes all neighbours seem quiet."""
+        heard = [link.rtt for link in links if self._context.now_us - link.heard_us < ACK_DELAY_US]
+        return 2 * sum(rtt.srtt_us > rtt.min_rtt_us * 5 // 4 + CLOGGED_US for rtt in heard) > len(heard)
 
     def _is_slow(self, link: Link, waiting_bytes: int) -> bool:
         """Whether data piles up at the link for a reason of its own. `waiting_bytes` is what all links hold."""
