@@ -43,6 +43,28 @@ def test_trees_leave_a_relay_that_has_become_slow(slowdown):
     assert total(simulator, "links_failed") == 0
 
 
+@pytest.mark.parametrize("slowdown", ["downlink", "uplink"])
+def test_stripes_leave_a_relay_that_has_become_slow(slowdown):
+    simulator = pinned(dict.fromkeys(PAIRS, 20), uplink_bps=4e6)
+    source, slow, *healthy = simulator.hosts
+    stream = Stream(simulator, source, simulator.hosts[1:], 16_000)
+    stream.play(15, 1.4)
+    SLOWDOWNS[slowdown](slow)
+    stream.play(15, 4)
+    simulator.run(0.4)
+    assert stream.worst_ms(healthy) < 1500
+    assert max(stream.delays_ms(host)[-1] for host in healthy) < 400
+
+
+def test_a_node_too_weak_for_one_copy_is_no_relay_from_the_start():
+    links = {(a, b): 5 if 1 in (a, b) else 40 for a, b in PAIRS}
+    simulator = pinned(links, uplink_bps=20e6, configs={1: {"uplink_bps": 700e3}})
+    stream = Stream(simulator, simulator.hosts[0], simulator.hosts[1:], 1000)
+    stream.play(100, 3)
+    simulator.run(0.1)
+    assert stream.worst_ms(simulator.hosts[1:], since=200) < 60
+
+
 def test_a_slow_site_gets_what_its_line_carries_and_catches_up_when_it_can():
     simulator, stream = relayed_by_the_nearest()
     source, slow = simulator.hosts[:2]

@@ -83,6 +83,17 @@ def test_jitter_and_light_loss_cause_no_detour(jitter, loss):
     assert total(simulator, "links_failed") == total(simulator, "fragments_repaired") == 0
 
 
+def test_the_loss_of_one_last_packet_on_a_long_link_causes_no_detour():
+    simulator = pinned({(0, 1): 120, (0, 2): 100, (1, 2): 100})
+    stream = Stream(simulator, simulator.hosts[0], simulator.hosts[1:2], 100)
+    simulator.cuts.add((0, 1))
+    stream.publish()
+    simulator.cuts.clear()
+    simulator.run(1)
+    assert stream.worst_ms(simulator.hosts[1:2]) < 600
+    assert total(simulator, "fragments_repaired") == 0
+
+
 def test_an_idle_mesh_sends_only_keepalives():
     simulator, _ = streaming()
     simulator.run(6)

@@ -97,6 +97,18 @@ def test_any_number_of_links_take_one_share_beside_tcp(links, queue_ms):
     assert flood.upload_bps > 0.33 * 10e6
 
 
+def test_a_flood_yields_to_an_upload_that_has_long_kept_the_queue_filled():
+    simulator = star(DELAYS_MS, uplink_bps=5e6)
+    source = simulator.hosts[0]
+    source.uplink_queue_us = 30_000
+    upload = Upload(source, rtt_ms=30)
+    for _ in range(4500):
+        simulator.run(0.002)
+        upload.step(simulator.now_us)
+    flood = Flood(simulator, 4, upload=upload)
+    assert min(flood.bps, flood.upload_bps) > 0.33 * 5e6
+
+
 def test_a_path_that_has_become_longer_is_not_taken_for_a_full_one():
     links = {(0, 1): 20}
     simulator = pinned(links, uplink_bps=3e6)
