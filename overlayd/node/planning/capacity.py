@@ -75,8 +75,9 @@ def keeps_up(members: Members, plan: Plan, rate_bps: float) -> bool:
             return True
     elif is_heavy(members, rate_bps) and not is_heavy(members, plan.problem_bps):
         return False
+    spares_weak = not is_heavy(members, rate_bps)
     return (plan.search.done or not is_stream(members, rate_bps)) and all(
-        len(children) <= _max_fanout(members, node, rate_bps, plan.others_bps.get(node, 0.0), False, False)
+        len(children) <= _max_fanout(members, node, rate_bps, plan.others_bps.get(node, 0.0), False, spares_weak)
         for node, children in plan.routed.branches.items()
     )
 

@@ -100,6 +100,7 @@ class Bbr:
         self._shared.on_loss(self._path, lost_bytes, sent_us, now_us)
 
     def on_tick(self, now_us: int) -> None:
+        self._path.note_minima(now_us)
         self._shared.advance(now_us)
         if self._phase is not Phase.OPEN and now_us - self._needed_us > REST_US:
             self.bottleneck_bps *= 2

@@ -95,7 +95,9 @@ class SharedBottleneck:
             if self._lost_bytes < max(MIN_OVERFLOW_BYTES, OVERFLOW_SHARE * self.line_bps * LASTING_US / 8e6):
                 return
         # What was sent before the last reduction belongs to the overflow that caused it.
-        if sent_us > self._reduced_us and self._shares_queue(path, now_us):
+        if sent_us > self._reduced_us and (
+            self._shares_queue(path, now_us) or self._may_share_full_queue(path, now_us)
+        ):
             self._overflowed_us = now_us
             self._tolerated_us = min(MAX_TOLERATED_US, max(path.standing_us, self._tolerated_us * 7 // 8))
             peak_bps = self._peak_bps if now_us < self._drained_us else self.pacing_bps or self.line_bps
@@ -168,6 +170,23 @@ class SharedBottleneck:
         witnesses = [each for each in recent if each.sent_us >= path.queued_since_us] or recent
         agreeing = sum(4 * each.queueing_us >= path.standing_us for each in witnesses)
         return agreeing >= AGREEING_SHARE * len(witnesses)
+
+    def _may_share_full_queue(self, path: PathSignals, now_us: int) -> bool:
+        """Weaker signs that a loss was an overflow beside a competitor.
+
+        Its queue may have stood for so long that it passes for the paths' own delay. That starts a limit, but lowers it
+        no further. Once a competitor is known, it may have drained the queue before the loss is known here.
+        """
+        if not self.pacing_bps:
+            depths_us = {each: each.hidden_us + each.queueing_us for each in self._paths}
+        elif now_us - self._overflowed_us < YIELD_AGAIN_US:
+            depths_us = {each: each.peak_us for each in self._paths}
+        else:
+            return False
+        recent = [depth_us for each, depth_us in depths_us.items() if now_us - each.sent_us < EVIDENCE_LASTS_US]
+        own_us = depths_us.get(path, 0)
+        agreeing = sum(4 * depth_us >= max(own_us, 2 * MIN_QUEUE_US) for depth_us in recent)
+        return own_us >= MIN_QUEUE_US and agreeing >= AGREEING_SHARE * len(recent)
 
     def _shares_loss(self, path: PathSignals, now_us: int) -> bool:
         busy = [each for each in self._paths if each is not path and now_us - each.sampled_us < 2 * LASTING_US]

@@ -8,6 +8,7 @@ from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 from overlayd.wire.packets import WRAP, unwrap
 
 BASE_PERIOD_US: Final = 4_000_000  # a minimum is kept for one or two of these
+FLOOR_PERIOD_US: Final = 300_000_000  # likewise
 FILTERED_ACKS: Final = 3
 MIN_QUEUE_US: Final = 6_000  # less cannot be told from the noise of busy hosts
 JITTER_JUMPS: Final = 5  # jitter reaches about so many times its mean jump
@@ -22,9 +23,10 @@ MIN_UNQUEUED_BPS: Final = 700e3
 
 
 class WindowedMin:
-    """The least value of the last few seconds, so that it follows a path that has become longer."""
+    """The least value of the last one or two periods, so that it follows a path that has become longer."""
 
-    def __init__(self, first: int = NEVER) -> None:
+    def __init__(self, first: int = NEVER, period_us: int = BASE_PERIOD_US) -> None:
+        self._period_us = period_us
         self.value = first
         self._of_period = first
         self._period_ends_us = 0
@@ -32,7 +34,7 @@ class WindowedMin:
     def add(self, value: int, now_us: int) -> None:
         if now_us >= self._period_ends_us:
             self.value, self._of_period = self._of_period, value
-            self._period_ends_us = now_us + BASE_PERIOD_US
+            self._period_ends_us = now_us + self._period_us
         self._of_period = min(self._of_period, value)
         self.value = min(self.value, value)
 
@@ -87,6 +89,7 @@ class PathSignals:
         self.sampled_us = -NEVER
         self._one_way_us = NEVER  # with the clocks' offset
         self._base = WindowedMin()
+        self._floor, self._rtt_floor = WindowedMin(NEVER, FLOOR_PERIOD_US), WindowedMin(rtt_us, FLOOR_PERIOD_US)
         self._jitter = Jitter()
         self._recent = deque([0], FILTERED_ACKS)
         self._counted_bytes = self._counted_lost_bytes = 0  # toward `loss`
@@ -98,6 +101,24 @@ class PathSignals:
     def standing_us(self) -> int:
         """The queue that all of the last few packets met, which leaves out jitter and a moment's stall of a host."""
         return min(self._recent)
+
+    @property
+    def peak_us(self) -> int:
+        """The longest queue that any of the last few packets met."""
+        return max(self._recent)
+
+    @property
+    def hidden_us(self) -> int:
+        """By how much the base has risen within minutes: a queue that never drains, or else a longer path.
+
+        Round trips have to show it too, since over minutes the two clocks drift apart.
+        """
+        return max(0, min(self._base.value - self._floor.value, self.min_rtt.value - self._rtt_floor.value))
+
+    def note_minima(self, now_us: int) -> None:
+        """Call this at least once in each `BASE_PERIOD_US`."""
+        self._floor.add(self._base.value, now_us)
+        self._rtt_floor.add(self.min_rtt.value, now_us)
 
     @property
     def least_bps(self) -> float:
