@@ -146,7 +146,7 @@ class LinkMonitor:
         """Whether data piles up at the link for a reason of its own. `waiting_bytes` is what all links hold."""
         uplink, bps, own_bytes = self._links.uplink, link.controller.bottleneck_bps, link.send_queue.data_bytes
         backlog_us = 8e6 * own_bytes / bps
-        if shared_bps := uplink.shared.bottleneck_bps:
+        if shared_bps := uplink.shared.recent_bps(self._context.now_us):
             others_us = 8e6 * (waiting_bytes - own_bytes) / shared_bps
             return bps < SLOW_SHARE_OF_SHARED * shared_bps and backlog_us > MAX_BACKLOG_US + 2 * others_us
         return bps < SLOW_SHARE * uplink.bps and backlog_us > MAX_BACKLOG_US

@@ -69,6 +69,12 @@ def test_one_slow_link_leaves_the_rest_of_the_uplink_to_the_others():
     assert settled(simulator, 2).bps > 0.95 * 6e6
 
 
+def test_a_slow_link_is_not_taken_for_the_uplink_because_the_only_other_has_a_short_queue():
+    simulator = star([20, 20], uplink_bps=10e6)
+    simulator.hosts[1].downlink, simulator.hosts[2].downlink = Shaper(60e3, queue_us=400_000), Shaper(3e6)
+    assert settled(simulator, 2).each_bps[1] > 0.85 * 3e6
+
+
 def test_links_behind_an_overstated_uplink_keep_its_queue_short_together():
     simulator = star(DELAYS_MS, uplink_bps=4e6, config={"uplink_bps": 12e6})
     Flood(simulator, 2)
@@ -102,10 +108,10 @@ def test_a_flood_yields_to_an_upload_that_has_long_kept_the_queue_filled():
     source = simulator.hosts[0]
     source.uplink_queue_us = 30_000
     upload = Upload(source, rtt_ms=30)
-    for _ in range(4500):
-        simulator.run(0.002)
+    for _ in range(10_000):
+        simulator.run(0.001)
         upload.step(simulator.now_us)
-    flood = Flood(simulator, 4, upload=upload)
+    flood = settled(simulator, upload=upload)
     assert min(flood.bps, flood.upload_bps) > 0.33 * 5e6
 
 

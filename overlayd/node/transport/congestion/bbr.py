@@ -186,4 +186,6 @@ class Bbr:
             self.pacing_bps, self.ack_every_us = gain * self.bottleneck_bps, ACK_EVERY_US
             bps, least_bytes = max(self.pacing_bps, self.bottleneck_bps), MIN_WINDOW_BYTES
         span_us = WINDOW_GAIN * self._path.min_rtt.value + self._shared.full_queue_us
+        if self._shared.pacing_bps:
+            span_us += ACK_EVERY_US  # or a short link could not take its part of that rate through the shared queue
         self.window_bytes = min(MAX_WINDOW_BYTES, max(least_bytes, int(bps * span_us / 8e6)))

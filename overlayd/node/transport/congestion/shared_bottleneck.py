@@ -79,6 +79,11 @@ class SharedBottleneck:
         """About the mean of the rate between two reductions; 0 while there is no limit."""
         return (1 + self._beta) / 2 * self._peak_bps if self.pacing_bps else 0.0
 
+    def recent_bps(self, now_us: int) -> float:
+        """Like `bottleneck_bps`, but also for a while after the limit has grown to the uplink's rate."""
+        is_recent = now_us - self._reduced_us < YIELD_AGAIN_US
+        return self.bottleneck_bps or (min(self._peak_bps, self.line_bps) if is_recent else 0.0)
+
     def set_line_rate(self, bps: float) -> None:
         self.line_bps = bps
 
@@ -94,6 +99,8 @@ class SharedBottleneck:
             self._lost_us = now_us
             if self._lost_bytes < max(MIN_OVERFLOW_BYTES, OVERFLOW_SHARE * self.line_bps * LASTING_US / 8e6):
                 return
+        if path.loss > 2 * HEAVY_LOSS and len(self._paths) > 1 and not self._shares_loss(path, now_us):
+            return
         # What was sent before the last reduction belongs to the overflow that caused it.
         if sent_us > self._reduced_us and (
             self._shares_queue(path, now_us) or self._may_share_full_queue(path, now_us)
@@ -168,7 +175,8 @@ class SharedBottleneck:
             return False
         recent = [each for each in self._paths if each is not path and now_us - each.sent_us < EVIDENCE_LASTS_US]
         witnesses = [each for each in recent if each.sent_us >= path.queued_since_us] or recent
-        agreeing = sum(4 * each.queueing_us >= path.standing_us for each in witnesses)
+        least_us, most_us = path.standing_us // 4, 4 * path.standing_us + MAX_TOLERATED_US
+        agreeing = sum(least_us <= each.queueing_us <= most_us for each in witnesses)
         return agreeing >= AGREEING_SHARE * len(witnesses)
 
     def _may_share_full_queue(self, path: PathSignals, now_us: int) -> bool:
