@@ -96,7 +96,7 @@ class Bbr:
 
     def on_loss(self, lost_bytes: int, sent_us: int, now_us: int) -> None:
         self.lost_us, self._unwatched_until_us = now_us, 0
-        self._path.on_lost(lost_bytes)
+        self._path.on_lost(lost_bytes, sent_us)
         self._shared.on_loss(self._path, lost_bytes, sent_us, now_us)
 
     def on_tick(self, now_us: int) -> None:

@@ -99,7 +99,7 @@ class SharedBottleneck:
             self._lost_us = now_us
             if self._lost_bytes < max(MIN_OVERFLOW_BYTES, OVERFLOW_SHARE * self.line_bps * LASTING_US / 8e6):
                 return
-        if path.loss > 2 * HEAVY_LOSS and len(self._paths) > 1 and not self._shares_loss(path, now_us):
+        if self._loses_alone(path, now_us):
             return
         # What was sent before the last reduction belongs to the overflow that caused it.
         if sent_us > self._reduced_us and (
@@ -119,7 +119,9 @@ class SharedBottleneck:
                 self._began_us, self._yielded_us = NEVER, -NEVER
             return False
         is_shared = self._shares_queue(path, now_us) if queued else self._shares_loss(path, now_us)
-        if not is_shared or len(self._paths) == 1:
+        if not queued and path.lost_sent_us <= self._overflowed_us and len(self._paths) > 1:
+            return True  # the rate has been lowered for those losses
+        if not is_shared or len(self._paths) == 1 or self._loses_alone(path, now_us):
             # A far neighbour's link reports a shared queue after the near ones have seen it drain.
             return path.sent_us <= self._explained_us
         if now_us - self._congested_us > EVIDENCE_LASTS_US:
@@ -176,7 +178,8 @@ class SharedBottleneck:
         recent = [each for each in self._paths if each is not path and now_us - each.sent_us < EVIDENCE_LASTS_US]
         witnesses = [each for each in recent if each.sent_us >= path.queued_since_us] or recent
         least_us, most_us = path.standing_us // 4, 4 * path.standing_us + MAX_TOLERATED_US
-        agreeing = sum(least_us <= each.queueing_us <= most_us for each in witnesses)
+        most_loss = 4 * path.loss + 2 * HEAVY_LOSS
+        agreeing = sum(least_us <= each.queueing_us <= most_us and each.loss <= most_loss for each in witnesses)
         return agreeing >= AGREEING_SHARE * len(witnesses)
 
     def _may_share_full_queue(self, path: PathSignals, now_us: int) -> bool:
@@ -195,6 +198,10 @@ class SharedBottleneck:
         own_us = depths_us.get(path, 0)
         agreeing = sum(4 * depth_us >= max(own_us, 2 * MIN_QUEUE_US) for depth_us in recent)
         return own_us >= MIN_QUEUE_US and agreeing >= AGREEING_SHARE * len(recent)
+
+    def _loses_alone(self, path: PathSignals, now_us: int) -> bool:
+        """Such a path has a narrow place of its own, whatever queues the others have."""
+        return path.loss > 2 * HEAVY_LOSS and len(self._paths) > 1 and not self._shares_loss(path, now_us)
 
     def _shares_loss(self, path: PathSignals, now_us: int) -> bool:
         busy = [each for each in self._paths if each is not path and now_us - each.sampled_us < 2 * LASTING_US]

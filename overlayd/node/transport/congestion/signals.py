@@ -85,6 +85,7 @@ class PathSignals:
         self.queueing_us = 0  # that it met
         self.queued_since_us = NEVER  # every packet sent since then has met a queue
         self.loss = 0.0  # the share of the latest few dozen packets
+        self.lost_sent_us = -NEVER  # when the latest lost packet was sent
         self.delivered_bps = 0.0  # in the latest sample
         self.sampled_us = -NEVER
         self._one_way_us = NEVER  # with the clocks' offset
@@ -136,7 +137,8 @@ class PathSignals:
         self.queued_since_us = min(self.queued_since_us, sent_us) if self.queueing_us >= MIN_QUEUE_US else NEVER
         self._recent.append(self.queueing_us)
 
-    def on_lost(self, size: int) -> None:
+    def on_lost(self, size: int, sent_us: int) -> None:
+        self.lost_sent_us = sent_us
         self._lost_bytes += size
         self._counted_bytes += size
         self._counted_lost_bytes += size
