@@ -8,12 +8,14 @@ from typing import Final, NamedTuple
 
 from overlayd.cache import BoundedCache
 from overlayd.node.context import Context
+from overlayd.node.delivery.itinerary import Crossing
 from overlayd.node.delivery.repair import Repair
+from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
 from overlayd.node.planning.impairments import FIRST_LASTS_US, MAX_LASTS_US, MAX_REMEMBERED, Detour
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.routing.table import Table
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import Reroute
+from overlayd.wire.messages import LinkReport, Reroute
 
 LOOK_US: Final = 200_000
 WAIT_US: Final = 4_000_000  # for routing to pass new paths on over a few hops
@@ -28,22 +30,44 @@ class _Stranded(NamedTuple):
 class Rerouting:
     """Starts each detour, and tries it again for the receivers that it could not help."""
 
-    def __init__(self, context: Context, table: Table, forwarding: Forwarding, repair: Repair) -> None:
+    def __init__(
+        self,
+        context: Context,
+        table: Table,
+        forwarding: Forwarding,
+        retransmit_buffer: RetransmitBuffer,
+        repair: Repair,
+    ) -> None:
         self._context = context
         self._table = table
         self._forwarding = forwarding
+        self._retransmit_buffer = retransmit_buffer
         self._repair = repair
         self._stranded: BoundedCache[NodeId, _Stranded] = BoundedCache(MAX_REMEMBERED)  # by the node in the way
         self._tried_version = 0  # of the table
         self._timer = context.timer("look for a detour", self._try_again)
 
     def on_detour(self, detour: Detour) -> None:
-        if receivers := self._repair.on_detour(detour):
-            if not self._stranded.entries:
-                self._tried_version = self._table.version
-            elif earlier := self._stranded.get(detour.far):
-                receivers |= earlier.receivers
-            self._ask(detour.far, _Stranded(detour.is_quiet, receivers, self._context.now_us + WAIT_US))
+        self._add(detour.far, detour.is_quiet, self._repair.on_detour(detour))
+
+    def on_repeated_report(self, report: LinkReport) -> None:
+        """A way round that was known at the first report may have been withdrawn since."""
+        crossing = Crossing(report.peer, report.peer)
+        behind = {
+            receiver.member.id
+            for receiver in self._retransmit_buffer.receivers()
+            if receiver.owed and crossing.fragments(receiver.owed[-1].itinerary, receiver.member.id)
+        }
+        self._add(report.peer, not report.bps, behind)
+
+    def _add(self, node: NodeId, is_quiet: bool, receivers: set[NodeId]) -> None:
+        if not receivers:
+            return
+        if not self._stranded.entries:
+            self._tried_version = self._table.version
+        elif earlier := self._stranded.get(node):
+            receivers |= earlier.receivers
+        self._ask(node, _Stranded(is_quiet, receivers, self._context.now_us + WAIT_US))
 
     def _ask(self, node: NodeId, stranded: _Stranded) -> None:
         """The request is repeated at every look, since it has to cross the link that is in trouble."""

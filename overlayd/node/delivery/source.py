@@ -202,8 +202,8 @@ class Source:
         members = self._members
         if not flow.options.reliable or capacity.HEAVY_FANOUT * flow.planned_bps > members.own.uplink_bps:
             return 0.0
-        states = self._retransmit_buffer.lanes[flow.options.priority].receivers
-        reports = [states[member.id].progress for member in flow.receivers]
+        lane = self._retransmit_buffer.lanes[flow.options.priority]
+        reports = [self._retransmit_buffer.receiver(member, lane).progress for member in flow.receivers]
         shares = [self._loss.share(self._context.now_us), *[report.loss_ppm / 1e6 for report in reports if report]]
         loss = sum(shares) / len(shares)
         is_wanted = parity.is_wanted(size, loss) and all(members.speaks(member.id, 2) for member in flow.receivers)

@@ -106,6 +106,10 @@ class Impairments:
         self._table.outdate_trees()
         return True
 
+    def avoids(self, node: NodeId) -> bool:
+        """Whether trees pass through the node only if they must."""
+        return any(each.senders for (_, about), each in self._current.items() if about == node)
+
     def _are_most_slow(self) -> bool:
         """Somebody has to relay even then, and the publisher is slowed instead."""
         avoided = sum(kind == "slow" and bool(each.senders) for (kind, _), each in self._current.items())

@@ -9,7 +9,7 @@ from itertools import pairwise
 from random import Random
 
 from overlayd.lab.bottlenecks import Shaper
-from overlayd.lab.simulator import SimulationError, Simulator
+from overlayd.lab.simulator import Simulator
 from overlayd.node.api import Options, PublishError
 from overlayd.node.core import Node
 from overlayd.wire import paths
@@ -231,9 +231,9 @@ def main(first, count):
     for seed in range(first, first + count):
         try:
             totals += Trial(seed).run()
-        except (AssertionError, SimulationError) as error:
+        except Exception as error:  # a crash of a node is one seed's failure too
             failures += 1
-            print(f"seed {seed}: {error}", flush=True)
+            print(f"seed {seed}: {error!r}", flush=True)
     print(f"{failures} of {count} seeds failed; {dict(totals)}")
     return failures > 0
 

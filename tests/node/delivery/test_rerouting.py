@@ -25,6 +25,10 @@ def test_routing_brings_out_a_way_round_it_and_later_forgets_that(links):
     simulator.run(0.2)
     assert stream.worst_ms([far]) < 2000
     assert stream.worst_ms([far], since=120) < 100
+    simulator.run(MAX_STUB_US / 1e6 - 3)
+    stream.play(40, 5)  # in the course of which the relay stops being a stub, and has to be asked again
+    simulator.run(0.2)
+    assert stream.worst_ms([far]) < 2000
     slow.downlink = None
     simulator.run(MAX_STUB_US / 1e6 + 2)
     assert paths.nodes(table.path_to(far.node.context.id)) == paths.nodes(best)
