@@ -21,8 +21,8 @@ from overlayd.wire.messages import LinkReport
 from overlayd.wire.packets import ACK_NOW
 
 CHECK_US: Final = 50_000
-# After a probe timeout, the probes get a round trip and some slack to be answered...
-SLACK_US: Final = 30_000
+# After a probe timeout, the probes get a round trip to be answered, and some slack for a busy neighbour...
+SLACK_US: Final = 80_000
 # ...but on a link that has lost nothing lately, a second missing acknowledgement is proof, and may be due sooner.
 CLEAN_AFTER_US: Final = 20_000_000
 CALLS: Final = 2  # on an idle link

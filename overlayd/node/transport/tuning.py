@@ -41,12 +41,11 @@ RESERVE_BYTES: Final = 4 * MAX_DATAGRAM_BYTES
 RESERVE_NUMBERS: Final = 256  # likewise of the sequence numbers that may be outstanding
 
 # The kernel is handed so much sending time at once, and more when only the refill is left. That bridges late timers.
-# Whatever comes next has to wait behind it, so bulk gets the short one, and normal data too while some is urgent.
+# Whatever comes next has to wait behind it, so a priority gets the short burst for a while after a higher one has sent.
 BURST_US: Final = 12_000
 REFILL_US: Final = 4_000
-SHORT_BURST_US: Final = 4_000
-SHORT_REFILL_US: Final = 2_500
-URGENT_LASTS_US: Final = 2_000_000
+SHORT_BURST_US: Final = 8_000
+HIGHER_LASTS_US: Final = 2_000_000
 # A link keeps its turn at the uplink for this long, so that the kernel can send its datagrams as one (GSO).
 TURN_US: Final = 500
 MAX_TURN_PACKETS: Final = 48

@@ -7,7 +7,7 @@ from overlayd.wire.buffers cimport Datagrams
 
 cdef int BACKLOG_LEVEL, CONTROL_LEVEL, URGENT_LEVEL
 cdef int64_t BURST_US, MAX_BATCH_PACKETS, MAX_TURN_PACKETS, PACER_AHEAD_US, PACER_CATCH_UP_US, REFILL_US
-cdef int64_t SHORT_BURST_US, SHORT_REFILL_US, TURN_US, URGENT_LASTS_US, IP_UDP_BYTES, MAX_DATAGRAM_BYTES, _BYTE_NS
+cdef int64_t SHORT_BURST_US, TURN_US, HIGHER_LASTS_US, IP_UDP_BYTES, MAX_DATAGRAM_BYTES, _BYTE_NS
 
 @cython.final
 cdef class Pacer:
@@ -28,7 +28,7 @@ cdef class Uplink:
     cdef int64_t pacing_bps, _line_bps, _busy_until_ns, _booked_until_ns
     cdef Clock _clock
     cdef Pacer _pacer
-    cdef int64_t _urgent_until_us
+    cdef int64_t _urgent_until_us, _normal_until_us
     cdef list _turns
     cdef int _levels
     cdef Shares _shares

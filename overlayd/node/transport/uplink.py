@@ -17,6 +17,7 @@ from overlayd.node.transport.tuning import (
     BACKLOG_LEVEL,
     BURST_US,
     CONTROL_LEVEL,
+    HIGHER_LASTS_US,
     LEVELS,
     MAX_BATCH_PACKETS,
     MAX_TURN_PACKETS,
@@ -24,9 +25,7 @@ from overlayd.node.transport.tuning import (
     PACER_CATCH_UP_US,
     REFILL_US,
     SHORT_BURST_US,
-    SHORT_REFILL_US,
     TURN_US,
-    URGENT_LASTS_US,
     URGENT_LEVEL,
 )
 from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES
@@ -96,7 +95,7 @@ class Uplink:
         self._pacer = Pacer()
         self._line_bps = ceil(self.bps)
         self._busy_until_ns = self._booked_until_ns = 0
-        self._urgent_until_us = 0
+        self._urgent_until_us = self._normal_until_us = 0
         self._turns: list[deque[Sender]] = [deque() for _ in range(LEVELS)]
         self._levels = 0  # those at which a link waits
         self._shares = Shares()
@@ -157,9 +156,10 @@ class Uplink:
     def _due_us(self, level: int) -> int:
         """When the uplink will take more of this level, or 0 if it does now."""
         now_us = self._clock.now_us
-        is_short = level >= BACKLOG_LEVEL or (level > URGENT_LEVEL + 1 and now_us < self._urgent_until_us)
+        is_short = level > URGENT_LEVEL + 1 and now_us < self._urgent_until_us
+        is_short = is_short or (level >= BACKLOG_LEVEL and now_us < self._normal_until_us)
         if self.backlog_us() > (SHORT_BURST_US if is_short else BURST_US):
-            return self._busy_until_ns // 1000 - (SHORT_REFILL_US if is_short else REFILL_US)
+            return self._busy_until_ns // 1000 - REFILL_US
         return self._pacer.due_us if self._pacer.due_us > now_us else 0
 
     def _give_turn(self, level: int) -> None:
@@ -169,7 +169,9 @@ class Uplink:
         if not turns:
             self._levels &= ~(1 << level)
         if CONTROL_LEVEL < level <= URGENT_LEVEL + 1:
-            self._urgent_until_us = self._clock.now_us + URGENT_LASTS_US
+            self._urgent_until_us = self._clock.now_us + HIGHER_LASTS_US
+        elif CONTROL_LEVEL < level < BACKLOG_LEVEL:
+            self._normal_until_us = self._clock.now_us + HIGHER_LASTS_US
         turn_bytes = (self.pacing_bps or self._line_bps) // 8000 * TURN_US // 1000
         for _ in range(max(1, min(MAX_TURN_PACKETS, turn_bytes // MAX_DATAGRAM_BYTES))):
             levels = sender.sendable()
