@@ -81,7 +81,7 @@ def read_item(subject: str, data: bytes, reply: str, headers: dict[str, str]) ->
 def read_answer(event: Event) -> Any:
     """The content of an answer from the node itself."""
     if is_no_responders(event):
-        raise ConnectError("the server is not an overlayd node")
+        raise ConnectError("the server is not an overlayd node; give the address of a node's own client port")
     content = json.loads(event.data)
     if isinstance(content, dict) and "error" in content:
         raise RefusedError(content["error"])

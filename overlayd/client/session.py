@@ -32,7 +32,7 @@ _ROOM_POLL_S = 0.002
 # On a closed socket uvloop raises RuntimeError, and asyncio's TLS AttributeError.
 _WRITE_ERRORS = (OSError, RuntimeError, AttributeError)
 _CONFIRMATION = "confirm"  # ends the subjects on which the node confirms or refuses a publish
-_TLS_FIRST_HINT = "; a node run with --tls-first answers only clients that use TLS"
+_TLS_FIRST_HINT = "; is that the node's client port? One run with --tls-first answers only clients that use TLS"
 _logger = logging.getLogger("overlayd.client")
 
 
@@ -257,7 +257,10 @@ class Session:
 
     async def _learn_name(self) -> None:
         async with within(self.timeout_s, "no answer from the node"):
-            self.node = (await self._ask_now("PING"))["node"]
+            try:
+                self.node = (await self._ask_now("PING"))["node"]
+            except ConnectError as error:
+                raise ConnectError(f"cannot connect to {self._where}: {error}") from None
 
     def _on_answer(self, item: Event | Gap, priority: Priority) -> None:
         if isinstance(item, Gap):
@@ -355,7 +358,7 @@ def _was_greeted_in_plain_text(error: BaseException | None) -> bool:
 
 def _explain(error: BaseException | None) -> str:
     if isinstance(error, ConnectionRefusedError):
-        return "nothing listens there; is `overlayd run` running?"
+        return "nothing listens there; is `overlayd run` running, with --clients at that address?"
     if isinstance(error, nats.errors.SecureConnWantedError) or _was_greeted_in_plain_text(error):
         return (
             "TLS was asked for, and the node does not offer it (--tls-cert), or not before its greeting (--tls-first)"

@@ -67,7 +67,7 @@ def stray_variables(environment: Mapping[str, str] = os.environ) -> list[str]:
     """A warning for each variable that looks like a setting and is none."""
     known = [_variable(name) for name in NAMES]
     return [
-        f"{variable} is not a setting{suggest(variable.removeprefix(PREFIX), [name.upper() for name in NAMES])}"
+        f"{variable} is not a setting{suggest(variable.removeprefix(PREFIX), NAMES, _variable)}"
         for variable in environment
         if variable.startswith(PREFIX)
         and variable not in known

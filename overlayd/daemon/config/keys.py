@@ -21,7 +21,7 @@ def parse_keys(text: str) -> tuple[bytes, ...]:
     except ValueError:
         keys = ()
     if not keys or any(len(key) != KEY_BYTES for key in keys):
-        raise ValueError(f"a key is {KEY_BYTES} bytes in base64; `overlayd keygen` makes one")
+        raise ValueError(f"a key is {KEY_BYTES} bytes in base64, not the name of a file; `overlayd keygen` makes one")
     if len(keys) > MAX_KEYS:
         raise ValueError(f"at most {MAX_KEYS} keys can be valid at once, not {len(keys)}")
     if not all(map(any, keys)):

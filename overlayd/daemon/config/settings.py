@@ -279,7 +279,7 @@ def _check(settings: Settings) -> None:
             if not endpoint.is_loopback:
                 raise SettingsError(
                     f"{endpoint} is beyond loopback, which needs a mesh key: "
-                    "make one with `overlayd keygen`, and give it in OVERLAYD_KEY or --key-file"
+                    "make one with `overlayd keygen`, and give it in OVERLAYD_KEY or --key-file (key_file in a file)"
                 )
     if (settings.user is None) != (settings.password is None):
         raise SettingsError("a user and a password must be given together")
@@ -290,7 +290,8 @@ def _check(settings: Settings) -> None:
     ]
     for name, port, guarded in ports:
         if port is not None and not port.is_loopback and not settings.token and not guarded:
-            raise SettingsError(f"--{name} {port} is beyond loopback, which needs OVERLAYD_TOKEN or --token-file")
+            needed = "OVERLAYD_TOKEN or --token-file (token_file in a file)"
+            raise SettingsError(f"--{name} {port} is beyond loopback, which needs {needed}")
     if settings.tls_cert is None and (settings.tls_key or settings.tls_ca or settings.tls_first):
         raise SettingsError("--tls-key, --tls-ca and --tls-first need --tls-cert")
     if settings.retention_bytes < settings.max_event_bytes:

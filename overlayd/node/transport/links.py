@@ -175,7 +175,7 @@ class Links:
                 self.decline(handshake)
             return None
         if rival is not None:
-            self.close(rival, "it linked anew")
+            self.close(rival, "a newer link to it takes its place")
         for other in list(self.by_peer.values()):
             if other.address == handshake.address and other.name == handshake.name:
                 self.close(other, "it restarted")

@@ -108,7 +108,9 @@ def test_errors_name_the_source_and_never_show_a_secret():
 
 def test_a_mistyped_variable_is_pointed_out_but_those_of_kubernetes_are_not():
     variables = ["OVERLAYD_UPLNK", "OVERLAYD_KEY", "OVERLAYD_SERVICE_HOST", "OVERLAYD_HTTP_PORT_8222_TCP", "HOME"]
-    assert stray_variables(dict.fromkeys(variables, "x")) == ["OVERLAYD_UPLNK is not a setting; did you mean UPLINK?"]
+    assert stray_variables(dict.fromkeys(variables, "x")) == [
+        "OVERLAYD_UPLNK is not a setting; did you mean OVERLAYD_UPLINK?"
+    ]
 
 
 @pytest.mark.parametrize(
