@@ -23,6 +23,14 @@ def test_a_large_event_on_a_quiet_long_link_waits_for_no_round_trip():
     assert simulator.run_until(lambda: received(other), step_s=0.005) < 0.16  # 100 ms on the way, 44 ms to send
 
 
+def test_the_queue_that_a_stalled_sender_leaves_is_not_taken_for_a_slow_link():
+    simulator = star(DELAYS_MS, uplink_bps=10e6)
+    source = simulator.hosts[0]
+    source.busy_until_us = simulator.now_us + 40_000
+    Flood(simulator, 0.15, to=simulator.hosts[1:2])
+    assert not any(link.controller.pacing_bps for link in source.node.links.routed())
+
+
 def test_a_long_fast_link_is_filled():
     simulator = star([100], uplink_bps=100e6)
     Flood(simulator, 0.3)

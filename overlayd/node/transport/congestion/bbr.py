@@ -35,6 +35,8 @@ MIN_ROUND_BYTES: Final = 14 * MAX_DATAGRAM_BYTES  # ...also on a slow path
 MAX_DRAIN_ROUNDS: Final = 3  # a queue that outlasts them is somebody else's
 MAX_PROBE_GAIN: Final = 2.0
 SECOND_THOUGHTS_US: Final = 2_000_000
+GROWING_STRETCH: Final = 1.25
+STANDING_US: Final = 500_000
 REST_US: Final = 2_000_000
 LIGHT_WATCH_US: Final = 400_000  # a healthy link with only a few packets in flight is measured this often, to save work
 
@@ -120,7 +122,9 @@ class Bbr:
         if self._took_shared_for_own(now_us):
             self._phase, self.bottleneck_bps = Phase.OPEN, 0.0
         if self._phase is Phase.OPEN:
-            if queued or lossy:
+            # A host that stalls while sending leaves a queue too, but one that no longer grows, and that soon goes.
+            has_stood = self._path.sent_us - self._path.queued_since_us > STANDING_US
+            if lossy or (queued and (sample.stretch > GROWING_STRETCH or has_stood)):
                 self._modelled_us = now_us
                 self._lower_to(sample.delivered_bps, now_us)
             return
