@@ -53,8 +53,10 @@ $(VENV)/.tools: pyproject.toml
 	$(INSTALL) --no-compile --requirement $@.txt
 	touch $@
 
+# pip would write bytecode on one core, and for the packages' own tests too. Like pip, this passes over files that fail.
 $(VENV)/.installed: $(VENV)/.tools
-	OVERLAYD_COMPILE=never $(INSTALL) --no-build-isolation --editable '.[dev]'
+	OVERLAYD_COMPILE=never $(INSTALL) --no-compile --no-build-isolation --editable '.[dev]'
+	@test "$(PIP_COMPILE)" = 0 || $(BIN)/python -m compileall -qq -j0 -x 'site-packages/.*/tests/' $(VENV)/lib || true
 	touch $@
 
 # A compiled module hides its source from Python, so it is rebuilt whenever the source changes.
