@@ -10,6 +10,7 @@ from overlayd.daemon.broker.counters import Counters
 from overlayd.node.api import PRIORITIES, Priority
 
 CHUNK_BYTES = 64 << 10  # of one priority, written before another gets its chance
+SOLE_CHUNK_BYTES = 256 << 10  # while the client has had one priority only; fewer writes cost it fewer wake-ups too
 SMALL_PIECE_BYTES = 2048  # smaller pieces are cheaper to join than to hand to the kernel one by one
 YIELD_RATIO = 8  # a lower priority is written once the higher ones have had this many times its bytes
 SPARE_BYTES = 8 << 20  # answers and notices go out past the limit on pending events, but not without end
@@ -152,7 +153,7 @@ class WriteBuffer:
     def _grow(self, queue: _Queue, size: int) -> None:
         queue.added_bytes += size
         queue.open_bytes += size
-        if queue.open_bytes >= CHUNK_BYTES:
+        if queue.open_bytes >= CHUNK_BYTES and (len(self._queues) > 1 or queue.open_bytes >= SOLE_CHUNK_BYTES):
             queue.close_chunk()
 
     def _take(self) -> list[bytes]:

@@ -22,7 +22,7 @@ NATS_VERSION = "2.10.0"
 UNAUTHORIZED = "Authorization Violation"
 
 GREETING_S = 5.0  # for the TLS handshake, and again for the credentials
-LARGE_READ_BYTES = 128 << 10
+YIELD_AFTER_BYTES = 512 << 10  # of input, which take about two milliseconds
 
 
 class GuardedConnection(asyncio.Protocol):
@@ -43,6 +43,7 @@ class GuardedConnection(asyncio.Protocol):
         self._is_behind = False  # input waits here, and `work` will be called again
         self._is_securing = False  # TLS is required, and has not begun
         self._is_reading = True
+        self._unyielded_bytes = 0
         self._input_ended = False
         self._closed = False
 
@@ -167,9 +168,11 @@ class GuardedConnection(asyncio.Protocol):
         self._broker.turns.turn()
 
     def _work_on_read(self, size: int) -> None:
-        """libuv reads a full socket 32 times in a row, so after a large read the mesh and other clients go first."""
+        """libuv reads a full socket 32 times in a row, so now and then the other clients go first."""
         self._work_and_turn()
-        if size >= LARGE_READ_BYTES and not self._closed:
+        self._unyielded_bytes += size
+        if self._unyielded_bytes >= YIELD_AFTER_BYTES and not self._closed:
+            self._unyielded_bytes = 0
             self._set_reading(False)
             self._loop.call_soon(self._read_on)
 

@@ -13,7 +13,7 @@ from overlayd.wire import batches
 
 # No event of a batch is delivered before all of it has come, so a batch is one datagram or a millisecond's worth.
 MIN_GATHERED_BYTES: Final = 1000
-MAX_GATHERED_BYTES: Final = 128 << 10
+MAX_GATHERED_BYTES: Final = 256 << 10
 GATHERED_S: Final = 0.001
 # A batch is tiny if a copy for each receiver takes one datagram in all, or less of the uplink's time than the batch
 # takes of the processor's.
