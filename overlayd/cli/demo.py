@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NoReturn
 
 from overlayd.cli._network import add_network_flags, network_from_flags
-from overlayd.cli._printing import print_json, print_table
+from overlayd.cli._printing import print_json, print_table, warn
 from overlayd.cli._values import between, count, rate
 from overlayd.client.values import Options
 from overlayd.daemon.units import parse_size, show_rate, show_size
@@ -17,10 +17,12 @@ from overlayd.errors import UsageError
 from overlayd.lab.demo.fleet import Member, fleet
 from overlayd.lab.demo.race import CONTENDERS, LARGE_CONTENDERS, SUBJECT, Result, floor_ms, race, settle
 from overlayd.lab.drawing import render_text
-from overlayd.lab.emulation.network import Network
+from overlayd.lab.emulation.network import EmulationError, Network
 
 MAX_NODES = 48  # each has a link to every other, and all share this machine's processors
 MAX_LARGE_ROUNDS = 3  # direct unicast takes seconds for each
+SLOW_FACTOR = 1.5  # measured over predicted
+SLOW_MACHINE = "All the daemons share this machine's processors, which are the limit here: try a smaller --large-size."
 STAY_INTERVAL_S = 2.0
 
 
@@ -83,11 +85,7 @@ async def _demo(network: Network, arguments: argparse.Namespace) -> None:
             network = replace(network, uplink_bps=[arguments.large_uplink] * len(network.names))
             say(f"\nNow a large event: {show_size(size)}, on uplinks of {show_rate(arguments.large_uplink)} ...")
             members = await running.enter_async_context(fleet(network))
-            results = await _race(members, LARGE_CONTENDERS, size, min(arguments.rounds, MAX_LARGE_ROUNDS))
-            mean_ms, max_ms = floor_ms(network, size)
-            document["large"] = _as_json(network, size, results) | {"floor_mean_ms": mean_ms, "floor_max_ms": max_ms}
-            if not arguments.json:
-                _report_large(results, mean_ms, max_ms)
+            document["large"] = await _race_large(members, network, arguments)
         if arguments.json:
             print_json(document)
         if arguments.stay:
@@ -96,6 +94,20 @@ async def _demo(network: Network, arguments: argparse.Namespace) -> None:
             say(f"Listen in: overlayd sub {SUBJECT} --server {members[-1].addresses['clients']}")
             say(f"Publish:   overlayd pub {SUBJECT} hello --server {addresses['clients']}\nCtrl-C ends the mesh.")
             await _keep_publishing(members[0])
+
+
+async def _race_large(members: list[Member], network: Network, arguments: argparse.Namespace) -> object:
+    """Gives the results for JSON. This race needs far more processor time than the first, and must not spoil it."""
+    size = arguments.large_size
+    try:
+        results = await _race(members, LARGE_CONTENDERS, size, min(arguments.rounds, MAX_LARGE_ROUNDS))
+    except EmulationError as error:
+        warn(f"the second race is given up, since {error}. {SLOW_MACHINE}")
+        return None
+    mean_ms, max_ms = floor_ms(network, size)
+    if not arguments.json:
+        _report_large(results, mean_ms, max_ms)
+    return _as_json(network, size, results) | {"floor_mean_ms": mean_ms, "floor_max_ms": max_ms}
 
 
 async def _race(members: list[Member], contenders: dict[str, Options], size: int, rounds: int) -> list[Result]:
@@ -140,6 +152,9 @@ def _report_large(results: list[Result], floor_mean_ms: float, floor_max_ms: flo
         )
     else:
         print("auto kept to one tree, since stripes would gain little here.", flush=True)
+    figures = results[-1].figures()
+    if figures["measured_max_ms"] > SLOW_FACTOR * figures["predicted_max_ms"]:
+        print(SLOW_MACHINE, flush=True)
 
 
 def _print_delays(results: list[Result], further_rows: list[list[str]]) -> None:

@@ -78,6 +78,10 @@ class Node(Parts):
         """The driver has measured what it takes to make and send one datagram of a burst."""
         self.uplink.processor.add(datagram_ns, self.uplink.bps, self.context.now_us)
 
+    def note_stall(self, stall_us: int, now_us: int) -> None:
+        """A timer fired so late, or datagrams left so long after they were stamped: the process is short of a core."""
+        self.uplink.note_stall(stall_us, now_us)
+
     def count_drop(self, reason: str, count: int = 1) -> None:
         self.context.drops[reason] += count
 
@@ -168,6 +172,11 @@ class Node(Parts):
             for node, member in self.members.by_id.items()
             if member is not self.members.own
         }
+
+    def median_delay_us(self) -> int:
+        """One way, among the node's links; 0 without any."""
+        delays_us = sorted([link.rtt.delay_us for link in self.links.routed()])
+        return delays_us[len(delays_us) // 2] if delays_us else 0
 
     def link_statuses(self, now_us: int) -> list[LinkStatus]:
         return [status.of_link(link, now_us) for link in sorted(self.links.routed(), key=lambda link: link.name)]

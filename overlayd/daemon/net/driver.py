@@ -24,6 +24,13 @@ BUSY_READ_US = 2_000
 # thread's processor time is a system call, at which the scheduler often gives the core away.
 MEASURED_DATAGRAMS = 16
 MEASURE_EVERY_US = 5_000
+# The datagrams of a large event come one by one, at the pace of their senders' uplinks, and waking for each costs more
+# than forwarding it. So amid such an event they are read together, as a network card coalesces its interrupts.
+MAX_COALESCE_US = 3_000
+COALESCE_SHARE = 0.05  # of the delay of the node's median link, so that nothing waits on a local network
+COALESCE_FROM_BYTES = 32 << 10  # held of events that are not yet whole
+COALESCE_BELOW_DATAGRAMS = 128  # a read of so many is worth its wake-up
+MIN_STALL_US = 10_000  # a turn's own work may take nearly so long
 COUNT_DROPS_US = 250_000
 
 
@@ -48,6 +55,9 @@ class Driver:
         self._sent_count = 0  # of the last turn that sent anything
         self._measure_due_us = 0
         self._drops_due_us = 0
+        self._woken_us = 0
+        self._coalesce_us = 0
+        self._coalescing: asyncio.Handle | None = None  # the next read, while the socket is not watched
         self._closed = False
         self._loop.add_reader(sock.fileno(), self._on_readable)
 
@@ -65,6 +75,7 @@ class Driver:
             if began_us >= self._drops_due_us:
                 self._drops_due_us = began_us + COUNT_DROPS_US
                 node.count_drop("socket_buffer", self._socket.take_drops())
+                self._coalesce_us = min(MAX_COALESCE_US, int(COALESCE_SHARE * node.median_delay_us())) // 1000 * 1000
             notices = node.notices[:]
             node.notices.clear()
             self._on_turn(notices)
@@ -83,6 +94,8 @@ class Driver:
         if count := node.outbox.count:
             self._sent_count = count
             self._send()
+            if (stall_us := now_us() - began_us) > MIN_STALL_US:
+                node.note_stall(stall_us, began_us)
         if processor_ns and count >= MEASURED_DATAGRAMS:
             self._measure_due_us = began_us + MEASURE_EVERY_US
             node.note_processor_time((thread_time_ns() - processor_ns) // count)
@@ -97,14 +110,33 @@ class Driver:
         self._closed = True
         if self._timer is not None:
             self._timer.cancel()
+        if self._coalescing is not None:
+            self._coalescing.cancel()
         self._loop.remove_reader(self._socket.fileno())
 
     def _on_readable(self) -> None:
-        self._read()
+        count = self._read()
         self.turn()
+        if self._coalesce_us or self._coalescing is not None:
+            self._coalesce(count)
 
-    def _read(self) -> None:
-        """Takes in what a turn has room for."""
+    def _coalesce(self, count: int) -> None:
+        """Decides, after a read of so many datagrams, whether the socket or a timer starts the next."""
+        was_coalescing = self._coalescing is not None
+        is_dense = count > 0 if was_coalescing else self._read_us - self._woken_us < self._coalesce_us
+        is_amid_event = self._node.reorder_buffer.held_bytes > COALESCE_FROM_BYTES
+        self._woken_us, self._coalescing = self._read_us, None
+        if self._closed:
+            return
+        if is_dense and is_amid_event and count < COALESCE_BELOW_DATAGRAMS:
+            if not was_coalescing:
+                self._loop.remove_reader(self._socket.fileno())
+            self._coalescing = self._loop.call_later(self._coalesce_us / 1e6, self._on_readable)
+        elif was_coalescing:
+            self._loop.add_reader(self._socket.fileno(), self._on_readable)
+
+    def _read(self) -> int:
+        """Takes in what a turn has room for, and gives the number of datagrams that it read."""
         batch, count, has_more = self._batch, 0, True
         began_us = taken_us = now_us()
         while taken_us <= began_us + TURN_US:
@@ -122,6 +154,7 @@ class Driver:
                 report_fault(error)
             taken_us = now_us()
         self._read_us = taken_us
+        return count
 
     def _send(self) -> None:
         outbox = self._node.outbox
@@ -151,6 +184,8 @@ class Driver:
     def _on_timer(self) -> None:
         late_us = now_us() - self._armed_us
         self._timer, self._armed_us = None, NEVER
+        if late_us > MIN_STALL_US:
+            self._node.note_stall(late_us, now_us())
         if late_us > LATE_US or self._batch.taken < self._batch.count:
             self._read()  # hear what the neighbours said meanwhile, before judging their silence
         self.turn()

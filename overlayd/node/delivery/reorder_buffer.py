@@ -135,8 +135,10 @@ class ReorderBuffer:
             self._deliver(stream, data)
         elif known < length:
             self._hold(stream, number - seq_distance, run)
-        if stream.held:
+        if stream.held and (held is None or held.count == held.total or stream.delivered != before):
             self._release(stream)
+        if stream.delivered == before and stream in self._unreported and not flags & REPAIR:
+            return  # a report is due already, and nothing has happened to bring it forward
         self._unreported[stream] = None
         if flags & CONFIRM and stream.delivered != before:
             self._timer.by(now_us)

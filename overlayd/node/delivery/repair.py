@@ -35,6 +35,8 @@ ALIVE_US: Final = 500_000  # how long a node that passed an answer on is trusted
 FEW_OVERTAKEN: Final = 4  # needless repairs that are tolerated before the timeout is raised
 MAX_LAG_US: Final = 8_000_000
 SLOW_LASTS_US: Final = 2_500_000  # after a link's report, which is repeated every second
+# Under a heavy stream each detour repairs much. With so much under way, further ones are left to polling.
+MAX_DETOUR_BACKLOG_US: Final = 300_000
 MAX_POLLS: Final = 16_384
 
 
@@ -163,6 +165,8 @@ class Repair:
 
         Gives those whose way still passes the node at its far end.
         """
+        if self._rounds.rested_us > self._context.now_us + MAX_DETOUR_BACKLOG_US:
+            return set()
         crossing = Crossing(detour.near, detour.far)
         newest: dict[ReceiverState, RetainedBatch] = {}
         for receiver in self._retransmit_buffer.receivers():

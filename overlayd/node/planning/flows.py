@@ -14,6 +14,7 @@ from overlayd.wire.datagrams import NodeId
 RATE_MEMORY_US: Final = 500_000
 RATE_HEADROOM: Final = 1.25
 RATE_FALL: Final = 2.5  # the planned rate comes down only when the real one is this many times less
+HELD_LASTS_US: Final = 3_000_000  # nor for this long after its publisher had to wait, since the pause was not its own
 STREAM_BATCHES: Final = 8
 MIN_STREAM_US: Final = 50_000
 BACKED_UP_BYTES: Final = 64 << 10
@@ -45,9 +46,17 @@ class Flow:
         self._rated_us = 0
         self._began_us = 0
         self._batches = 0  # since then
+        self._was_full = False  # since the latest batch
+        self._held_until_us = 0
 
     @property
     def full(self) -> bool:
+        """Whether the publisher has to wait."""
+        is_full = self._is_full()
+        self._was_full |= is_full
+        return is_full
+
+    def _is_full(self) -> bool:
         """A minority of slow links or receivers does not hold the publisher; a majority does."""
         if self.waiting_bytes > MAX_WAITING_BYTES:
             return True
@@ -74,6 +83,7 @@ class Flow:
     def count(self, wire_bytes: int, now_us: int) -> None:
         """Note a batch. It does not count toward its own plan, since one event is no stream."""
         rate_bps = self.rate_bps(now_us)
+        is_stream = self._batches > STREAM_BATCHES or now_us < self._held_until_us
         if now_us - self._rated_us > RATE_MEMORY_US:
             self._began_us, self._batches = now_us, 0
         self._batches += 1
@@ -81,6 +91,10 @@ class Flow:
         if self._batches > STREAM_BATCHES:
             # The average starts from nothing, and would show a new stream's rate only after it had filled the queues.
             likely_bps /= 1 - math.exp(-max(MIN_STREAM_US, now_us - self._began_us) / RATE_MEMORY_US)
-        if likely_bps > self.planned_bps or likely_bps < self.planned_bps / RATE_FALL:
+        if self._was_full and is_stream:
+            self._held_until_us = now_us + HELD_LASTS_US
+        self._was_full = False
+        has_fallen = likely_bps < self.planned_bps / RATE_FALL and now_us >= self._held_until_us
+        if likely_bps > self.planned_bps or has_fallen:
             self.planned_bps = likely_bps * RATE_HEADROOM
         self._rate_bps, self._rated_us = rate_bps + 8e6 * wire_bytes / RATE_MEMORY_US, now_us

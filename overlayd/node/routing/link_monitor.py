@@ -25,6 +25,8 @@ CHECK_US: Final = 50_000
 SLACK_US: Final = 80_000
 # ...but on a link that has lost nothing lately, a second missing acknowledgement is proof, and may be due sooner.
 CLEAN_AFTER_US: Final = 20_000_000
+BUSY_GRACE_US: Final = 200_000
+STALLS_ALLOWED: Final = 4
 CALLS: Final = 2  # on an idle link
 CLOGGED_US: Final = 40_000  # of queueing in a round trip
 MAX_BACKLOG_US: Final = 150_000  # a link is slow if what waits for it would take longer than this to send
@@ -51,6 +53,10 @@ class _Watch:
 
     def is_waiting(self, link: Link) -> bool:
         return max(link.controller.acked_us, link.recovery.echoed_us) < self.asked_us
+
+    def is_excused(self, link: Link, now_us: int) -> bool:
+        """A neighbour that is still sending may only be behind with its reading, and gets some more time."""
+        return now_us - link.heard_us < CHECK_US and now_us < self.quiet_us + BUSY_GRACE_US
 
 
 class LinkMonitor:
@@ -99,6 +105,8 @@ class LinkMonitor:
         watch = self._watch(link)
         watch.asked_us = self._context.now_us
         watch.quiet_us = watch.asked_us + wait_us + 4 * link.rtt.rttvar_us + SLACK_US
+        # Where this process waits long for a core, its questions leave late, and its answers are read late.
+        watch.quiet_us += STALLS_ALLOWED * self._links.uplink.shared.stall_us(watch.asked_us)
         self._timer.by(watch.quiet_us)
 
     def tick(self) -> None:
@@ -121,7 +129,7 @@ class LinkMonitor:
                 del self._watches[link]
                 continue
             self._timer.by(min(watch.quiet_us if watch.quiet_us > now_us else NEVER, now_us + CHECK_US))
-            if is_waiting and now_us >= watch.quiet_us:
+            if is_waiting and now_us >= watch.quiet_us and not watch.is_excused(link, now_us):
                 quiet.append(link)
             elif not link.controller.bottleneck_bps:
                 watch.unpaced_us = now_us

@@ -23,6 +23,7 @@ MAX_ROUNDS = 8  # that one event makes of the trees
 # Fragments of one stripe travel together, which costs every node less than single ones do.
 MIN_STRIPE_FRAGMENTS = 2
 STREAM_STRIPE_FRAGMENTS = 4
+STREAM_STRIPE_MS = 5.0  # of the source's uplink; under a heavy stream, processor time counts for more than this delay
 HEAVY_STREAM_SHARE = 0.25  # of the most that the uplinks could carry
 # An event that takes many trees meets more links that may lose it, and more relays that may be late. So stripes must
 # be clearly faster than one tree.
@@ -30,7 +31,7 @@ MIN_GAIN_SHARE = 0.04
 MIN_GAIN_MS = 2.0
 
 # All of these were set by measurement.
-LAST_SHARE = 0.4  # of the last receiver in the min-sum objective: it gains several times what the mean gives up
+LAST_SHARE = 0.3  # of the last receiver in the min-sum objective: it gains several times what the mean gives up
 MEAN_SHARE = 0.15  # of the mean in the min-max objective, without which only the last few receivers would get better
 SOURCE_COPIES = (1.0, 1.4, 2.2)  # of the first plans, as multiples of the source's fair share
 STAGE_ROUNDS = (16, 24, 64)
@@ -159,7 +160,8 @@ class StripeSearch:
     def _layout(self, trees: int, path_ms: float) -> _Layout:
         fragments = self.problem.fragments
         if self.interval_ms and HEAVY_STREAM_SHARE * self.interval_ms < self._sending_ms:
-            stripes = max(1, fragments // STREAM_STRIPE_FRAGMENTS)
+            timed = STREAM_STRIPE_MS / (self.problem.send_ms[self.problem.source] + 1e-9)
+            stripes = max(1, int(fragments / max(STREAM_STRIPE_FRAGMENTS, timed)))
             if stripes < trees:
                 events = trees // stripes
                 return _Layout(stripes, events, 1, 1 + STREAM_TOLL * path_ms / (events * self.interval_ms))

@@ -11,6 +11,7 @@ import pytest
 from overlayd.daemon.net.driver import TURN_US, Driver, now_us
 from overlayd.node.api import Config
 from overlayd.node.core import Node
+from overlayd.node.timers import NEVER
 from overlayd.wire.datagrams import PROBE
 from tests.processes import until
 
@@ -102,3 +103,24 @@ async def test_a_starved_node_takes_its_turns_however_much_waits(driven):
     sock.ring()
     await until(lambda: node.links.ingress.received_datagrams > 40)
     assert max(after - before for before, after in pairwise(read_at_turns)) <= 2
+
+
+async def test_reads_are_coalesced_only_amid_a_large_event(driven):
+    driver, sock = driven
+    driver._drops_due_us, driver._coalesce_us = NEVER, 3_000
+
+    def read_two():
+        sock.left, driver._woken_us = 2, now_us() + 60_000_000  # as if the read before were only just over
+        driver._on_readable()
+
+    read_two()
+    assert driver._coalescing is None
+    driver._node.reorder_buffer.held_bytes = 100_000
+    read_two()
+    assert driver._coalescing is not None
+
+    sock.left = 5
+    await until(lambda: not sock.left and driver._coalescing is None)
+    sock.left = 1
+    sock.ring()
+    await until(lambda: not sock.left)

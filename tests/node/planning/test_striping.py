@@ -7,6 +7,8 @@ import pytest
 
 from overlayd.node.api import Delivery, Event, Options
 from overlayd.node.delivery import parity
+from overlayd.node.planning.flows import Flow
+from overlayd.wire.messages import LinkReport
 from tests.meshes import joined, subscribe
 from tests.streams import Stream, total
 
@@ -145,3 +147,29 @@ def test_a_flood_gets_most_of_the_uplink_to_every_receiver():
             flow = simulator.publish(source, Event(b"news", bytes(4000))).flow
         simulator.run(0.01)
     assert 8 * min(taken_bytes[host] for host in others) / 2.5 > 0.75 * 2e6
+
+
+@pytest.mark.parametrize("was_held", [False, True])
+def test_a_pause_lowers_a_streams_rate_unless_its_publisher_was_held(was_held):
+    flow = Flow((), (), Options())
+    for step in range(100):
+        flow.count(10_000, 10_000 * step)
+    stream_bps, flow.waiting_bytes = flow.planned_bps, was_held << 30
+    assert flow.full == was_held
+    flow.count(10_000, 2_500_000)
+    assert (flow.planned_bps == stream_bps) == was_held
+    flow.count(10_000, 6_000_000)
+    assert flow.planned_bps < stream_bps / 10
+
+
+def test_a_source_that_is_short_of_a_core_makes_no_detour_on_a_suspicion():
+    simulator = joined(4, settle_s=0)
+    source, near, far, _ = simulator.hosts
+    node, report = source.node, LinkReport(near.node.context.id, far.node.context.id, 0)
+    failures = node.table.failures
+    node.note_stall(80_000, simulator.clock_us(source))
+    node.on_link_report(report)
+    assert node.table.failures == failures
+    simulator.run(3)
+    node.on_link_report(report)
+    assert node.table.failures > failures
