@@ -5,7 +5,7 @@ import pytest
 from overlayd.lab.bottlenecks import Policer, Shaper
 from overlayd.node.api import Event
 from tests.meshes import chain, pinned, received, subscribe
-from tests.node.transport.floods import Flood, Upload, star
+from tests.node.transport.floods import FILLER, Flood, Upload, star
 
 DELAYS_MS = [10, 30, 60, 100]
 
@@ -29,6 +29,18 @@ def test_the_queue_that_a_stalled_sender_leaves_is_not_taken_for_a_slow_link():
     source.busy_until_us = simulator.now_us + 40_000
     Flood(simulator, 0.15, to=simulator.hosts[1:2])
     assert not any(link.controller.pacing_bps for link in source.node.links.routed())
+
+
+def test_short_bursts_above_the_uplinks_rate_set_no_limit():
+    simulator = star([10, 30, 150, 200], uplink_bps=8e6, config={"uplink_bps": 16e6})
+    source = simulator.hosts[0]
+    for _ in range(4):
+        for link in source.node.links.routed():
+            for _ in range(50):
+                link.send_frame(FILLER)
+        simulator.touch(source)
+        simulator.run(0.7)
+        assert not source.node.links.uplink.shared.pacing_bps
 
 
 def test_a_long_fast_link_is_filled():

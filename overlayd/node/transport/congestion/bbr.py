@@ -116,7 +116,7 @@ class Bbr:
             now_us
         )
         lossy = sample.lossy
-        if self._shared.on_sample(self._path, queued, lossy, now_us):
+        if self._shared.on_sample(self._path, sample.began_us, queued, lossy, now_us):
             # The nearest neighbour's link sees shared congestion first, and takes it for its own.
             if now_us - self._modelled_us < SECOND_THOUGHTS_US:
                 self._phase, self.bottleneck_bps = Phase.OPEN, 0.0

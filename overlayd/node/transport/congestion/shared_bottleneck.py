@@ -38,6 +38,7 @@ LASTING_US: Final = 300_000  # a single event's burst is over sooner, and every 
 # At the uplink's full rate, the node's own bursts look like a queue. Only this much loss beside them starts a limit.
 OVERFLOW_SHARE: Final = 0.015
 MIN_OVERFLOW_BYTES: Final = 3 * MAX_DATAGRAM_BYTES
+PAUSE_US: Final = 150_000  # in the sending, after which congestion is another burst's
 YIELD_AGAIN_US: Final = 5_000_000
 EVIDENCE_LASTS_US: Final = 2_000_000  # an idle link's keepalive and its echo take up to 1.4 s
 MAX_STALL_US: Final = 150_000  # a longer one was a pause, which says nothing about the next
@@ -61,7 +62,8 @@ class SharedBottleneck:
         self._tolerated_us = 0  # the depth of a queue that competing flows keep full
         self._paths: dict[PathSignals, None] = {}
         self._congested_us = -NEVER  # when it last was
-        self._began_us = NEVER  # when the present congestion did
+        self._began_us = NEVER  # when the first packets that met the present congestion were sent...
+        self._lasted_until_us = -NEVER  # ...and the latest
         self._yielded_us = -NEVER  # to the present queue
         self._reduced_us = -NEVER
         self._drained_us = 0  # growth begins then
@@ -121,7 +123,7 @@ class SharedBottleneck:
             peak_bps = self._peak_bps if now_us < self._drained_us else self.pacing_bps or self.line_bps
             self._reduce(peak_bps, BETA, REFERENCE_RTT_US + self._tolerated_us, now_us)
 
-    def on_sample(self, path: PathSignals, queued: bool, lossy: bool, now_us: int) -> bool:
+    def on_sample(self, path: PathSignals, began_us: int, queued: bool, lossy: bool, now_us: int) -> bool:
         """Take a link's verdict on its latest rate sample. Returns whether its congestion is dealt with here."""
         if not (queued or lossy):
             if self.pacing_bps and (path.loss > HEAVY_LOSS / 4 or self._shares_queue(path, now_us)):
@@ -135,10 +137,12 @@ class SharedBottleneck:
         if not is_shared or len(self._paths) == 1 or self._loses_alone(path, now_us):
             # A far neighbour's link reports a shared queue after the near ones have seen it drain.
             return path.sent_us <= self._explained_us
-        if now_us - self._congested_us > EVIDENCE_LASTS_US:
+        # Counted in the packets' sending times, since far links report a burst long after it is over.
+        if began_us - self._lasted_until_us > PAUSE_US:
             self._began_us = NEVER
-        self._congested_us, self._began_us = now_us, min(self._began_us, now_us)
-        if now_us - self._began_us < LASTING_US:
+        self._congested_us, self._began_us = now_us, min(self._began_us, path.sent_us)
+        self._lasted_until_us = max(self._lasted_until_us, path.sent_us)
+        if self._lasted_until_us - self._began_us < LASTING_US:
             return True
         if now_us - self._yielded_us > (YIELD_AGAIN_US if queued else 2 * LASTING_US):
             self._yielded_us = now_us
