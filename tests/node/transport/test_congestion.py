@@ -43,6 +43,19 @@ def test_short_bursts_above_the_uplinks_rate_set_no_limit():
         assert not source.node.links.uplink.shared.pacing_bps
 
 
+def test_light_traffic_is_not_limited_when_all_paths_become_a_little_longer():
+    delays_ms = {(0, 1): 20, (0, 2): 30}
+    simulator = pinned(delays_ms, uplink_bps=10e6)
+    source = simulator.hosts[0]
+    delays_ms.update({ends: delay_ms + 30 for ends, delay_ms in delays_ms.items()})
+    for _ in range(100):
+        for link in source.node.links.routed():
+            link.send_frame(FILLER)
+        simulator.touch(source)
+        simulator.run(0.02)
+        assert not source.node.links.uplink.shared.pacing_bps
+
+
 def test_a_long_fast_link_is_filled():
     simulator = star([100], uplink_bps=100e6)
     Flood(simulator, 0.3)

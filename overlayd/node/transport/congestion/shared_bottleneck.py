@@ -144,6 +144,8 @@ class SharedBottleneck:
         self._lasted_until_us = max(self._lasted_until_us, path.sent_us)
         if self._lasted_until_us - self._began_us < LASTING_US:
             return True
+        if queued and not self.pacing_bps and path.standing_us < 2 * self.full_queue_us:
+            return True  # a queue of the node's own making will grow, and a limit on light traffic would only delay it
         if now_us - self._yielded_us > (YIELD_AGAIN_US if queued else 2 * LASTING_US):
             self._yielded_us = now_us
             self._reduce(min(self._delivered_bps(now_us), self.line_bps), EARLY_BETA, FEEDBACK_US, now_us)
