@@ -108,8 +108,9 @@ def test_a_slow_link_is_not_taken_for_the_uplink_because_the_only_other_has_a_sh
     assert settled(simulator, 2).each_bps[1] > 0.85 * 3e6
 
 
-def test_links_behind_an_overstated_uplink_keep_its_queue_short_together():
-    simulator = star(DELAYS_MS, uplink_bps=4e6, config={"uplink_bps": 12e6})
+@pytest.mark.parametrize("stated_bps", [12e6, 40e6])
+def test_links_behind_an_overstated_uplink_keep_its_queue_short_together(stated_bps):
+    simulator = star(DELAYS_MS, uplink_bps=4e6, config={"uplink_bps": stated_bps})
     Flood(simulator, 2)
     flood = settled(simulator)
     assert flood.bps > 0.85 * 4e6

@@ -137,12 +137,13 @@ class SharedBottleneck:
         if not is_shared or len(self._paths) == 1 or self._loses_alone(path, now_us):
             # A far neighbour's link reports a shared queue after the near ones have seen it drain.
             return path.sent_us <= self._explained_us
-        # Counted in the packets' sending times, since far links report a burst long after it is over.
+        # Counted in the packets' sending times, since far links report a burst long after it is over. A deep queue
+        # is proof by itself, and would hold up the packets that show it lasting.
         if began_us - self._lasted_until_us > PAUSE_US:
             self._began_us = NEVER
         self._congested_us, self._began_us = now_us, min(self._began_us, path.sent_us)
         self._lasted_until_us = max(self._lasted_until_us, path.sent_us)
-        if self._lasted_until_us - self._began_us < LASTING_US:
+        if max(self._lasted_until_us - self._began_us, path.standing_us) < LASTING_US:
             return True
         if queued and not self.pacing_bps and path.standing_us < 2 * self.full_queue_us:
             return True  # a queue of the node's own making will grow, and a limit on light traffic would only delay it
