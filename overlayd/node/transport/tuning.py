@@ -48,6 +48,7 @@ SHORT_BURST_US: Final = 8_000
 MAX_EXTRA_BURST_US: Final = 16_000  # while the process stalls; with BURST_US, still less than a shallow queue holds
 HIGHER_LASTS_US: Final = 2_000_000
 STARVED_US: Final = 40_000  # a process that waits so long for a core is short of processor time
+CHEAP_DETOUR_BYTES: Final = 256 << 10  # with less under way, even such a source goes round a quiet link
 # A link keeps its turn at the uplink for this long, so that the kernel can send its datagrams as one (GSO).
 TURN_US: Final = 500
 MAX_TURN_PACKETS: Final = 48

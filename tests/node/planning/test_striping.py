@@ -162,10 +162,12 @@ def test_a_pause_lowers_a_streams_rate_unless_its_publisher_was_held(was_held):
     assert flow.planned_bps < stream_bps / 10
 
 
-def test_a_source_that_is_short_of_a_core_makes_no_detour_on_a_suspicion():
+def test_a_busy_source_that_is_short_of_a_core_makes_no_detour_on_a_suspicion():
     simulator = joined(4, settle_s=0)
     source, near, far, _ = simulator.hosts
     node, report = source.node, LinkReport(near.node.context.id, far.node.context.id, 0)
+    subscribe(simulator, [far])
+    simulator.publish(source, Event(b"news", bytes(500_000)))
     failures = node.table.failures
     node.note_stall(80_000, simulator.clock_us(source))
     node.on_link_report(report)
