@@ -144,10 +144,13 @@ def _report(network: Network, results: list[Result]) -> None:
 def _report_large(results: list[Result], floor_mean_ms: float, floor_max_ms: float) -> None:
     _print_delays(results, [["the floor", f"{floor_mean_ms:.1f}", "", "", f"{floor_max_ms:.1f}", "", ""]])
     print("\nNothing can beat the floor: the time to send the event once, plus the shortest path.")
-    if striped := results[-1].plans[-1].striped:
+    plans = results[-1].plans
+    if used := [plan.striped for plan in plans if plan.striped]:
+        striped, rounds = used[-1], f" in {len(used)} of {len(plans)} rounds" * (len(used) < len(plans))
         print(
-            f"auto cut it into {striped.stripes} stripes over {len(striped.trees)} trees. {len(striped.copies)} nodes "
-            f"shared the sending, and none sent over {max(striped.copies.values()):.1f} times its size.",
+            f"auto cut it into {striped.stripes} stripes over {len(striped.trees)} trees{rounds}. "
+            f"{len(striped.copies)} nodes shared the sending, and none sent over "
+            f"{max(striped.copies.values()):.1f} times its size.",
             flush=True,
         )
     else:
