@@ -89,6 +89,7 @@ class LeafConnection(GuardedConnection):
         self._began_us = self._heard_us = self._ticked_us = now_us()
         self._unanswered_us: int | None = None  # how long a PING has been out, if nothing has come since
         self._ponged_us = 0
+        self._has_backlog = False  # it has been held back, and has not paused in sending since
         self._read_due_bytes = 0  # to keep up the least rate
 
     @property
@@ -309,10 +310,12 @@ class LeafConnection(GuardedConnection):
         self._read_due_bytes = min(rate, self._read_due_bytes + rate * elapsed_us // 1_000_000)
         if self._is_behind:
             self._set_reading(self._read_due_bytes > 0)
-            if now_us() - self._ponged_us > PONG_INTERVAL_US:
-                # Its PINGs wait behind its messages, and it takes any PONG for an answer to all of them.
-                self._ponged_us = now_us()
-                self.client.send(b"PONG\r\n")
+        has_caught_up = now_us() - self._heard_us > PONG_INTERVAL_US
+        self._has_backlog = self._is_behind or (self._has_backlog and not has_caught_up)
+        if self._has_backlog and now_us() - self._ponged_us > PONG_INTERVAL_US:
+            # Its PINGs wait behind its messages, and it takes any PONG for an answer to all of them.
+            self._ponged_us = now_us()
+            self.client.send(b"PONG\r\n")
 
     def _check_alive(self, elapsed_us: int, is_contested: bool) -> None:
         now, interval_us = now_us(), min(PING_INTERVAL_US, self._port.settings.ping_interval_us)
