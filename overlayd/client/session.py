@@ -219,8 +219,13 @@ class Session:
 
     async def until_room(self) -> None:
         """nats-py buffers an event first and waits afterwards, so callers that give up waiting must ask beforehand."""
-        while self._nats.pending_data_size > MAX_UNSENT_BYTES and self.is_connected:
+        while self.is_connected and max(self._nats.pending_data_size, self._bytes_in_transport()) > MAX_UNSENT_BYTES:
             await asyncio.sleep(_ROOM_POLL_S)
+
+    def _bytes_in_transport(self) -> int:
+        """nats-py uses `writelines`, which never pauses the writer in early releases of Python 3.12 and 3.13."""
+        writer = getattr(self._nats._transport, "_io_writer", None)
+        return 0 if writer is None or writer.is_closing() else int(writer.transport.get_write_buffer_size())
 
     def take_refusal(self) -> str:
         """The cause of the first refusal that nobody waited for since the last call, if there was one."""

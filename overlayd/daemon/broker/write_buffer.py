@@ -18,6 +18,18 @@ UNSENT_BYTES = 128 << 10  # the most to leave with the kernel, where nothing can
 LINGER_S = 10.0  # for a client to read its last bytes
 
 
+def _write(transport: asyncio.WriteTransport, pieces: list[bytes]) -> None:
+    """Only uvloop is handed the pieces apart.
+
+    In early releases of Python 3.12 and 3.13, asyncio's own `writelines` never pauses the writer, and spins on an
+    empty piece.
+    """
+    if len(pieces) > 1 and type(transport).__module__.startswith("uvloop"):
+        transport.writelines(pieces)
+    else:
+        transport.write(b"".join(pieces))
+
+
 class _Queue:
     """The output of one priority: closed chunks of whole messages, and the pieces of the open one."""
 
@@ -107,10 +119,7 @@ class WriteBuffer:
             self.discard()
             return
         while not self.paused and not transport.is_closing() and (pieces := self._take()):
-            if len(pieces) == 1:
-                transport.write(pieces[0])
-            else:
-                transport.writelines(pieces)
+            _write(transport, pieces)
 
     def discard(self) -> None:
         self._last.clear()
@@ -126,7 +135,7 @@ class WriteBuffer:
         if transport is None or transport.is_closing():
             return
         while not transport.is_closing() and (pieces := self._take()):
-            transport.writelines(pieces)
+            _write(transport, pieces)
         transport.close()
         self._linger = asyncio.get_running_loop().call_later(LINGER_S, transport.abort)
 
