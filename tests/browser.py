@@ -106,9 +106,9 @@ class Page:
             await self.call("Input.dispatchMouseEvent", type=kind, **place, button="left", clickCount=1)
 
     async def type(self, selector, text):
-        await self.evaluate(
-            f"(field => (field.focus(), field.select()))(document.querySelector({json.dumps(selector)}))"
-        )
+        """Waits until the field is shown, since a hidden one takes no focus."""
+        takes_focus = "field => field && (field.focus(), field.select(), document.activeElement == field)"
+        await self.until(f"({takes_focus})(document.querySelector({json.dumps(selector)}))")
         await self.call("Input.insertText", text=text)
 
     async def screenshot(self):

@@ -128,9 +128,10 @@ async def test_a_larger_mesh_stays_legible(page):
 async def test_stripes_are_shown_beside_one_tree(page):
     async with served(cities(6)) as url:
         await page.open(url)
+        await page.until_text("#state", "ready")
         await page.type("[name=size]", "200kB")
         await page.until_text("#comparison", "Stripes, tree or direct")
-        assert len(await page.texts("#map .stripe")) > 5
+        await page.until('document.querySelectorAll("#map .stripe").length > 5')
         await page.click("#run-trace")
         await page.until_count("#timeline .dot", 5)
         await page.click("#one-tree-layer")
