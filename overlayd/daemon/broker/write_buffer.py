@@ -19,12 +19,12 @@ LINGER_S = 10.0  # for a client to read its last bytes
 
 
 def _write(transport: asyncio.WriteTransport, pieces: list[bytes]) -> None:
-    """Only uvloop is handed the pieces apart.
+    """Hands the pieces over without a copy, but joins them for asyncio's own transports.
 
-    In early releases of Python 3.12 and 3.13, asyncio's own `writelines` never pauses the writer, and spins on an
+    In early releases of Python 3.12 and 3.13, their `writelines` never pauses the writer, and spins on an
     empty piece.
     """
-    if len(pieces) > 1 and type(transport).__module__.startswith("uvloop"):
+    if len(pieces) > 1 and not type(transport).__module__.startswith("asyncio."):
         transport.writelines(pieces)
     else:
         transport.write(b"".join(pieces))
