@@ -1,7 +1,9 @@
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
 """A batch as fragments: cut at its source, and joined at a receiver. Both work on runs of them, not on each."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.errors import WireError
@@ -22,7 +24,7 @@ class Fragments:
         self.number = number
         self.data = data
         self.count = count
-        self.step = -(-len(data) // count)
+        self.step = (len(data) + count - 1) // count
         self.budget = budget  # ends each payload if the flags have DEADLINE
 
     def __len__(self) -> int:
@@ -38,48 +40,72 @@ class Fragments:
         return header + self.data[index * self.step : (index + 1) * self.step] + self.budget
 
 
-class FragmentRun(NamedTuple):
+class FragmentRun:
     """Consecutive fragments of one batch that arrived together, by whatever links."""
 
-    flags: int
-    source: NodeId
-    number: int  # of the batch
-    total: int  # fragments in the whole batch
-    seq_distance: int
-    first: int  # the index of the first fragment here
-    length: int  # fragments here
-    step: int  # bytes of data in each of them but the last
-    data: bytes
+    def __init__(
+        self,
+        flags: int,
+        source: NodeId,
+        number: int,
+        total: int,
+        seq_distance: int,
+        first: int,
+        length: int,
+        step: int,
+        data: bytes,
+    ) -> None:
+        self.flags = flags
+        self.source = source
+        self.number = number  # of the batch
+        self.total = total  # fragments in the whole batch
+        self.seq_distance = seq_distance
+        self.first = first  # the index of the first fragment here
+        self.length = length  # fragments here
+        self.step = step  # bytes of data in each of them but the last
+        self.data = data
 
 
 class Assembly:
     """The fragments of one batch that have arrived so far."""
 
-    __slots__ = ("_parts", "bits", "count", "total")
-
     def __init__(self, total: int) -> None:
         self.total = total
         self.count = 0
-        self.bits = 0  # bit i says that fragment i is here
+        self._bitmap = bytearray((total + 7) // 8)
         self._parts: dict[int, bytes] = {}  # by the index of the first fragment in each
+
+    @property
+    def bits(self) -> int:
+        """Bit i says that fragment i is here."""
+        return int.from_bytes(self._bitmap, "little")
+
+    def _has(self, index: int) -> bool:
+        byte = self._bitmap[index >> 3] if index < self.total else 0
+        return byte >> (index & 7) & 1 != 0
 
     def known(self, run: FragmentRun) -> int:
         """How many of the run's fragments are here already."""
-        return (self.bits >> run.first & (1 << run.length) - 1).bit_count()
+        count = 0
+        for index in range(run.first, run.first + run.length):
+            count += self._has(index)
+        return count
 
     def add(self, run: FragmentRun) -> int:
         """Keeps the fragments that are new, and gives their bytes."""
-        mask = (1 << run.length) - 1
-        known = self.bits >> run.first & mask
-        self.bits |= mask << run.first
-        self.count += run.length - known.bit_count()
-        if not known:
+        is_all_new, size = not Assembly.known(self, run), 0
+        if is_all_new:
             self._parts[run.first] = run.data
-            return len(run.data)
-        size = 0
+            size = len(run.data)
         for place in range(run.length):
-            if not known >> place & 1:
-                part = self._parts[run.first + place] = run.data[place * run.step : (place + 1) * run.step]
+            index = run.first + place
+            if self._has(index):
+                continue
+            byte = self._bitmap[index >> 3]
+            self._bitmap[index >> 3] = byte | 1 << (index & 7)
+            self.count += 1
+            if not is_all_new:
+                part = self._parts[index] = run.data[place * run.step : (place + 1) * run.step]
                 size += len(part)
         return size
 
@@ -100,7 +126,10 @@ class Assembly:
 
     def complete(self, data: bytes) -> None:
         """Takes the whole batch in place of its fragments."""
-        self.count, self.bits, self._parts = self.total, (1 << self.total) - 1, {0: data}
+        self.count, self._parts = self.total, {0: data}
+        self._bitmap = bytearray(b"\xff" * (self.total >> 3))
+        if self.total & 7:
+            self._bitmap.append((1 << (self.total & 7)) - 1)
 
     def bitmap(self) -> bytes:
-        return self.bits.to_bytes((self.total + 7) // 8, "little")
+        return bytes(self._bitmap)

@@ -1,4 +1,7 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """Feeds a node datagrams and the time, sends what it has to send, and keeps its one timer."""
+
+from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable
@@ -35,7 +38,8 @@ COUNT_DROPS_US = 250_000
 
 
 def now_us() -> int:
-    return monotonic_ns() // 1000
+    now_ns = monotonic_ns()
+    return now_ns // 1000
 
 
 class Driver:
@@ -50,7 +54,7 @@ class Driver:
         self._timer: asyncio.Handle | None = None
         self._armed_us = NEVER
         self._turn_wanted = False
-        self._batch = Datagrams()
+        self._batch, self._outbox = Datagrams(), node.outbox
         self._read_us = self._turned_us = 0  # when the socket was last read, and the last turn ended
         self._sent_count = 0  # of the last turn that sent anything
         self._measure_due_us = 0
@@ -91,10 +95,12 @@ class Driver:
         if self._sent_count >= MEASURED_DATAGRAMS and began_us >= self._measure_due_us:
             processor_ns = thread_time_ns()
         node.advance(began_us)
-        if count := node.outbox.count:
+        count = self._outbox.count
+        if count:
             self._sent_count = count
             self._send()
-            if (stall_us := now_us() - began_us) > MIN_STALL_US:
+            stall_us = now_us() - began_us
+            if stall_us > MIN_STALL_US:
                 node.note_stall(stall_us, began_us)
         if processor_ns and count >= MEASURED_DATAGRAMS:
             self._measure_due_us = began_us + MEASURE_EVERY_US
@@ -157,7 +163,7 @@ class Driver:
         return count
 
     def _send(self) -> None:
-        outbox = self._node.outbox
+        outbox = self._outbox
         try:
             if lost := self._socket.send(outbox):
                 self._node.count_drop("socket", lost)

@@ -1,8 +1,11 @@
+# cython: annotation_typing=False, infer_types=True, cdivision=True, binding=False, auto_pickle=False
 """The receiving end of delivery: fragments in; each source's events out, once and in order, or word of a gap.
 
 A stream is the reliable batches of one source and one priority. Each batch names the one before it for this node, and
 the receiver follows that chain. Its reports are a cumulative and a selective acknowledgement, as in TCP (RFC 2018).
 """
+
+from __future__ import annotations
 
 from array import array
 from typing import Any, Final, Protocol
@@ -22,7 +25,7 @@ from overlayd.wire.errors import WireError
 from overlayd.wire.fragments import Assembly, FragmentRun
 from overlayd.wire.messages import Poll, Progress, Skip
 from overlayd.wire.names import is_node_name
-from overlayd.wire.packets import CONFIRM, PARITY, RELIABLE, REPAIR, SECOND_PATH
+from overlayd.wire.packets import BULK, CONFIRM, PARITY, RELIABLE, REPAIR, SECOND_PATH, URGENT
 
 # Limits.
 MAX_STREAMS: Final = 65_536
@@ -44,8 +47,6 @@ REPAIR_REPORT_US: Final = 50_000  # sooner than usual, since the source waits wi
 
 _new_tuple: Final[Any] = tuple.__new__  # far quicker than a NamedTuple's own constructor
 
-_StreamKey = tuple[NodeId, Priority]
-
 
 def report_delay_us(nodes: int) -> int:
     """How long a receiver gathers progress before it reports. The more receivers, the less each may ask of a source."""
@@ -55,10 +56,8 @@ def report_delay_us(nodes: int) -> int:
 class _Held(Assembly):
     """The fragments at hand of one batch."""
 
-    __slots__ = ("heard_us", "number", "parity", "priority", "size")
-
     def __init__(self, number: int, total: int, priority: Priority) -> None:
-        super().__init__(total)
+        Assembly.__init__(self, total)
         self.number = number
         self.priority = priority
         self.heard_us = 0
@@ -100,15 +99,15 @@ class ReorderBuffer:
         self.held_bytes = 0
         self.last_job_us = -NEVER  # when an event for a queue group was last delivered
         self._listener = listener
-        self._context = context
+        self._context = self._clock = context
         self._members = members
         self._forwarding = forwarding
         self._loss = loss
-        self._streams: BoundedCache[_StreamKey, _Stream] = BoundedCache(MAX_STREAMS)
+        self._streams: BoundedCache[tuple[NodeId, int], _Stream] = BoundedCache(MAX_STREAMS)  # by source and flag
         self._waiting: dict[_Stream, None] = {}  # those that hold something
         self._unreported: dict[_Stream, None] = {}
         self._unordered: dict[tuple[NodeId, int], _Held] = {}
-        self._recent: BoundedCache[_StreamKey, array[int]] = BoundedCache(MAX_TWO_PATH_STREAMS)
+        self._recent: BoundedCache[tuple[NodeId, Priority], array[int]] = BoundedCache(MAX_TWO_PATH_STREAMS)
         self._held_bytes_of = dict.fromkeys(PRIORITIES, 0)
         self._max_held_bytes = context.config.max_held_bytes
         self._favourite: _Stream | None = None
@@ -117,24 +116,24 @@ class ReorderBuffer:
         self._timer = context.timer("report progress", self._report)
 
     def on_fragments(self, run: FragmentRun) -> None:
-        flags, source, number, total, seq_distance, _, length, _, data = run
+        flags, number, length, previous = run.flags, run.number, run.length, run.number - run.seq_distance
         if not flags & RELIABLE:
             self._take_best_effort(run)
             return
-        stream, now_us = self._stream(source, priority_of(flags)), self._context.now_us
+        stream, now_us = self._stream(run.source, flags), self._clock.now_us
         stream.heard_us = now_us
-        stream.unreported_bytes += len(data)
+        stream.unreported_bytes += len(run.data)
         before = stream.delivered
-        held = stream.held.get(number - seq_distance) if stream.held else None
+        held = stream.held.get(previous) if stream.held else None
         known = length if number <= stream.delivered else 0 if held is None else held.known(run)
         if known:
             stream.overtaken += 0 if flags & (REPAIR | SECOND_PATH) else known
             self._count_duplicates(flags, known)
-        if not known and total == length and held is None and number - seq_distance == before and not flags & PARITY:
+        if not known and run.total == length and held is None and previous == before and not flags & PARITY:
             stream.delivered = number
-            self._deliver(stream, data)
+            self._deliver(stream, run.data)
         elif known < length:
-            self._hold(stream, number - seq_distance, run)
+            self._hold(stream, previous, run)
         if stream.held and (held is None or held.count == held.total or stream.delivered != before):
             self._release(stream)
         if stream.delivered == before and stream in self._unreported and not flags & REPAIR:
@@ -153,8 +152,10 @@ class ReorderBuffer:
         else:
             self._context.drops["duplicate"] += count
 
-    def _stream(self, source: NodeId, priority: Priority) -> _Stream:
-        return self._streams.get((source, priority)) or self._streams.put((source, priority), _Stream(source, priority))
+    def _stream(self, source: NodeId, flags: int) -> _Stream:
+        key = source, flags & (URGENT | BULK)
+        stream = self._streams.get(key)
+        return self._streams.put(key, _Stream(source, priority_of(flags))) if stream is None else stream
 
     def _is_full(self, priority: Priority) -> bool:
         limit_bytes = self._max_held_bytes
@@ -198,8 +199,9 @@ class ReorderBuffer:
     def _add(self, held: _Held, run: FragmentRun) -> None:
         if run.total != held.total or held.size > MAX_BATCH_BYTES + BOOKKEEPING_BYTES * held.total:
             raise WireError("a fragment does not fit its batch")
-        held.heard_us, before = self._context.now_us, held.count
-        self._account(held, held.add(run) + BOOKKEEPING_BYTES * (held.count - before))
+        held.heard_us, before = self._clock.now_us, held.count
+        size = held.add(run)
+        self._account(held, size + BOOKKEEPING_BYTES * (held.count - before))
 
     def _account(self, held: _Held, change_bytes: int) -> None:
         held.size += change_bytes
@@ -210,20 +212,24 @@ class ReorderBuffer:
         self._account(held, -held.size)
 
     def _release(self, stream: _Stream) -> None:
-        while (held := stream.held.get(stream.delivered)) is not None and held.is_whole():
+        while stream.delivered in stream.held:
+            held = stream.held[stream.delivered]
+            if not held.is_whole():
+                break
             self._free(stream.held.pop(stream.delivered))
             stream.delivered = held.number
             self._deliver(stream, held.joined())
 
     def _take_best_effort(self, run: FragmentRun) -> None:
-        flags, source, number, total, _, _, length, _, data = run
+        flags, source, number, total, length, data = run.flags, run.source, run.number, run.total, run.length, run.data
         if flags & PARITY:
             raise WireError("a best-effort batch has no parity")
         priority = priority_of(flags)
         recent = self._recent_numbers(source, priority) if flags & SECOND_PATH else None
         held = self._unordered.get((source, number)) if total > 1 else None
         is_delivered = recent is not None and recent[number % RECENT_BATCHES] >= number
-        if known := length if is_delivered else 0 if held is None else held.known(run):
+        known = length if is_delivered else 0 if held is None else held.known(run)
+        if known:
             self._count_duplicates(flags, known)
             if known == length:
                 return
@@ -242,7 +248,7 @@ class ReorderBuffer:
             recent[number % RECENT_BATCHES] = number
         self._hand_over(source, priority, data, None)
 
-    def _recent_numbers(self, source: NodeId, priority: Priority) -> "array[int]":
+    def _recent_numbers(self, source: NodeId, priority: Priority) -> array[int]:
         """A duplicate window: the highest batch delivered, by number modulo its size. Older ones count as delivered."""
         key = source, priority
         return self._recent.put(key, self._recent.get(key) or array("q", [0]) * RECENT_BATCHES)
@@ -252,7 +258,7 @@ class ReorderBuffer:
             self._hand_over(stream.source, stream.priority, data, stream)
         except WireError:
             self._context.drops["malformed"] += 1
-            self._tell_of_gap(stream, 1, exact=False)
+            self._tell_of_gap(stream, 1, False)
 
     def _hand_over(self, source: NodeId, priority: Priority, data: bytes, stream: _Stream | None) -> None:
         context = self._context
@@ -281,7 +287,7 @@ class ReorderBuffer:
         )
 
     def on_skip(self, skip: Skip) -> None:
-        stream = self._stream(skip.node, priority_of(skip.priority))
+        stream = self._stream(skip.node, skip.priority)
         stream.name, stream.heard_us = skip.name, self._context.now_us
         if skip.revoked:
             stream.revoked = dict(skip.revoked)
@@ -309,21 +315,25 @@ class ReorderBuffer:
         self._reported_us = self._context.now_us
         for stream in self._unreported:
             stream.unreported_bytes = 0
-            self._streams.put((stream.source, stream.priority), stream)  # an active one is the last to be forgotten
+            self._streams.put((stream.source, FLAG[stream.priority]), stream)  # the last to be forgotten
             self._forwarding.send_message(stream.source, self._progress(stream, 0))
         self._unreported.clear()
 
     def on_poll(self, poll: Poll) -> None:
-        stream = self._stream(poll.node, priority_of(poll.priority))
+        stream = self._stream(poll.node, poll.priority)
         if poll.revoked:
             stream.revoked = dict(poll.revoked)
         self._forwarding.send_message_along(poll.way_back, self._progress(stream, poll.number))
 
     def _progress(self, stream: _Stream, poll: int) -> Progress:
-        earliest = [stream.held[previous] for previous in sorted(stream.held)[:MAX_REPORTED_WHOLE]]
-        whole = tuple([held.number for held in earliest if held.is_whole()])
-        partial = [held for held in earliest if not held.is_whole()][:MAX_REPORTED_PARTIAL]
-        bitmaps = tuple([(held.number, held.bitmap()) for held in partial])
+        whole: tuple[int, ...] = ()
+        bitmaps: tuple[tuple[int, bytes], ...] = ()
+        for previous in sorted(stream.held)[:MAX_REPORTED_WHOLE]:
+            held = stream.held[previous]
+            if held.is_whole():
+                whole += (held.number,)
+            elif len(bitmaps) < MAX_REPORTED_PARTIAL:
+                bitmaps += ((held.number, held.bitmap()),)
         flag, loss_ppm = FLAG[stream.priority], round(1e6 * self._loss.share(self._context.now_us))
         return Progress(self._context.id, stream.delivered, whole, bitmaps, stream.overtaken, poll, flag, loss_ppm)
 
@@ -339,7 +349,7 @@ class ReorderBuffer:
             if stream.source in self._members.by_id:
                 stream.name = self._members.name_of(stream.source)  # for the gap, when the source itself is forgotten
             elif stream.held and self._is_abandoned(stream):
-                self._tell_of_gap(stream, len(stream.held), exact=False)
+                self._tell_of_gap(stream, len(stream.held), False)
                 self._discard(stream, list(stream.held))
             if not stream.held:
                 del self._waiting[stream]

@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t
 from overlayd.node.transport.lanes cimport Run
 from overlayd.node.transport.link cimport Link
 from overlayd.wire.buffers cimport Buffer, Spans
+from overlayd.wire.fragments cimport FragmentRun
 from overlayd.wire.list_route cimport RouteReader
 
 cdef int64_t ID_BYTES, BLOOM_FRAGMENT, BUDGET_BYTES, DEADLINE, FRAGMENT_BYTES, FRAGMENT_INDEX_AT, FRAME_BYTES

@@ -4,7 +4,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Final, Protocol
+from typing import Protocol
 
 from overlayd.node.context import Context
 from overlayd.node.routing.bloom_relay import BloomRelay
@@ -32,8 +32,6 @@ from overlayd.wire.packets import (
     SECOND_COPIES,
     TRACE,
 )
-
-_new_tuple: Final[Any] = tuple.__new__  # far quicker than a NamedTuple's own constructor
 
 
 class ForwardingListener(Protocol):
@@ -181,7 +179,7 @@ class Forwarding:
     def _deliver_run(self, buffer: Buffer) -> None:
         at, length = self._run_at, self._run_length
         self._run_length = 0
-        fields = (
+        run = FragmentRun(
             buffer.get(at, 1),
             buffer.read(at + 1, ID_BYTES),
             buffer.get(at + 1 + ID_BYTES, 8),
@@ -192,7 +190,7 @@ class Forwarding:
             self._run_step,
             self._run_data.joined(),
         )
-        self._listener.on_fragments(_new_tuple(FragmentRun, fields))
+        self._listener.on_fragments(run)
 
     def send(self, kind: int, children: Sequence[tuple[int, bytes]], payload: bytes) -> None:
         """Queues a copy of one payload for each child, in order. A child is a link's number and a route."""

@@ -1,6 +1,7 @@
 """Helpers for the tests of delivery between simulated nodes."""
 
 from overlayd.node.api import Event
+from overlayd.wire.fragments import FragmentRun
 
 # Node 0 reaches 3 through 1, and has a slower way through 2.
 DIAMOND = {(0, 1): 10, (1, 3): 10, (0, 2): 40, (2, 3): 40}
@@ -34,4 +35,5 @@ class Sieve:
             if not self.loses(*fragment):
                 self.passed.append(fragment)
                 data = run.data[place * run.step : (place + 1) * run.step] if run.length > 1 else run.data
-                self._on_fragments(run._replace(first=run.first + place, length=1, step=len(data), data=data))
+                batch = run.flags, run.source, run.number, run.total, run.seq_distance
+                self._on_fragments(FragmentRun(*batch, run.first + place, 1, len(data), data))

@@ -124,7 +124,7 @@ def test_receivers_that_lack_different_events_share_one_repair_tree(monkeypatch)
     payloads, counters = numbered(len(others)), source.node.context.counters
     # As if a relay had taken them: each event misses one receiver more than the one before.
     for data, host in zip(payloads, others, strict=True):
-        monkeypatch.setattr(host.node.reorder_buffer, "on_fragments", lambda run: None)
+        monkeypatch.setattr(host.node, "on_fragments", lambda run: None)
         stream(simulator, source, [data], gap_s=0.02)
     monkeypatch.undo()
     plans, duplicates = counters["plans"], [host.node.context.drops["duplicate"] for host in others]

@@ -1,3 +1,4 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """A link's congestion controller, after BBR (Cardwell et al., "BBR: Congestion-Based Congestion Control", 2016).
 
 It paces at the highest rate that the path has lately delivered, probes above that now and then, drains the queue that
@@ -10,6 +11,8 @@ It differs from the paper in three ways, since a link is mostly idle and has to 
 - A bottleneck that has shrunk lowers the estimate at once, and a probe that succeeds is followed by a bolder one.
 - There is no ProbeRTT phase, which would stall events. The draining in each cycle shows the path's own delay.
 """
+
+from __future__ import annotations
 
 from enum import Enum, auto
 from typing import Final

@@ -1,15 +1,16 @@
+# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
 """What acknowledgements tell about a path: its queueing delay, its loss, and the rate at which it delivers."""
 
-from collections import deque
+from __future__ import annotations
+
 from typing import Final, NamedTuple
 
 from overlayd.node.timers import NEVER
 from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
-from overlayd.wire.packets import WRAP, unwrap
+from overlayd.wire.packets import WRAP
 
 BASE_PERIOD_US: Final = 4_000_000  # a minimum is kept for one or two of these
 FLOOR_PERIOD_US: Final = 300_000_000  # likewise
-FILTERED_ACKS: Final = 3
 MIN_QUEUE_US: Final = 6_000  # less cannot be told from the noise of busy hosts
 JITTER_JUMPS: Final = 5  # jitter reaches about so many times its mean jump
 MAX_JUMP_US: Final = 150_000  # between two packets; over a longer time a real queue rises and falls too
@@ -50,9 +51,11 @@ class Jitter:
 
     def add(self, delay_us: int, backlog_us: int, since_us: int) -> None:
         # The node's own backlog adds to the delay of a queue with room, and not to that of a full one.
-        step_us = min(delay_us - self._delay_us, delay_us - self._delay_us - backlog_us + self._backlog_us, key=abs)
+        step_us = delay_us - self._delay_us
+        if abs(step_us - backlog_us + self._backlog_us) < abs(step_us):
+            step_us -= backlog_us - self._backlog_us
         if since_us <= MAX_JUMP_US:
-            jump_us = min(abs(step_us), abs(self._step_us)) if step_us * self._step_us < 0 else 0
+            jump_us = min(abs(step_us), abs(self._step_us)) if (step_us < 0) != (self._step_us < 0) else 0
             self._jump_us += (jump_us - self._jump_us) / (4 if jump_us > 2 * self._jump_us else 16)
             self.reach_us = max(0, int(JITTER_JUMPS * self._jump_us) - USUAL_JITTER_US)
         self._delay_us, self._backlog_us, self._step_us = delay_us, backlog_us, step_us
@@ -92,7 +95,7 @@ class PathSignals:
         self._base = WindowedMin()
         self._floor, self._rtt_floor = WindowedMin(NEVER, FLOOR_PERIOD_US), WindowedMin(rtt_us, FLOOR_PERIOD_US)
         self._jitter = Jitter()
-        self._recent = deque([0], FILTERED_ACKS)
+        self._previous_us = self._before_previous_us = 0  # the queues that the two packets before it met
         self._counted_bytes = self._counted_lost_bytes = 0  # toward `loss`
         self._began_us = NEVER  # of the sample that is being taken
         self._first_arrival_us = self._least_queueing_us = 0
@@ -101,12 +104,12 @@ class PathSignals:
     @property
     def standing_us(self) -> int:
         """The queue that all of the last few packets met, which leaves out jitter and a moment's stall of a host."""
-        return min(self._recent)
+        return min(self.queueing_us, self._previous_us, self._before_previous_us)
 
     @property
     def peak_us(self) -> int:
         """The longest queue that any of the last few packets met."""
-        return max(self._recent)
+        return max(self.queueing_us, self._previous_us, self._before_previous_us)
 
     @property
     def hidden_us(self) -> int:
@@ -127,15 +130,17 @@ class PathSignals:
         return MIN_UNQUEUED_BPS if self.loss > HEAVY_LOSS / 2 and self.standing_us < MIN_QUEUE_US else MIN_BPS
 
     def on_delay(self, sent_us: int, arrived: int, backlog_us: int, rtt_us: int, now_us: int) -> None:
-        wrapped = (arrived - sent_us) & WRAP
-        self._one_way_us = wrapped if self._one_way_us == NEVER else unwrap(wrapped, self._one_way_us)
+        wrapped, half = (arrived - sent_us) & WRAP, (WRAP >> 1) + 1
+        if self._one_way_us == NEVER:
+            self._one_way_us = wrapped
+        self._one_way_us += ((wrapped - self._one_way_us + half) & WRAP) - half
         self._base.add(self._one_way_us, now_us)
         self.min_rtt.add(rtt_us, now_us)
         excess_us = self._one_way_us - self._base.value
         self._jitter.add(excess_us, backlog_us, sent_us - self.sent_us)
+        self._before_previous_us, self._previous_us = self._previous_us, self.queueing_us
         self.sent_us, self.queueing_us = sent_us, max(0, excess_us - backlog_us - self._jitter.reach_us)
         self.queued_since_us = min(self.queued_since_us, sent_us) if self.queueing_us >= MIN_QUEUE_US else NEVER
-        self._recent.append(self.queueing_us)
 
     def on_lost(self, size: int, sent_us: int) -> None:
         self.lost_sent_us = sent_us
