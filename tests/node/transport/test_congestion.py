@@ -156,3 +156,26 @@ def test_a_path_that_has_become_longer_is_not_taken_for_a_full_one():
     links[0, 1] = 70
     Flood(simulator, 8)
     assert Flood(simulator, 2).bps > 0.95 * 3e6
+
+
+def test_a_light_stream_keeps_its_room_to_grow_when_its_path_becomes_longer():
+    links = {(0, 1): 20}
+    simulator = pinned(links, uplink_bps=10e6)
+    source = simulator.hosts[0]
+    (link,) = source.node.links.routed()
+    links[0, 1] = 50
+    for _ in range(60):
+        link.send_frame(FILLER)
+        simulator.touch(source)
+        simulator.run(0.05)
+        assert not link.controller.pacing_bps
+
+
+@pytest.mark.parametrize("slow_s", [6, 7, 8, 9])
+def test_a_link_soon_finds_that_a_very_slow_downlink_has_recovered(slow_s):
+    simulator = star([30], uplink_bps=2e6)
+    simulator.hosts[1].downlink = Shaper(100e3)
+    Flood(simulator, slow_s)
+    simulator.hosts[1].downlink = None
+    Flood(simulator, 5)
+    assert Flood(simulator, 1).bps > 1e6

@@ -37,8 +37,12 @@ MIN_ROUND_US: Final = 60_000  # long enough to hold a whole rate sample...
 MIN_ROUND_BYTES: Final = 14 * MAX_DATAGRAM_BYTES  # ...also on a slow path
 MAX_DRAIN_ROUNDS: Final = 3  # a queue that outlasts them is somebody else's
 MAX_PROBE_GAIN: Final = 2.0
+# A slow link's rounds last for seconds. So that it soon finds a bottleneck gone, it probes by the clock, as BBRv2 does.
+MAX_CRUISE_US: Final = 2_000_000
+MIN_PROBE_STEP_BPS: Final = 64e3
 SECOND_THOUGHTS_US: Final = 2_000_000
 GROWING_STRETCH: Final = 1.25
+MIN_OWN_QUEUE_BYTES: Final = 2 * MAX_DATAGRAM_BYTES
 STANDING_US: Final = 500_000
 REST_US: Final = 2_000_000
 LIGHT_WATCH_US: Final = 400_000  # a healthy link with only a few packets in flight is measured this often, to save work
@@ -96,6 +100,8 @@ class Bbr:
             self._advance_cycle(flight_bytes, now_us)
         elif not flight_bytes:
             self._path.on_idle()
+            if self._shared.pacing_bps:
+                self._shared.on_emptied(self._path, now_us)
         if sample or self._phase is not Phase.OPEN:
             self._set_limits()
 
@@ -125,6 +131,9 @@ class Bbr:
             return
         if self._took_shared_for_own(now_us):
             self._phase, self.bottleneck_bps = Phase.OPEN, 0.0
+        # A delay that holds next to none of the link's own bytes is a longer path, or somebody else's queue.
+        own_bytes = sample.delivered_bps * sample.queueing_us / 8e6
+        queued = queued and (sample.stretch > GROWING_STRETCH or own_bytes > MIN_OWN_QUEUE_BYTES)
         if self._phase is Phase.OPEN:
             # A host that stalls while sending leaves a queue too, but one that no longer grows, and that soon goes.
             has_stood = self._path.sent_us - self._path.queued_since_us > STANDING_US
@@ -166,12 +175,13 @@ class Bbr:
         if self._phase is Phase.DRAIN:
             if over or flight_bytes <= self.bottleneck_bps * self._path.min_rtt.value / 8e6 + MAX_DATAGRAM_BYTES:
                 self._enter(Phase.CRUISE, CRUISE_ROUNDS, now_us)
+                self._phase_ends_us = min(self._phase_ends_us, now_us + max(MAX_CRUISE_US, self._round_us()))
         elif over and self._phase is Phase.PROBE:
             self._enter(Phase.DRAIN, MAX_DRAIN_ROUNDS, now_us)
         elif over:
             if self._cycle_was_full:
                 self.bottleneck_bps = max(self._path.least_bps, self._cycle_bps)
-            self._probe_gain = PROBE_GAIN
+            self._probe_gain = max(PROBE_GAIN, 1 + MIN_PROBE_STEP_BPS / self.bottleneck_bps)
             self._probe(now_us)
 
     def _probe(self, now_us: int) -> None:
@@ -180,8 +190,10 @@ class Bbr:
         self._enter(Phase.PROBE, 1, now_us)
 
     def _enter(self, phase: Phase, rounds: int, now_us: int) -> None:
-        round_us = max(self._path.min_rtt.value, MIN_ROUND_US, int(8e6 * MIN_ROUND_BYTES / self.bottleneck_bps))
-        self._phase, self._phase_ends_us = phase, now_us + rounds * round_us
+        self._phase, self._phase_ends_us = phase, now_us + rounds * self._round_us()
+
+    def _round_us(self) -> int:
+        return max(self._path.min_rtt.value, MIN_ROUND_US, int(8e6 * MIN_ROUND_BYTES / self.bottleneck_bps))
 
     def _set_limits(self) -> None:
         if self.bottleneck_bps >= self._shared.line_bps:

@@ -47,6 +47,7 @@ AGREEING_SHARE: Final = 0.75
 REST_US: Final = 2_000_000
 STEP_US: Final = 500_000
 STEP_GAIN_PER_S: Final = 0.15
+MIN_STEP_BPS: Final = 128e3  # by a share alone, a rate near the lowest would take many seconds to recover
 
 
 class SharedBottleneck:
@@ -158,12 +159,18 @@ class SharedBottleneck:
         # A queue that overflows now and then is a competitor's, and no link could shorten it.
         return not queued or path.sent_us <= self._drained_us + LASTING_US or now_us - self._overflowed_us < REST_US
 
+    def on_emptied(self, path: PathSignals, now_us: int) -> None:
+        """A link has nothing left in flight. Under a low limit that is common, and leaves it without rate samples."""
+        if path.sent_us > self._reduced_us and path.standing_us < MIN_QUEUE_US:
+            self._drained_us = min(self._drained_us, now_us)
+        self.advance(now_us)
+
     def advance(self, now_us: int) -> None:
         """Let the rate grow with time."""
         if not self.pacing_bps:
             return
         if (rested_us := now_us - self._congested_us - REST_US) > 0 and now_us - self._stepped_us > STEP_US:
-            self._peak_bps *= 1 + STEP_GAIN_PER_S * rested_us / 1e6
+            self._peak_bps += max(MIN_STEP_BPS, self._peak_bps * STEP_GAIN_PER_S * rested_us / 1e6)
             self._stepped_us = now_us
         if now_us < self._drained_us:
             self.pacing_bps = DRAIN_GAIN * self._peak_bps
@@ -223,4 +230,6 @@ class SharedBottleneck:
 
     def _shares_loss(self, path: PathSignals, now_us: int) -> bool:
         busy = [each for each in self._paths if each is not path and now_us - each.sampled_us < 2 * LASTING_US]
-        return bool(busy) and sum(4 * each.loss >= path.loss for each in busy) >= AGREEING_SHARE * len(busy)
+        # A link that carries little keeps its figure of loss long after the losses have ended.
+        losing = [each for each in busy if each.sent_us - each.lost_sent_us < EVIDENCE_LASTS_US]
+        return bool(busy) and sum(4 * each.loss >= path.loss for each in losing) >= AGREEING_SHARE * len(busy)
