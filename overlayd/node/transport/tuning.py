@@ -51,6 +51,7 @@ STARVED_US: Final = 40_000  # a process that waits so long for a core is short o
 CHEAP_DETOUR_BYTES: Final = 256 << 10  # with less under way, even such a source goes round a quiet link
 # A link keeps its turn at the uplink for this long, so that the kernel can send its datagrams as one (GSO).
 TURN_US: Final = 500
+LOADED_TURN_US: Final = 3_000  # under a heavy stream, since every node on the way handles a run faster than its parts
 MAX_TURN_PACKETS: Final = 48
 MAX_BATCH_PACKETS: Final = 384  # made before the node looks at its input again
 PACER_AHEAD_US: Final = 1_000  # timers are no finer, so this much may go early

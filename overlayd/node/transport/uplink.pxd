@@ -28,7 +28,7 @@ cdef class Uplink:
     cdef int64_t pacing_bps, _line_bps, _busy_until_ns, _booked_until_ns
     cdef Clock _clock
     cdef Pacer _pacer
-    cdef int64_t _urgent_until_us, _normal_until_us
+    cdef int64_t _urgent_until_us, _normal_until_us, _turn_us
     cdef list _turns
     cdef int _levels
     cdef Shares _shares

@@ -19,6 +19,7 @@ from overlayd.node.transport.tuning import (
     CONTROL_LEVEL,
     HIGHER_LASTS_US,
     LEVELS,
+    LOADED_TURN_US,
     MAX_BATCH_PACKETS,
     MAX_EXTRA_BURST_US,
     MAX_TURN_PACKETS,
@@ -99,6 +100,7 @@ class Uplink:
         self._busy_until_ns = self._booked_until_ns = 0
         self._urgent_until_us = self._normal_until_us = 0
         self._turns: list[deque[Sender]] = [deque() for _ in range(LEVELS)]
+        self._turn_us = TURN_US
         self._levels = 0  # those at which a link waits
         self._shares = Shares()
         self._timer = context.timer("pace", self.transmit)
@@ -178,7 +180,7 @@ class Uplink:
             self._urgent_until_us = self._clock.now_us + HIGHER_LASTS_US
         elif CONTROL_LEVEL < level < BACKLOG_LEVEL:
             self._normal_until_us = self._clock.now_us + HIGHER_LASTS_US
-        turn_bytes = (self.pacing_bps or self._line_bps) // 8000 * TURN_US // 1000
+        turn_bytes = (self.pacing_bps or self._line_bps) // 8000 * self._turn_us // 1000
         for _ in range(max(1, min(MAX_TURN_PACKETS, turn_bytes // MAX_DATAGRAM_BYTES))):
             levels = sender.sendable()
             if levels & -levels != 1 << level:
@@ -194,6 +196,7 @@ class Uplink:
         self._loads.append(8e6 * size / max(1, now_us - began_us))
         self._period_began = now_us, self.sent_bytes, self.offered_bytes
         self.load_bps = self._loads[-1]
+        self._turn_us = LOADED_TURN_US if self.load_bps > HEAVY_SHARE * self.bps else TURN_US
         self.extra_burst_us = min(self.extra_burst_us, self.shared.stall_us(now_us))
         # The figure moves only once all recent periods lie on one side of it.
         lasting_bps = min(max(min(self._loads), self.steady_load_bps), max(self._loads))
