@@ -78,10 +78,6 @@ class Node(Parts):
         """The driver has measured what it takes to make and send one datagram of a burst."""
         self.uplink.processor.add(datagram_ns, self.uplink.bps, self.context.now_us)
 
-    def note_stall(self, stall_us: int, now_us: int) -> None:
-        """A timer fired so late, or datagrams left so long after they were stamped: the process is short of a core."""
-        self.uplink.note_stall(stall_us, now_us)
-
     def count_drop(self, reason: str, count: int = 1) -> None:
         self.context.drops[reason] += count
 

@@ -40,7 +40,6 @@ from overlayd.node.routing.path_vector import PathVector
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import Links
 from overlayd.node.transport.probes import Probes
-from overlayd.node.transport.tuning import CHEAP_DETOUR_BYTES, STARVED_US
 from overlayd.node.transport.uplink import Uplink
 from overlayd.wire.buffers import Spans
 from overlayd.wire.datagrams import ECHO, INITIATION, PROBE, RESPONSE, NodeId
@@ -208,9 +207,6 @@ class Parts:
         self.repair.on_failure()
 
     def on_link_report(self, report: LinkReport) -> None:
-        is_starved = self.uplink.shared.stall_us(self.context.now_us) > STARVED_US
-        if not report.bps and is_starved and self.retransmit_buffer.kept_bytes > CHEAP_DETOUR_BYTES:
-            return  # it cannot afford a detour's plans and repairs on a suspicion; routing still finds a dead link
         if report.bps:
             self.repair.on_slow_link(report)
         if detour := self.impairments.take(report):

@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t
 from overlayd.wire.buffers cimport Datagrams
 
-cdef int64_t NEVER, TURN_DATAGRAMS, EARLY_US, LATE_US, BUSY_GAP_US, BUSY_READ_US, MEASURED_DATAGRAMS, MIN_STALL_US
+cdef int64_t NEVER, TURN_DATAGRAMS, EARLY_US, LATE_US, BUSY_GAP_US, BUSY_READ_US, MEASURED_DATAGRAMS
 cdef int64_t COALESCE_FROM_BYTES, COALESCE_BELOW_DATAGRAMS
 
 @cython.locals(now_ns=int64_t)
@@ -17,7 +17,7 @@ cdef class Driver:
     cdef int64_t _armed_us, _read_us, _turned_us, _sent_count, _measure_due_us
     cdef bint _turn_wanted, _closed
     cpdef turn(self)
-    @cython.locals(processor_ns=int64_t, count=int64_t, stall_us=int64_t)
+    @cython.locals(processor_ns=int64_t, count=int64_t)
     cdef void _advance(self, int64_t began_us)
     @cython.locals(is_dense=bint, was_coalescing=bint)
     cdef void _coalesce(self, int64_t count)

@@ -33,7 +33,6 @@ MAX_COALESCE_US = 3_000
 COALESCE_SHARE = 0.05  # of the delay of the node's median link, so that nothing waits on a local network
 COALESCE_FROM_BYTES = 32 << 10  # held of events that are not yet whole
 COALESCE_BELOW_DATAGRAMS = 128  # a read of so many is worth its wake-up
-MIN_STALL_US = 10_000  # a turn's own work may take nearly so long
 COUNT_DROPS_US = 250_000
 
 
@@ -99,9 +98,6 @@ class Driver:
         if count:
             self._sent_count = count
             self._send()
-            stall_us = now_us() - began_us
-            if stall_us > MIN_STALL_US:
-                node.note_stall(stall_us, began_us)
         if processor_ns and count >= MEASURED_DATAGRAMS:
             self._measure_due_us = began_us + MEASURE_EVERY_US
             node.note_processor_time((thread_time_ns() - processor_ns) // count)
@@ -190,8 +186,6 @@ class Driver:
     def _on_timer(self) -> None:
         late_us = now_us() - self._armed_us
         self._timer, self._armed_us = None, NEVER
-        if late_us > MIN_STALL_US:
-            self._node.note_stall(late_us, now_us())
         if late_us > LATE_US or self._batch.taken < self._batch.count:
             self._read()  # hear what the neighbours said meanwhile, before judging their silence
         self.turn()

@@ -78,15 +78,15 @@ class StripeSender:
         now_us, uplink = self._context.now_us, self._uplink
         pace_bps = uplink.bps * (1 if uplink.source == "configured" else ESTIMATE_HEADROOM)
         self._free_us = max(self._free_us, now_us)
-        allowance, lead_us = RECEIVERS_PER_TURN, LEAD_US + 2 * uplink.extra_burst_us
-        while self._waiting and self._free_us <= now_us + lead_us and allowance > 0:
+        allowance = RECEIVERS_PER_TURN
+        while self._waiting and self._free_us <= now_us + LEAD_US and allowance > 0:
             stripe = self._waiting.popleft()
             self.waiting_bytes -= stripe.size
             stripe.flow.waiting_bytes -= stripe.size
             allowance -= RECEIVERS_PER_TURN if stripe.encoder else len(stripe.striped.receivers)
             self._free_us += 8e6 * self._send(stripe) / pace_bps
         if self._waiting:
-            self._timer.by(max(now_us, int(self._free_us) - lead_us + 1))
+            self._timer.by(max(now_us, int(self._free_us) - LEAD_US + 1))
 
     def _send(self, stripe: _Stripe) -> int:
         """Returns about how many bytes this puts on the uplink."""

@@ -26,7 +26,6 @@ SLACK_US: Final = 80_000
 # ...but on a link that has lost nothing lately, a second missing acknowledgement is proof, and may be due sooner.
 CLEAN_AFTER_US: Final = 20_000_000
 BUSY_GRACE_US: Final = 200_000
-STALLS_ALLOWED: Final = 4
 CALLS: Final = 2  # on an idle link
 CLOGGED_US: Final = 40_000  # of queueing in a round trip
 MAX_BACKLOG_US: Final = 150_000  # a link is slow if what waits for it would take longer than this to send
@@ -105,8 +104,6 @@ class LinkMonitor:
         watch = self._watch(link)
         watch.asked_us = self._context.now_us
         watch.quiet_us = watch.asked_us + wait_us + 4 * link.rtt.rttvar_us + SLACK_US
-        # Where this process waits long for a core, its questions leave late, and its answers are read late.
-        watch.quiet_us += STALLS_ALLOWED * self._links.uplink.shared.stall_us(watch.asked_us)
         self._timer.by(watch.quiet_us)
 
     def tick(self) -> None:

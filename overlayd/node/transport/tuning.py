@@ -45,10 +45,7 @@ RESERVE_NUMBERS: Final = 256  # likewise of the sequence numbers that may be out
 BURST_US: Final = 12_000
 REFILL_US: Final = 4_000
 SHORT_BURST_US: Final = 8_000
-MAX_EXTRA_BURST_US: Final = 16_000  # while the process stalls; with BURST_US, still less than a shallow queue holds
 HIGHER_LASTS_US: Final = 2_000_000
-STARVED_US: Final = 40_000  # a process that waits so long for a core is short of processor time
-CHEAP_DETOUR_BYTES: Final = 256 << 10  # with less under way, even such a source goes round a quiet link
 # A link keeps its turn at the uplink for this long, so that the kernel can send its datagrams as one (GSO).
 TURN_US: Final = 500
 LOADED_TURN_US: Final = 3_000  # under a heavy stream, since every node on the way handles a run faster than its parts

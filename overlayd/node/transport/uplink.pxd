@@ -22,7 +22,7 @@ cdef class Sender:
 @cython.final
 cdef class Uplink:
     cdef public object bps, source, load_bps, steady_load_bps, measurements, latest_train, shared, processor
-    cdef readonly int64_t sent_bytes, sent_datagrams, offered_bytes, extra_burst_us
+    cdef readonly int64_t sent_bytes, sent_datagrams, offered_bytes
     cdef readonly PacketPool pool
     cdef Datagrams outbox
     cdef int64_t pacing_bps, _line_bps, _busy_until_ns, _booked_until_ns

@@ -21,7 +21,6 @@ from overlayd.node.transport.tuning import (
     LEVELS,
     LOADED_TURN_US,
     MAX_BATCH_PACKETS,
-    MAX_EXTRA_BURST_US,
     MAX_TURN_PACKETS,
     PACER_AHEAD_US,
     PACER_CATCH_UP_US,
@@ -92,7 +91,6 @@ class Uplink:
         self.pacing_bps = 0  # of `shared`, as at the start of `transmit`
         self.processor = ProcessorCost()
         self.pool = PacketPool()
-        self.extra_burst_us = 0  # bridges the stalls of a process that is short of a core
         self.outbox = context.outbox
         self._clock = context
         self._pacer = Pacer()
@@ -116,10 +114,6 @@ class Uplink:
             sender.scheduled |= highest
             self._levels |= highest
             self._turns[self._shares.highest(levels)].append(sender)
-
-    def note_stall(self, stall_us: int, now_us: int) -> None:
-        self.shared.note_stall(stall_us, now_us)
-        self.extra_burst_us = min(MAX_EXTRA_BURST_US, self.shared.stall_us(now_us))
 
     def is_idle(self) -> bool:
         return not self._levels
@@ -166,8 +160,8 @@ class Uplink:
         now_us = self._clock.now_us
         is_short = level > URGENT_LEVEL + 1 and now_us < self._urgent_until_us
         is_short = is_short or (level >= BACKLOG_LEVEL and now_us < self._normal_until_us)
-        if self.backlog_us() > (SHORT_BURST_US if is_short else BURST_US + self.extra_burst_us):
-            return self._busy_until_ns // 1000 - REFILL_US - (0 if is_short else self.extra_burst_us)
+        if self.backlog_us() > (SHORT_BURST_US if is_short else BURST_US):
+            return self._busy_until_ns // 1000 - REFILL_US
         return self._pacer.due_us if self._pacer.due_us > now_us else 0
 
     def _give_turn(self, level: int) -> None:
@@ -197,7 +191,6 @@ class Uplink:
         self._period_began = now_us, self.sent_bytes, self.offered_bytes
         self.load_bps = self._loads[-1]
         self._turn_us = LOADED_TURN_US if self.load_bps > HEAVY_SHARE * self.bps else TURN_US
-        self.extra_burst_us = min(self.extra_burst_us, self.shared.stall_us(now_us))
         # The figure moves only once all recent periods lie on one side of it.
         lasting_bps = min(max(min(self._loads), self.steady_load_bps), max(self._loads))
         if self.load_bps < HEAVY_SHARE * self.bps / 4:

@@ -8,7 +8,6 @@ import pytest
 from overlayd.node.api import Delivery, Event, Options
 from overlayd.node.delivery import parity
 from overlayd.node.planning.flows import Flow
-from overlayd.wire.messages import LinkReport
 from tests.meshes import joined, subscribe
 from tests.streams import Stream, total
 
@@ -160,18 +159,3 @@ def test_a_pause_lowers_a_streams_rate_unless_its_publisher_was_held(was_held):
     assert (flow.planned_bps == stream_bps) == was_held
     flow.count(10_000, 6_000_000)
     assert flow.planned_bps < stream_bps / 10
-
-
-def test_a_busy_source_that_is_short_of_a_core_makes_no_detour_on_a_suspicion():
-    simulator = joined(4, settle_s=0)
-    source, near, far, _ = simulator.hosts
-    node, report = source.node, LinkReport(near.node.context.id, far.node.context.id, 0)
-    subscribe(simulator, [far])
-    simulator.publish(source, Event(b"news", bytes(500_000)))
-    failures = node.table.failures
-    node.note_stall(80_000, simulator.clock_us(source))
-    node.on_link_report(report)
-    assert node.table.failures == failures
-    simulator.run(3)
-    node.on_link_report(report)
-    assert node.table.failures > failures

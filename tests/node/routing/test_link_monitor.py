@@ -35,16 +35,6 @@ def test_events_go_around_a_fault_before_routing_knows_of_it(fault):
     assert stream.worst_ms(simulator.hosts[2:]) < 500
 
 
-def test_a_source_that_has_just_stalled_still_sends_light_traffic_around():
-    simulator, stream = streaming()
-    source = simulator.hosts[0]
-    source.node.links.uplink.note_stall(45_000, simulator.clock_us(source))
-    FAULTS["a later link is cut"](simulator)
-    stream.play(10, 0.6)
-    simulator.run(0.1)
-    assert stream.worst_ms(simulator.hosts[2:]) < 500
-
-
 def test_best_effort_events_go_around_too():
     simulator, stream = streaming(options=Options(reliable=False))
     simulator.kill(simulator.hosts[1])

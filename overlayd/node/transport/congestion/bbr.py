@@ -121,8 +121,7 @@ class Bbr:
         self._shared.remove(self._path)
 
     def _take_sample(self, sample: RateSample, now_us: int) -> None:
-        full_queue_us = self._shared.full_queue_us + self._shared.stall_us(now_us)
-        queued = min(sample.queueing_us, self._path.standing_us) > full_queue_us
+        queued = min(sample.queueing_us, self._path.standing_us) > self._shared.full_queue_us
         lossy = sample.lossy
         if self._shared.on_sample(self._path, sample.began_us, queued, lossy, now_us):
             # The nearest neighbour's link sees shared congestion first, and takes it for its own.

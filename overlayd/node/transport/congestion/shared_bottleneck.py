@@ -41,7 +41,6 @@ MIN_OVERFLOW_BYTES: Final = 3 * MAX_DATAGRAM_BYTES
 PAUSE_US: Final = 150_000  # in the sending, after which congestion is another burst's
 YIELD_AGAIN_US: Final = 5_000_000
 EVIDENCE_LASTS_US: Final = 2_000_000  # an idle link's keepalive and its echo take up to 1.4 s
-MAX_STALL_US: Final = 150_000  # a longer one was a pause, which says nothing about the next
 AGREEING_SHARE: Final = 0.75
 # After this long without congestion the bottleneck may be gone, and the rate is raised by ever larger steps.
 REST_US: Final = 2_000_000
@@ -57,7 +56,6 @@ class SharedBottleneck:
         self.line_bps = line_bps  # the pace of the uplink
         self.pacing_bps = 0.0  # 0 while there is no limit below that
         self.limited_us = -NEVER  # when the present limit began
-        self._stall_us, self._stalled_us = 0, -NEVER
         self._overflowed_us = -NEVER
         self._lost_bytes, self._lost_us = 0.0, -NEVER  # a decaying sum, while there is no limit
         self._tolerated_us = 0  # the depth of a queue that competing flows keep full
@@ -88,15 +86,6 @@ class SharedBottleneck:
         """Like `bottleneck_bps`, but also for a while after the limit has grown to the uplink's rate."""
         is_recent = now_us - self._reduced_us < YIELD_AGAIN_US
         return self.bottleneck_bps or (min(self._peak_bps, self.line_bps) if is_recent else 0.0)
-
-    def stall_us(self, now_us: int) -> int:
-        """The longest that this process has lately waited for a core, which it cannot tell from a delay on a path."""
-        return self._stall_us if now_us - self._stalled_us < EVIDENCE_LASTS_US else 0
-
-    def note_stall(self, stall_us: int, now_us: int) -> None:
-        stall_us = min(MAX_STALL_US, stall_us)
-        if 2 * stall_us >= (former_us := self.stall_us(now_us)):
-            self._stall_us, self._stalled_us = max(stall_us, former_us * 7 // 8), now_us
 
     def set_line_rate(self, bps: float) -> None:
         self.line_bps = bps
