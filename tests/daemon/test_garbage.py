@@ -47,11 +47,11 @@ def test_frozen_cycles_are_collected_while_no_events_flow(collect, is_quiet):
 def test_a_closed_link_and_its_queues_are_freed_without_a_collection():
     simulator = chain(3)
     first, middle, _ = simulator.hosts
-    controller = weakref.ref(middle.node.links.by_peer[first.node.context.id].controller)
+    part = weakref.ref(middle.node.links.by_peer[first.node.context.id].segments)
     simulator.kill(first)
     gc.disable()
     try:
         simulator.run(30)
-        assert controller() is None
+        assert part() is None
     finally:
         gc.enable()

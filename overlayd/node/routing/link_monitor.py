@@ -5,6 +5,7 @@ acknowledgements stop, or data piles up behind congestion control. A report is o
 one costs a short detour, and closes no link. Nothing is sent while all links are idle or healthy.
 """
 
+from statistics import median_low
 from typing import Final, Protocol
 
 from overlayd.cache import BoundedCache
@@ -139,7 +140,8 @@ class LinkMonitor:
             for link in quiet:
                 self._report(link.peer, 0, holding if link.is_idle() else [link])
         bps = self._links.uplink.shared.bottleneck_bps
-        if 0 < bps < SLOW_SHARE * self._links.uplink.bps and 8e6 * waiting_bytes > MAX_BACKLOG_US * bps:
+        is_narrow = links and 0 < bps < SLOW_SHARE * self._links.uplink.bps
+        if is_narrow and 8e6 * waiting_bytes / bps + _common_queue_us(links) > MAX_BACKLOG_US:
             self._report(self._context.id, int(bps), links)
 
     def _is_own_line_clogged(self, links: list[Link]) -> bool:
@@ -183,6 +185,11 @@ class LinkMonitor:
             for row in rows
             if avoided not in paths.nodes(column.offers[row.number])
         ]
+
+
+def _common_queue_us(links: list[Link]) -> int:
+    """The wait that most links' packets meet, which is the backlog that has already left for a slow uplink."""
+    return median_low([link.rtt.srtt_us - link.rtt.min_rtt_us for link in links])
 
 
 def _second_request_us(link: Link) -> int:

@@ -32,6 +32,7 @@ cdef class Link(Sender):
     cdef object _listener, _ahead, _train_bytes
     cdef Pacer _pacer
     cdef int64_t _pacing_bps
+    cdef bint _is_limited
     cdef bint _was_resend
     cdef int64_t _window_bytes, _ack_every_us, _asked_us, _expected, _unacknowledged, _their_stamp, _their_stamp_us
     cdef int64_t _last_ack, _last_ack_us, _train_began_us, _train_left

@@ -103,6 +103,7 @@ class Link(Sender):
         self.closes_us = NEVER
         self.closed_by_peer = False
         self.is_stopped = False
+        self._is_limited = False  # by the limit on all links together, at the last acknowledgement
 
         self.opened_us = self.heard_us = context.now_us
         self.spoke_us = self.pinged_us = 0
@@ -371,7 +372,9 @@ class Link(Sender):
         self._follow_controller()
         self._loss_timer.at(recovery.due_us())
         self._uplink.schedule(self)
-        if self._pacing_bps and not was_paced and self._listener is not None:
+        was_limited, self._is_limited = self._is_limited, self._uplink.shared.pacing_bps > 0
+        is_newly_paced = (self._pacing_bps and not was_paced) or (self._is_limited and not was_limited)
+        if is_newly_paced and self._listener is not None:
             self._listener.on_link_strain(self)
 
     def _follow_controller(self) -> None:
