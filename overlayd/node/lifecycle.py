@@ -9,6 +9,7 @@ from overlayd.node.delivery.jobs import JobDispatcher
 from overlayd.node.delivery.reorder_buffer import ReorderBuffer, report_delay_us
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
+from overlayd.node.delivery.source import Source
 from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.members import Members
 from overlayd.node.peering.dialler import Dialler
@@ -106,6 +107,7 @@ class Drain:
         links: Links,
         table: Table,
         members: Members,
+        source: Source,
         retransmit_buffer: RetransmitBuffer,
         repair: Repair,
         reorder_buffer: ReorderBuffer,
@@ -114,6 +116,7 @@ class Drain:
         self._links = links
         self._table = table
         self._members = members
+        self._source = source
         self._retransmit_buffer = retransmit_buffer
         self._repair = repair
         self._reorder_buffer = reorder_buffer
@@ -131,6 +134,7 @@ class Drain:
         now_us, receivers = self._context.now_us, list(self._retransmit_buffer.receivers())
         # Best-effort events are never confirmed: they are gone once the queues have been empty.
         queued_bytes = sum(link.send_queue.data_bytes for link in self._links.by_peer.values())
+        queued_bytes += self._source.waiting_bytes
         if queued_bytes < self._least_queued_bytes:
             self._least_queued_bytes, self._queues_shrank_us = queued_bytes, now_us
         progressed_us = max([self._queues_shrank_us, *[receiver.progressed_us for receiver in receivers]])

@@ -104,7 +104,9 @@ class Parts:
         self.jobs = JobDispatcher(context, members, self.resolver, self.retransmit_buffer, self.batcher)
         self.reorder_buffer = ReorderBuffer(context, members, forwarding, loss, self.resolver)
         self.readiness = Readiness(context, links, members, self.dialler, self)
-        drain = Drain(context, links, table, members, self.retransmit_buffer, self.repair, self.reorder_buffer)
+        drain = Drain(
+            context, links, table, members, self.source, self.retransmit_buffer, self.repair, self.reorder_buffer
+        )
         self.departure = Departure(context, links, self.routing, advertiser, drain, self.jobs)
         self.status_reader = StatusReader(context, links, members, self.retransmit_buffer)
 

@@ -76,7 +76,13 @@ class Source:
         self._best_effort_number = 0  # one count for all priorities, since a receiver of protocol 1 tells none apart
         self._last_receivers: dict[Priority, list[NodeId]] = {priority: [] for priority in PRIORITIES}
         self._stripes = {priority: StripeSender(context, links.uplink, forwarding) for priority in PRIORITIES}
-        self._planning = WorkQueue(context, "send when planned")
+        self._planning = {priority: WorkQueue(context, "send when planned") for priority in PRIORITIES}
+        self._held_bytes = 0
+
+    @property
+    def waiting_bytes(self) -> int:
+        """What has been published, but not yet handed to the links."""
+        return self._held_bytes + sum([stripes.waiting_bytes for stripes in self._stripes.values()])
 
     def send(self, recipients: Recipients, events: list[Event], ticket: int = 0, *, regrouped: bool = False) -> None:
         context, flow = self._context, recipients.flow
@@ -92,7 +98,12 @@ class Source:
                 self._send_reliably(recipients, plan, data, events, ticket, regrouped)
         if not flow.options.reliable:
             self._best_effort_number += 1
-            self._send(self._cut(recipients, plan, None, 0, self._best_effort_number, data), plan)
+            awaited = self._awaited_plan(flow, len(data))
+            outgoing = self._cut(recipients, plan, None, 0, self._best_effort_number, data, is_final=awaited is None)
+            if awaited is None:
+                self._send(outgoing, plan)
+            else:
+                self._hold(outgoing, len(data), awaited, None)
 
     def _send_reliably(
         self,
@@ -119,15 +130,13 @@ class Source:
         if recipients.queues:
             batch.jobs = events
         flags = CONFIRM if ticket else 0
-        patience_us = self._patience_us(flow, len(data)) if plan else 0
-        outgoing = self._cut(recipients, plan, seq_distances, flags, number, data, is_final=patience_us <= 0)
+        awaited = self._awaited_plan(flow, len(data)) if plan else None
+        outgoing = self._cut(recipients, plan, seq_distances, flags, number, data, is_final=awaited is None)
         batch.payload = outgoing.fragments
-        if patience_us > 0:
-            flow.waiting_bytes += batch.size
-            rough, until_us = flow.plans[size_class(len(data))], self._context.now_us + patience_us
-            self._planning.add(self._send_when_planned(batch, rough, outgoing, until_us))
-        else:
+        if awaited is None:
             batch.itinerary = self._send(outgoing, plan)
+        else:
+            self._hold(outgoing, len(data), awaited, batch)
         self._last_receivers[lane.priority] = plan.receivers if plan else []
         queued_bytes = sum([flow.bytes_ahead(link) for link in flow.first_hops])
         queued_bytes += self._stripes[lane.priority].waiting_bytes
@@ -138,22 +147,42 @@ class Source:
         retransmit_buffer.enter(batch, holds_publisher=not (regrouped and flow.receivers[0] in lane.lagging))
         self._repair.watch(batch)
 
-    def _patience_us(self, flow: Flow, size: int) -> int:
-        """How long a batch is worth holding back for a better plan: 0, but for the first large one of its flow."""
-        patience_us = min(MAX_PATIENCE_US, int(PATIENCE_SHARE * 8e6 * size / self._members.own.uplink_bps))
-        if patience_us < MIN_PATIENCE_US or flow.options.priority == "urgent":
-            return 0
+    def _awaited_plan(self, flow: Flow, size: int) -> Plan | None:
+        """The batch's plan, if it has to wait for that. It does not pass another of its priority that does."""
         plan = flow.plans.get(size_class(size))
-        return plan.made_us + patience_us - self._context.now_us if plan and plan.is_rough else 0
+        if plan is None or plan.stripe_search is None:
+            return None
+        is_behind = self._planning[flow.options.priority].is_busy
+        return plan if is_behind or self._is_worth_polishing(plan, flow, size) else None
 
-    def _send_when_planned(self, batch: RetainedBatch, plan: Plan, outgoing: _Outgoing, until_us: int) -> Task:
-        yield
-        while plan.is_rough and self._context.now_us < until_us:
-            plan.polish()
-            yield
-        plan.adopt()
-        outgoing.flow.waiting_bytes -= batch.size
-        batch.itinerary = self._send(outgoing, plan.chosen)
+    def _is_worth_polishing(self, plan: Plan, flow: Flow, size: int) -> bool:
+        if not plan.is_usable:
+            return True
+        if not plan.is_rough or not flow.options.reliable or flow.options.priority == "urgent":
+            return False
+        patience_us = min(MAX_PATIENCE_US, int(PATIENCE_SHARE * 8e6 * size / self._members.own.uplink_bps))
+        return patience_us >= MIN_PATIENCE_US and self._context.now_us < plan.made_us + patience_us
+
+    def _hold(self, outgoing: _Outgoing, size: int, plan: Plan, batch: RetainedBatch | None) -> None:
+        self._held_bytes += size
+        outgoing.flow.waiting_bytes += size
+        self._planning[outgoing.flow.options.priority].add(self._send_when_planned(outgoing, size, plan, batch))
+
+    def _send_when_planned(self, outgoing: _Outgoing, size: int, plan: Plan, batch: RetainedBatch | None) -> Task:
+        is_polished = False
+        try:
+            while self._is_worth_polishing(plan, outgoing.flow, size):
+                yield  # first, since the turn that made the plan has been long enough
+                is_polished = plan.is_usable
+                plan.polish()
+        finally:
+            self._held_bytes -= size
+            outgoing.flow.waiting_bytes -= size
+        if is_polished:
+            plan.adopt()
+        itinerary = self._send(outgoing, plan.chosen)
+        if batch is not None:
+            batch.itinerary = itinerary
 
     def _cut(
         self,

@@ -80,6 +80,8 @@ class Forecaster:
         )
         size = len(batches.encode(config.name, queues, [Event(subject or b"", bytes(size))]))
         plan = self._planner.plan(flow, size)
+        while not plan.is_usable:  # an event would wait for this too
+            plan.polish()
         longest = max((len(route) for _, route in plan.routed.routes("list", None, None)), default=0)
         problem = self._planner.problem(plan.topology, flow, shape_of(size, longest), plan.others_bps)
         names = [self._members.name_of(known) for known in plan.topology.nodes]

@@ -13,6 +13,9 @@ from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_OVERHEAD_BYTES
 
 WORK_PER_SLICE: Final = 100_000 if COMPILED else 5_000
+# Batches wait while stripes are sought for so many slices: the first number if that finds any.
+LEAST_STRIPE_SLICES: Final = 2
+MOST_STRIPE_SLICES: Final = 4
 
 
 def size_class(size: int) -> int:
@@ -48,6 +51,8 @@ class Plan:
         self.sent_bytes = 0
         self.review_us = 0
         self.loads_us = now_us
+        self.is_usable = stripe_search is None  # else not before `polish` has had a first look for stripes
+        self._polished_slices = 0
         self.adopt()
 
     @property
@@ -60,8 +65,14 @@ class Plan:
         return self.stripe_search is not None and self.stripe_search.is_rough and not self.stripe_search.done
 
     def polish(self) -> None:
-        if self.stripe_search is not None:
-            self.stripe_search.advance(WORK_PER_SLICE)
+        if (stripes := self.stripe_search) is None:
+            return
+        stripes.advance(WORK_PER_SLICE)
+        self._polished_slices += 1
+        enough = MOST_STRIPE_SLICES if stripes.striping is None else LEAST_STRIPE_SLICES
+        if not self.is_usable and (stripes.done or self._polished_slices >= enough):
+            self.is_usable = True
+            self.adopt()
 
     @property
     def chosen(self) -> RoutedTree | StripedTrees:

@@ -28,9 +28,6 @@ from overlayd.trees.stripes import MAX_TREES, StripeSearch
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import FRAGMENT_ROOM
 
-# Stripes are sought for so many slices while a batch and all forwarding wait: the first number if that finds any.
-LEAST_STRIPE_SLICES: Final = 2
-MOST_STRIPE_SLICES: Final = 4
 SLICES_PER_ADOPTION: Final = 64  # a long search lets batches use what it has so far
 MINOR_SHARE: Final = 0.02  # of a flow's rate
 MAX_BLOOM_TREES: Final = 12  # a filter takes milliseconds to build
@@ -252,10 +249,6 @@ class Planner:
                 max_trees=MAX_BLOOM_TREES if options.encoding == "bloom" else MAX_TREES,
                 previous=like.striping_in(topology) if like else None,
             )
-            for slices in range(1, MOST_STRIPE_SLICES + 1):
-                stripe_search.advance(WORK_PER_SLICE)
-                if slices >= LEAST_STRIPE_SLICES and stripe_search.striping is not None:
-                    break
         return Plan(topology, problem, search, stripe_search, self._context.now_us)
 
     def _may_stripe(self, topology: TopologyGraph, flow: Flow, size: int, former: Plan | None) -> bool:
@@ -361,6 +354,9 @@ class Planner:
 
     def _improve(self, plan: Plan) -> Task:
         yield  # the turn that made the plan has been long enough, and its datagrams should leave
+        while not plan.is_usable and self._searching.get(plan):
+            plan.polish()
+            yield
         slices = 0
         while self._searching.get(plan):
             try:

@@ -1,6 +1,7 @@
 """Striped events and streams through simulated meshes."""
 
 from collections import Counter
+from itertools import count
 from statistics import fmean
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from overlayd.node.api import Delivery, Event, Options
 from overlayd.node.delivery import parity
 from overlayd.node.planning.flows import Flow
+from overlayd.trees.stripes import StripeSearch
 from tests.meshes import joined, subscribe
 from tests.streams import Stream, total
 
@@ -159,3 +161,34 @@ def test_a_pause_lowers_a_streams_rate_unless_its_publisher_was_held(was_held):
     assert (flow.planned_bps == stream_bps) == was_held
     flow.count(10_000, 6_000_000)
     assert flow.planned_bps < stream_bps / 10
+
+
+def test_a_graceful_stop_waits_for_best_effort_stripes_that_have_not_reached_the_links():
+    simulator, others, stream = large_events(options=Options(reliable=False))
+    for _ in range(40):
+        stream.publish()
+        simulator.run(0.001)
+    simulator.leave(stream.source)
+    simulator.run(10)
+    assert [len(stream.delays_ms(host)) for host in others] == [40] * len(others)
+
+
+@pytest.mark.parametrize("reliable", [True, False])
+def test_no_turn_of_the_source_has_more_than_two_slices_of_the_search_for_stripes(monkeypatch, reliable):
+    _, others, stream = large_events(options=Options(reliable=reliable))
+    node, slices, turns = stream.source.node, Counter(), count()
+    turn, advance, search = 0, node.advance, StripeSearch.advance
+
+    def take_turn(*arguments):
+        nonlocal turn
+        turn = next(turns)
+        return advance(*arguments)
+
+    def run_slice(self, work):
+        slices[turn] += 1
+        return search(self, work)
+
+    monkeypatch.setattr(node, "advance", take_turn)
+    monkeypatch.setattr(StripeSearch, "advance", run_slice)
+    send_one(stream, others)
+    assert 1 <= max(slices.values()) <= 2
