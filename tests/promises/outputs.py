@@ -9,18 +9,19 @@ import io
 import json
 import subprocess
 import urllib.request
+from itertools import combinations
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from overlayd.cli import main
 from overlayd.daemon.admin.diagnosis import Finding
 from tests.nodes import Wire
-from tests.processes import OVERLAYD, PATIENCE_S, Processes, environment
+from tests.processes import OVERLAYD, PATIENCE_S, Processes, environment, formed, until
 
 KINDS = ("json: ", "counter: ", "metric: ")
 # The keys of these objects are data, such as the names of nodes.
 KEYED_BY_DATA = (
-    *("children", "arrival_ms", "paid_copies", "uplink_bps", "second_ways"),
+    *("children", "arrival_ms", "paid_copies", "uplink_bps", "second_ways", "trees[]", "copies"),
     *("algorithms", "headers", "figures", "figures.*"),
 )
 PRICED_PROBLEM = {
@@ -29,6 +30,14 @@ PRICED_PROBLEM = {
     "nodes": {"s": {"send_ms": 20}, "a": {"send_ms": 20}, "b": {"send_ms": 20}, "r": {"send_ms": 1, "price": 1}},
     "links": [["s", "r", 1], ["r", "a", 1], ["r", "b", 1]],
     "delay_bound_ms": 100,
+}
+STRIPED_PROBLEM = {
+    "source": "s",
+    "receivers": ["a", "b", "c"],
+    "fragments": 40,
+    "nodes": {"s": {"send_ms": 1}, "a": {"send_ms": 2, "price": 1}, "b": {"send_ms": 2}, "c": {"send_ms": 2}},
+    "links": [[one, other, 1] for one, other in combinations("sabc", 2)],
+    "delay_bound_ms": 70,
 }
 
 
@@ -124,10 +133,41 @@ async def of_a_node(folder):
     return lines
 
 
+async def of_a_striped_event(folder):
+    with Processes(folder) as processes:
+        source = processes.start("p", "--uplink", "20Mbit")  # among equals, a chain would be as fast as stripes
+        await formed(
+            [source, *(processes.start(name, "--uplink", "10Mbit", "--join", source.listen) for name in "qrs")]
+        )
+        wire = await Wire.open(source.clients, headers=True)
+        wire.send(b"SUB answer 1\r\n")
+
+        async def asked(request):
+            wire.publish(request.encode(), b'{"subject": null, "size": 100000}', reply=b"answer")
+            return json.loads((await wire.next()).splitlines()[1])
+
+        async def traced():
+            words = "trace", "--size", "100kB", "--json", "--server", source.clients
+            return await asyncio.to_thread(printed, *words)
+
+        async def striped(origin, answer):
+            async def found():
+                return (await answer()).get("striped")
+
+            return keys(origin, await until(found, f"stripes in {origin}"), "striped")
+
+        lines = [*await striped("$OVERLAY.PLAN", lambda: asked("$OVERLAY.PLAN"))]
+        lines += await striped("$OVERLAY.TRACE", lambda: asked("$OVERLAY.TRACE"))
+        lines += await striped("overlayd trace", traced)
+        wire.close()
+    return lines
+
+
 def of_the_lab(folder):
-    (problem := folder / "problem.json").write_text(json.dumps(PRICED_PROBLEM))
     (sites := folder / "sites.csv").write_text(",a,b,c\na,0,2,2\nb,2,0,2\nc,2,2,0\n")
-    yield from keys("overlayd tree", printed("tree", problem, "--json"))
+    for content in PRICED_PROBLEM, STRIPED_PROBLEM:
+        (problem := folder / "problem.json").write_text(json.dumps(content))
+        yield from keys("overlayd tree", printed("tree", problem, "--json"))
     yield from keys("overlayd evaluate", printed("evaluate", sites, "--source", "a", "--uplink", "10Mbit", "--json"))
     yield from keys("overlayd simulate", printed("simulate", "--nodes", 3, "--idle", "1s", "--json"))
     yield from keys("overlayd simulate --campaign", printed("simulate", "--campaign", 1, "--nodes", 3, "--json"))
@@ -144,4 +184,4 @@ def of_the_lab(folder):
 
 
 def outputs(folder):
-    return {*asyncio.run(of_a_node(folder)), *of_the_lab(folder)}
+    return {*asyncio.run(of_a_node(folder)), *asyncio.run(of_a_striped_event(folder)), *of_the_lab(folder)}
