@@ -95,7 +95,7 @@ class Parts:
         self.impairments = Impairments(context, table, members)
         self.planner = Planner(context, table, members, self.impairments)
         self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
-        self.rerouting = Rerouting(context, table, forwarding, self.retransmit_buffer, self.repair)
+        self.rerouting = Rerouting(context, table, forwarding, self.impairments, self.retransmit_buffer, self.repair)
         loss = LossMeter(links)
         self.source = Source(
             context, links, members, self.planner, forwarding, self.retransmit_buffer, self.repair, loss
@@ -213,8 +213,6 @@ class Parts:
             self.repair.on_slow_link(report)
         if detour := self.impairments.take(report):
             self.rerouting.on_detour(detour)
-        elif report.peer != report.node and self.impairments.avoids(report.peer):
-            self.rerouting.on_repeated_report(report)
 
     def on_departure(self, node: NodeId) -> None:
         self.members.forget(node)

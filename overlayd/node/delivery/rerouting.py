@@ -11,11 +11,11 @@ from overlayd.node.context import Context
 from overlayd.node.delivery.itinerary import Crossing
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
-from overlayd.node.planning.impairments import FIRST_LASTS_US, MAX_LASTS_US, MAX_REMEMBERED, Detour
+from overlayd.node.planning.impairments import FIRST_LASTS_US, MAX_LASTS_US, MAX_REMEMBERED, Detour, Impairments
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.routing.table import Table
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import LinkReport, Reroute
+from overlayd.wire.messages import Reroute
 
 LOOK_US: Final = 200_000
 WAIT_US: Final = 4_000_000  # for routing to pass new paths on over a few hops
@@ -35,30 +35,48 @@ class Rerouting:
         context: Context,
         table: Table,
         forwarding: Forwarding,
+        impairments: Impairments,
         retransmit_buffer: RetransmitBuffer,
         repair: Repair,
     ) -> None:
         self._context = context
         self._table = table
         self._forwarding = forwarding
+        self._impairments = impairments
         self._retransmit_buffer = retransmit_buffer
         self._repair = repair
         self._stranded: BoundedCache[NodeId, _Stranded] = BoundedCache(MAX_REMEMBERED)  # by the node in the way
+        self._avoided: BoundedCache[NodeId, bool] = BoundedCache(MAX_REMEMBERED)  # with whether each is quiet
         self._tried_version = 0  # of the table
-        self._timer = context.timer("look for a detour", self._try_again)
+        self._timer = context.timer("look for a detour", self._look)
 
     def on_detour(self, detour: Detour) -> None:
         self._add(detour.far, detour.is_quiet, self._repair.on_detour(detour))
+        if detour.near != detour.far:
+            self._avoided.put(detour.far, detour.is_quiet)
+            self._timer.by(self._context.now_us + LOOK_US)
 
-    def on_repeated_report(self, report: LinkReport) -> None:
-        """A way round that was known at the first report may have been withdrawn since."""
-        crossing = Crossing(report.peer, report.peer)
-        behind = {
+    def _look(self) -> None:
+        """A way round that was known at the report may be withdrawn later, and events then pass the node again."""
+        self._try_again()
+        for node, is_quiet in list(self._avoided.entries.items()):
+            if not self._impairments.avoids(node):
+                self._avoided.pop(node)
+                continue
+            self._timer.by(self._context.now_us + LOOK_US)
+            known = self._stranded.get(node)
+            if behind := self._sent_through(node).difference(known.receivers if known else ()):
+                self._add(node, is_quiet, self._repair.on_detour(Detour(node, node, False, False), behind))
+
+    def _sent_through(self, node: NodeId) -> set[NodeId]:
+        """The receivers whose oldest or newest unconfirmed batch went through the node, and has had no detour."""
+        crossing = Crossing(node, node)
+        return {
             receiver.member.id
             for receiver in self._retransmit_buffer.receivers()
-            if receiver.owed and crossing.fragments(receiver.owed[-1].itinerary, receiver.member.id)
+            for batch in ((receiver.owed[0], receiver.owed[-1]) if receiver.owed else ())
+            if batch.sent_us > receiver.cut_off_us and crossing.fragments(batch.itinerary, receiver.member.id)
         }
-        self._add(report.peer, not report.bps, behind)
 
     def _add(self, node: NodeId, is_quiet: bool, receivers: set[NodeId]) -> None:
         if not receivers:
@@ -76,6 +94,8 @@ class Rerouting:
         self._timer.by(self._context.now_us + LOOK_US)
 
     def _try_again(self) -> None:
+        if not self._stranded.entries:
+            return
         if has_news := self._table.version != self._tried_version:
             self._table.outdate_trees()
             self._tried_version = self._table.version
