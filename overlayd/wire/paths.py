@@ -14,6 +14,7 @@ from overlayd.wire.datagrams import ID_BYTES, NodeId
 
 MAX_HOPS: Final = 64
 MAX_LINK_DELAY_US: Final = 30_000_000
+STUB_DELAY_US: Final = 1_000_000  # a stub adds this to its paths, which makes any other way shorter
 
 HOP: Final = Struct("!8sHIH8s")  # near end, its number, delay, the far end's number, far end
 _START: Final = Struct("!I8s")
@@ -41,6 +42,11 @@ def lengthened(path: bytes, extra_us: int) -> bytes:
     cost, node, number, delay_us, peer_number = _STEP.unpack_from(path)
     extra_us = min(extra_us, MAX_LINK_DELAY_US - delay_us)
     return _STEP.pack(cost + extra_us, node, number, delay_us + extra_us, peer_number) + path[_STEP.size :]
+
+
+def travel_us(path: bytes) -> int:
+    """The path's delay without what stubs have added, which is only announced."""
+    return cost_us(path) - STUB_DELAY_US * sum([HOP.unpack(hop)[2] >= STUB_DELAY_US for hop in hops(path)])
 
 
 def is_path(path: bytes, announcer: NodeId) -> bool:

@@ -214,7 +214,7 @@ class Repair:
 
     def _next_check_us(self, receiver: ReceiverState) -> int:
         path = self._table.path_to(receiver.member.id)
-        return self.due_us(self._context.now_us + 2 * (paths.cost_us(path) if path else 0))
+        return self.due_us(self._context.now_us + 2 * (paths.travel_us(path) if path else 0))
 
     def _poll(self) -> None:
         context = self._context

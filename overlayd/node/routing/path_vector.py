@@ -24,7 +24,6 @@ FAILURE_INTERVAL_US: Final = 40_000
 ARRIVAL_INTERVAL_US: Final = 100_000
 DETOUR_INTERVAL_US: Final = 200_000
 CAUSE_LASTS_US: Final = 30_000_000  # outlasts any stale path, and ends before a link's number is used again
-STUB_DELAY_US: Final = 1_000_000  # makes any other way shorter than one through this node
 MAX_STUB_US: Final = 30_000_000
 MAX_DEAD_MARKS: Final = 1 << 16
 # These keep each stretch of work near a millisecond.
@@ -111,7 +110,7 @@ class PathVector:
 
     def _offer(self, node: NodeId) -> bytes:
         path = self.table.path_to(node)
-        return paths.lengthened(path, STUB_DELAY_US) if path and self._is_stub else path
+        return paths.lengthened(path, paths.STUB_DELAY_US) if path and self._is_stub else path
 
     def depart(self) -> None:
         self._broadcast([messages.encode(LinkDown(((self.table.own, WHOLE_NODE, False),)))])
@@ -251,7 +250,7 @@ class PathVector:
 
 def _has_met_a_stub(former: bytes, offer: bytes | None) -> bool:
     """Whether the neighbour that gave the best path now offers a far longer one."""
-    return offer is not None and paths.cost_us(offer) > paths.cost_us(former) + STUB_DELAY_US // 2
+    return offer is not None and paths.cost_us(offer) > paths.cost_us(former) + paths.STUB_DELAY_US // 2
 
 
 def _causes_messages(causes: list[Cause]) -> list[bytes]:

@@ -5,10 +5,10 @@ from collections.abc import Generator, Iterable
 from typing import Final
 
 from overlayd.node.routing.table import Column, Table
-from overlayd.trees import Graph
+from overlayd.trees import Graph, Tree
 from overlayd.wire import paths
 from overlayd.wire.datagrams import ID_BYTES, NodeId
-from overlayd.wire.paths import HOP
+from overlayd.wire.paths import HOP, STUB_DELAY_US
 
 RELAY_MS: Final = 0.05  # what passing a node costs beyond the link and the uplink
 OFFERS_PER_STEP: Final = 1500
@@ -29,6 +29,7 @@ class TopologyGraph:
         self._table = table
         self._ends = array("i"), array("i")
         self._delays_ms = array("d")
+        self._lengthened: set[tuple[int, int]] = set()  # links that a stub has announced as longer, both ways round
 
     def load_table(self) -> Generator[None, None, None]:
         """Take in the whole table, yielding after each millisecond or two of work."""
@@ -74,6 +75,15 @@ class TopologyGraph:
                 found.append(path)
         return found
 
+    def stub_delay_us(self, tree: Tree) -> int:
+        """The most that stubs add to any path of the tree. It is only announced, and delays no event."""
+        most, waiting = 0, [(0, 0)] if self._lengthened else []
+        while waiting:
+            node, stubs = waiting.pop()
+            most = max(most, stubs)
+            waiting += [(child, stubs + ((node, child) in self._lengthened)) for child in tree.children.get(node, ())]
+        return most * STUB_DELAY_US
+
     def _add_own_links(self) -> None:
         for row in self._table.rows.values():
             self._add(HOP.pack(self._table.own, row.number, row.delay_us, row.peer_number, row.peer))
@@ -91,6 +101,8 @@ class TopologyGraph:
         if b in self.numbers[a]:
             return
         self.numbers[a][b], self.numbers[b][a] = near_number, far_number
+        if delay_us >= STUB_DELAY_US:
+            self._lengthened |= {(a, b), (b, a)}
         self._ends[0].append(a)
         self._ends[1].append(b)
         self._delays_ms.append(delay_us / 1000 + RELAY_MS)

@@ -1,5 +1,7 @@
 """A slow relay that all the paths known to the source go through."""
 
+from itertools import combinations
+
 import pytest
 
 from overlayd.lab.bottlenecks import Shaper
@@ -32,3 +34,21 @@ def test_routing_brings_out_a_way_round_it_and_later_forgets_that(links):
     slow.downlink = None
     simulator.run(MAX_STUB_US / 1e6 + 2)
     assert paths.nodes(table.path_to(far.node.context.id)) == paths.nodes(best)
+
+
+@pytest.mark.parametrize("size", [100, 100_000], ids=["small", "large"])
+def test_repair_does_not_wait_for_the_delay_that_stubs_announce(size):
+    links = {(0, 1): 10, (1, 2): 10} | dict.fromkeys(combinations(range(2, 6), 2), 10)
+    simulator = pinned(links, uplink_bps=10e6)
+    source, *others = simulator.hosts
+    stream = Stream(simulator, source, others, size)
+    for stub in others[:2]:
+        stub.node.routing.become_stub(MAX_STUB_US)
+        simulator.touch(stub)
+    simulator.run(3)
+    path = source.node.table.path_to(others[-1].node.context.id)
+    assert (round(paths.cost_us(path), -4), round(paths.travel_us(path), -4)) == (2_030_000, 30_000)
+    stream.publish()
+    simulator.run(0.005)
+    [batch] = {receiver.owed[0] for receiver in source.node.retransmit_buffer.receivers()}
+    assert 2 * 30_000 < batch.late_us - batch.sent_us < paths.STUB_DELAY_US
