@@ -65,17 +65,19 @@ class Rerouting:
                 continue
             self._timer.by(self._context.now_us + LOOK_US)
             known = self._stranded.get(node)
-            if behind := self._sent_through(node).difference(known.receivers if known else ()):
+            if behind := self._held_up_by(node).difference(known.receivers if known else ()):
                 self._add(node, is_quiet, self._repair.on_detour(Detour(node, node, False, False), behind))
 
-    def _sent_through(self, node: NodeId) -> set[NodeId]:
-        """The receivers whose oldest or newest unconfirmed batch went through the node, and has had no detour."""
+    def _held_up_by(self, node: NodeId) -> set[NodeId]:
+        """The receivers whose oldest batch is overdue, went through the node, and has had no detour."""
         crossing = Crossing(node, node)
         return {
             receiver.member.id
             for receiver in self._retransmit_buffer.receivers()
-            for batch in ((receiver.owed[0], receiver.owed[-1]) if receiver.owed else ())
-            if batch.sent_us > receiver.cut_off_us and crossing.fragments(batch.itinerary, receiver.member.id)
+            if receiver.owed
+            and (oldest := receiver.owed[0]).due_us < self._context.now_us
+            and oldest.sent_us > receiver.cut_off_us
+            and crossing.fragments(oldest.itinerary, receiver.member.id)
         }
 
     def _add(self, node: NodeId, is_quiet: bool, receivers: set[NodeId]) -> None:

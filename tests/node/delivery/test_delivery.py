@@ -12,7 +12,7 @@ BEST_EFFORT = Options(reliable=False)
 
 
 # In the later seeds a receiver is slowed just after a link or an uplink has recovered, or a path has become longer.
-@pytest.mark.parametrize("seed", [*range(40), 955, 1333, 2304, 2703, 4153, 4926, 9485])
+@pytest.mark.parametrize("seed", [*range(40), 955, 1333, 1866, 2304, 2703, 4153, 4926, 9485])
 def test_once_and_in_order_or_told(seed):
     Trial(seed).run()
 
