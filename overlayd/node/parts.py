@@ -94,7 +94,9 @@ class Parts:
         self.link_monitor = LinkMonitor(context, links, table, forwarding, self)
         self.impairments = Impairments(context, table, members)
         self.planner = Planner(context, table, members, self.impairments)
-        self.repair = Repair(context, table, members, self.retransmit_buffer, self.planner, forwarding)
+        self.repair = Repair(
+            context, table, members, self.retransmit_buffer, self.impairments, self.planner, forwarding
+        )
         self.rerouting = Rerouting(context, table, forwarding, self.impairments, self.retransmit_buffer, self.repair)
         loss = LossMeter(links)
         self.source = Source(

@@ -1,10 +1,11 @@
 """Which trees a batch's fragments took, so that a source can tell what a quiet or slow link is holding up."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Final
 
 from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.planning.striped_trees import StripedTrees
+from overlayd.node.planning.two_paths import TwoPathTree
 from overlayd.wire.datagrams import NodeId
 
 ALL_FRAGMENTS: Final = -1  # as a bitmap
@@ -35,10 +36,14 @@ class Itinerary:
 
 
 class Crossing:
-    """Finds what had to cross the link from `near` to `far`; or, if those are one node, any link from it."""
+    """Finds what had to cross the link from `near` to `far`; or, if those are one node, any link from it.
 
-    def __init__(self, near: NodeId, far: NodeId) -> None:
+    What took two paths counts only if the other one passes an avoided node. Repairs would just delay the second copies.
+    """
+
+    def __init__(self, near: NodeId, far: NodeId, is_avoided: Callable[[NodeId], bool]) -> None:
         self._ends = near, far
+        self._is_avoided = is_avoided
         self._beyond: dict[RoutedTree, list[NodeId]] = {}
         self._found: dict[Itinerary, dict[NodeId, int]] = {}
 
@@ -49,7 +54,11 @@ class Crossing:
             found = self._found[itinerary] = {}
             for tree, fragments in itinerary:
                 if tree not in self._beyond:
-                    self._beyond[tree] = tree.beyond(*self._ends)
+                    self._beyond[tree] = (
+                        tree.cut_off_by(*self._ends, self._is_avoided)
+                        if isinstance(tree, TwoPathTree)
+                        else tree.beyond(*self._ends)
+                    )
                 for each in self._beyond[tree]:
                     found[each] = found.get(each, 0) | fragments
         return found.get(node, 0)

@@ -16,7 +16,7 @@ from overlayd.node.delivery.reorder_buffer import report_delay_us
 from overlayd.node.delivery.repair_rounds import MAX_DOUBLINGS, RepairRounds, has_last_round, late_us, newest_at_hand
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.membership.members import Member, Members
-from overlayd.node.planning.impairments import Detour
+from overlayd.node.planning.impairments import Detour, Impairments
 from overlayd.node.planning.planner import Planner
 from overlayd.node.priorities import FLAG, priority_of
 from overlayd.node.routing.forwarding import Forwarding
@@ -49,6 +49,7 @@ class Repair:
         table: Table,
         members: Members,
         retransmit_buffer: RetransmitBuffer,
+        impairments: Impairments,
         planner: Planner,
         forwarding: Forwarding,
     ) -> None:
@@ -56,6 +57,7 @@ class Repair:
         self._table = table
         self._members = members
         self._retransmit_buffer = retransmit_buffer
+        self._impairments = impairments
         self._planner = planner
         self._forwarding = forwarding
         self._rounds = RepairRounds(context, members, planner, forwarding)
@@ -167,7 +169,7 @@ class Repair:
         """
         if self._rounds.rested_us > self._context.now_us + MAX_DETOUR_BACKLOG_US:
             return set()
-        crossing = Crossing(detour.near, detour.far)
+        crossing = Crossing(detour.near, detour.far, self._impairments.avoids)
         newest: dict[ReceiverState, RetainedBatch] = {}
         for receiver in self._retransmit_buffer.receivers():
             member = receiver.member
@@ -197,7 +199,7 @@ class Repair:
 
     def on_slow_link(self, report: LinkReport) -> None:
         """What is late behind a link that is still in use waits in its queue, and repairs would only lengthen that."""
-        crossing = Crossing(report.node, report.peer)
+        crossing = Crossing(report.node, report.peer, self._impairments.avoids)
         for receiver in self._retransmit_buffer.receivers():
             latest = receiver.owed[-1] if receiver.owed else None
             if (

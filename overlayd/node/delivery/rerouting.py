@@ -70,7 +70,7 @@ class Rerouting:
 
     def _held_up_by(self, node: NodeId) -> set[NodeId]:
         """The receivers whose oldest batch is overdue, went through the node, and has had no detour."""
-        crossing = Crossing(node, node)
+        crossing = Crossing(node, node, self._impairments.avoids)
         return {
             receiver.member.id
             for receiver in self._retransmit_buffer.receivers()

@@ -4,7 +4,8 @@ A node stands in the route once for each copy that it gets. Second copies follow
 children, which tells it to send them after the first ones.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from itertools import pairwise
 
 from overlayd.node.context import Context
 from overlayd.node.membership.members import UNBOUNDED, Members
@@ -46,10 +47,22 @@ class TwoPathTree(RoutedTree):
             copies += copy.children
         super().__init__(plan.topology, branches, first.receivers, first.latest_us)
 
-        self.second_ways = {nodes[node]: [nodes[hop] for hop in pair[1].way()] for node, pair in found.served.items()}
+        self._ways = {
+            nodes[node]: [[nodes[hop] for hop in copy.way()] for copy in pair] for node, pair in found.served.items()
+        }
+        self.second_ways = {node: second for node, (_, second) in self._ways.items()}
         self.unprotected = [node for node in first.receivers if node not in self.second_ways]
         self.reported_until_us = 0
         self._addressed_copies = {keys[copy]: nodes[node] for node, pair in found.served.items() for copy in pair}
+
+    def cut_off_by(self, near: NodeId, far: NodeId, is_avoided: Callable[[NodeId], bool]) -> list[NodeId]:
+        """Like `beyond`, but without the receivers that have another way, clear of all avoided nodes."""
+        found = [node for node in self.beyond(near, far) if node not in self._ways]
+        for node, ways in self._ways.items():
+            others = [way for way in ways if not any(a == near and far in (a, b) for a, b in pairwise(way))]
+            if len(others) < len(ways) and all(any(map(is_avoided, way[1:])) for way in others):
+                found.append(node)
+        return found
 
     def _list_routes(self, addressed: Mapping[NodeId, int], known: Collection[NodeId] | None) -> list[Route]:
         copies = {key: addressed[node] for key, node in self._addressed_copies.items() if node in addressed}

@@ -4,6 +4,7 @@ import pytest
 
 from overlayd.node.api import Delivery, Event, Options
 from tests.meshes import chain, joined, pinned, received, subscribe
+from tests.streams import Stream
 
 TWO = Options(paths=2)
 
@@ -42,6 +43,20 @@ def test_the_death_of_any_node_costs_little_delay_for_about_twice_the_bytes(seed
     assert two_us < 1.1 * one_us, "second copies go after the first ones"
     assert two_bytes < 2.3 * one_bytes
     assert max(worst_delay_and_bytes(two, seed, victim)[0] for victim in range(1, 10)) < 1.5 * two_us
+
+
+@pytest.mark.parametrize("deaths", [1, 2])
+def test_only_what_has_lost_both_its_ways_is_sent_again(deaths):
+    simulator = pinned({(end, relay): 10 * relay for end in (0, 4) for relay in (1, 2, 3)})
+    source, *relays, far = simulator.hosts
+    stream = Stream(simulator, source, [far], 1000, options=TWO)
+    stream.play(20, 1)
+    for relay in relays[:deaths]:
+        simulator.kill(relay)
+    stream.play(20, 2)
+    simulator.run(0.1)
+    assert stream.worst_ms([far]) < 400
+    assert bool(source.node.context.counters["fragments_repaired"]) == (deaths == 2)
 
 
 def test_a_cut_link_to_a_neighbour_delays_it_only_by_the_detour():
