@@ -50,9 +50,11 @@ class _Watch:
         self.unpaced_us = now_us  # when its own congestion control last left it alone
         self.asked_us = -NEVER  # when probes or calls went out
         self.quiet_us = NEVER  # when the link counts as quiet, unless one of them has been answered
+        self.was_idle = False  # then
 
     def is_waiting(self, link: Link) -> bool:
-        return max(link.controller.acked_us, link.recovery.echoed_us) < self.asked_us
+        """On a link that was idle, only an echo of the call counts. A keepalive may echo one from before the fault."""
+        return link.recovery.echoed_us < self.asked_us and (self.was_idle or link.controller.acked_us < self.asked_us)
 
     def is_excused(self, link: Link, now_us: int) -> bool:
         """A neighbour that is still sending may only be behind with its reading, and gets some more time."""
@@ -103,7 +105,7 @@ class LinkMonitor:
 
     def _await_answer(self, link: Link, wait_us: int) -> None:
         watch = self._watch(link)
-        watch.asked_us = self._context.now_us
+        watch.asked_us, watch.was_idle = self._context.now_us, link.is_idle()
         watch.quiet_us = watch.asked_us + wait_us + 4 * link.rtt.rttvar_us + SLACK_US
         self._timer.by(watch.quiet_us)
 

@@ -35,6 +35,19 @@ def test_events_go_around_a_fault_before_routing_knows_of_it(fault):
     assert stream.worst_ms(simulator.hosts[2:]) < 500
 
 
+@pytest.mark.parametrize("phase", range(7))
+def test_an_idle_link_that_is_cut_one_way_too_fails_no_detour_for_long(phase):
+    """Its far end still sends keepalives, which come at some point of the fault."""
+    simulator = pinned({(0, 1): 50, (1, 2): 50, (0, 2): 130, (0, 3): 100, (3, 2): 60}, uplink_bps=10e6)
+    source, _, far, _ = simulator.hosts
+    stream = Stream(simulator, source, [far], 2000)
+    stream.play(10, 1 + phase / 10)
+    simulator.cuts.update({(0, 1), (0, 2)})
+    stream.play(10, 2)
+    simulator.run(0.2)
+    assert stream.worst_ms([far]) < 1000
+
+
 def test_best_effort_events_go_around_too():
     simulator, stream = streaming(options=Options(reliable=False))
     simulator.kill(simulator.hosts[1])
