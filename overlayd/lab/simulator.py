@@ -2,13 +2,14 @@
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from random import Random
 from typing import Any
 
 from overlayd.errors import OverlaydError
-from overlayd.lab.bottlenecks import Bottleneck, Policer
+from overlayd.lab.bottlenecks import Bottleneck, Flaws, Policer, Processor
 from overlayd.node.api import Address, Config, Event, Notice, Options, Published
 from overlayd.node.core import Node
 from overlayd.node.timers import NEVER
@@ -17,6 +18,8 @@ from overlayd.wire.datagrams import IP_UDP_BYTES
 KEY = bytes(range(32))
 PORT = 7464
 UPLINK_QUEUE_US = 2_000_000
+SOCKET_DATAGRAMS = 2000
+READ_DATAGRAMS = 64  # between two turns of a node on a slow processor
 WORK_SLICE_US = 500  # virtual time that passes when a node asks to be called again at once
 
 
@@ -28,7 +31,7 @@ class SimulationError(OverlaydError):
 class Host:
     """A machine. It keeps its site and its lines while nodes start and die on it.
 
-    The uplink's rate and queue, the policer and the downlink may change at any time, and the node is not told.
+    Its lines and its processor may change at any time, and the node is not told.
     """
 
     name: str
@@ -40,6 +43,7 @@ class Host:
     uplink_queue_us: int = UPLINK_QUEUE_US  # a datagram that would wait longer is dropped
     policer: Policer | None = None  # on what leaves the uplink
     downlink: Bottleneck | None = None
+    processor: Processor | None = None  # without one, work takes no time
     running: bool = True
     behind_nat: bool = False
     second_address: Address | None = None
@@ -47,10 +51,11 @@ class Host:
     sent_bytes: int = 0
     contacted: set[Address] = field(default_factory=set)
     socket_buffer: list[tuple[bytes, Address]] | None = None  # fills while the host is paused
+    unread: deque[tuple[bytes, Address, int]] = field(default_factory=deque)  # for the processor, and since when
     busy_until_us: float = 0
     wake_us: int = NEVER
 
-    def transmit(self, size: int, now_us: int) -> float | None:
+    def transmit(self, size: int, now_us: float) -> float | None:
         """When a packet that is sent now has left the uplink, or None if its queue or the policer drops it."""
         if self.busy_until_us > now_us + self.uplink_queue_us:
             return None
@@ -72,6 +77,7 @@ class Simulator:
         self.duplication = 0.0
         self.cuts: set[tuple[int, int]] = set()  # directed pairs of sites
         self.bottlenecks: dict[tuple[int, int], Bottleneck] = {}  # on the way between directed pairs of sites
+        self.flaws: dict[tuple[int, int], Flaws] = {}  # likewise
         self.tap: Callable[[Host, bytes, Address], None] | None = None  # sees every datagram that is sent
         self.on_notice: Callable[[Host, Notice], None] | None = None  # if set, notices are not kept
         self._by_address: dict[Address, Host] = {}
@@ -152,7 +158,7 @@ class Simulator:
             config=config,
         )
         successor.uplink_queue_us = host.uplink_queue_us
-        successor.policer, successor.downlink = host.policer, host.downlink
+        successor.policer, successor.downlink, successor.processor = host.policer, host.downlink, host.processor
         return successor
 
     def pause(self, host: Host) -> None:
@@ -188,13 +194,18 @@ class Simulator:
             if datagram is None:
                 if host.wake_us == self.now_us:
                     host.wake_us = NEVER
+                    self._read(host)
                     self.touch(host)
             elif before_downlink and host.downlink:
                 if (passed_us := host.downlink.admit(len(datagram) + IP_UDP_BYTES, self.now_us)) is not None:
                     self._schedule(math.ceil(passed_us), host, datagram, address)
             elif host.socket_buffer is not None:
-                if len(host.socket_buffer) < 2000:
+                if len(host.socket_buffer) < SOCKET_DATAGRAMS:
                     host.socket_buffer.append((datagram, address))
+            elif host.processor is not None:
+                if len(host.unread) < SOCKET_DATAGRAMS:
+                    host.unread.append((datagram, address, self.now_us))
+                self._wake(host, self.now_us)
             elif host.running:
                 host.node.receive(datagram, address, self.now_us + host.clock_us)
                 self.touch(host)
@@ -209,6 +220,14 @@ class Simulator:
             self.run(step_s)
         return (self.now_us - began_us) / 1e6
 
+    def _read(self, host: Host) -> None:
+        if host.unread and host.running and host.socket_buffer is None:
+            for _ in range(min(READ_DATAGRAMS, len(host.unread))):
+                datagram, address, arrived_us = host.unread.popleft()
+                host.node.receive(datagram, address, self.clock_us(host), self.now_us - arrived_us)
+                if host.processor is not None:
+                    host.processor.spend(self.now_us)
+
     def touch(self, host: Host) -> None:
         """Let a node act on what it was just given."""
         if not host.running or host.socket_buffer is not None:
@@ -218,6 +237,8 @@ class Simulator:
         if node.outbox:
             for datagram, address in node.outbox:
                 self._transmit(host, datagram, address)
+            if host.processor is not None:
+                node.note_processor_time(round(1000 * host.processor.datagram_us))
             node.outbox.clear()
         if node.notices:
             notices = node.notices[:]
@@ -231,8 +252,11 @@ class Simulator:
             host.running = False
             return
         wake_us = node.deadline_us - host.clock_us
-        if wake_us <= self.now_us:
-            wake_us = self.now_us + WORK_SLICE_US
+        self._wake(host, self.now_us if host.unread else wake_us if wake_us > self.now_us else self.now_us + WORK_SLICE_US)
+
+    def _wake(self, host: Host, wake_us: int) -> None:
+        if host.processor is not None:
+            wake_us = max(wake_us, math.ceil(host.processor.free_us))
         if wake_us < host.wake_us or host.wake_us < self.now_us:
             host.wake_us = wake_us
             self._schedule(wake_us, host, None, host.address)
@@ -241,7 +265,8 @@ class Simulator:
         if self.tap is not None:
             self.tap(host, datagram, address)
         size = len(datagram) + IP_UDP_BYTES
-        if (left_us := host.transmit(size, self.now_us)) is None:
+        made_us = self.now_us if host.processor is None else host.processor.spend(self.now_us)
+        if (left_us := host.transmit(size, made_us)) is None:
             return
         if host.behind_nat:
             host.contacted.add(address)
@@ -257,8 +282,11 @@ class Simulator:
         delay_us = 1000 * self.delay_ms(host.site, target.site) if host.site != target.site else 50.0
         if bottleneck := self.bottlenecks.get((host.site, target.site)):
             left_us = bottleneck.admit(size, left_us)
-        if delay_us == math.inf or left_us is None:
+        flaws = self.flaws.get((host.site, target.site))
+        extra_us = 0 if flaws is None else flaws.extra_us(size, self.rng)
+        if delay_us == math.inf or left_us is None or extra_us is None:
             return
+        left_us += extra_us
         for _ in range(2 if self.duplication and self.rng.random() < self.duplication else 1):
             wobble = 1 + self.jitter * (2 * self.rng.random() - 1) if self.jitter else 1
             self._schedule(math.ceil(left_us + delay_us * wobble), target, datagram, source, before_downlink=True)
