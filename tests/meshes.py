@@ -4,22 +4,23 @@ from overlayd.lab.geography import world
 from overlayd.lab.simulator import Simulator
 from overlayd.node.api import Delivery, Gap, Report
 from overlayd.node.core import Node
-from tests.first_release import FirstReleaseNode
+from tests.earlier_releases import FirstReleaseNode, SecondReleaseNode
 
 
-def _node_type(is_old):
-    return FirstReleaseNode if is_old else Node
+def _node_type(site, old):
+    release = old.get(site) if isinstance(old, dict) else site in old
+    return {1: FirstReleaseNode, 2: SecondReleaseNode}.get(release, Node)
 
 
 def pinned(links, *, seed=0, uplink_bps=100e6, config=None, configs=None, old=()):
     """A ready mesh of exactly these links, `{(a, b): delay_ms}`. Changing `links` later changes the delays.
 
-    The sites in `old` run the first release.
+    The sites in `old` run the first release; or it is a dictionary, which gives the release of each.
     """
     simulator = Simulator(lambda a, b: links.get((a, b)) or links.get((b, a)) or float("inf"), seed)
     for site in range(1 + max(map(max, links))):
         settings = {"choose_links": False} | (config or {}) | (configs or {}).get(site, {})
-        simulator.add(uplink_bps=uplink_bps, config=settings, node_type=_node_type(site in old))
+        simulator.add(uplink_bps=uplink_bps, config=settings, node_type=_node_type(site, old))
     for site, host in enumerate(simulator.hosts):
         simulator.aim(host, peers=[simulator.hosts[b] for a, b in links if a == site])
     simulator.run_until(lambda: is_whole(simulator))
@@ -36,9 +37,7 @@ def joined(count, *, seed=0, uplink_bps=100e6, config=None, settle_s=5, old=()):
     delays_ms = world(count, seed).one_way_ms
     simulator = Simulator(lambda a, b: delays_ms[a][b], seed)
     for site in range(count):
-        simulator.add(
-            uplink_bps=uplink_bps, joins=simulator.hosts[:1], config=config, node_type=_node_type(site in old)
-        )
+        simulator.add(uplink_bps=uplink_bps, joins=simulator.hosts[:1], config=config, node_type=_node_type(site, old))
     simulator.run_until(lambda: is_whole(simulator))
     simulator.run(settle_s)
     return simulator

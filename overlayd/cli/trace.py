@@ -12,7 +12,7 @@ from overlayd.lab.drawing import PLAIN_BRANCHES, outline
 from overlayd.text import printable
 
 _PARTS = ("link_ms", "queue_ms", "arrival_ms")
-_NOTES = {"uplink": "slow uplink", "queue": "slow to pass it on"}
+_NOTES = {"uplink": "slow uplink", "downlink": "slow to reach", "queue": "slow to pass it on"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -150,6 +150,8 @@ class Hop(Report):
     resent_packets: int
     announced_bps: int
     slow_uplink_bps: float | None
+    slow_link_bps: float | None = None
+    loss: float = 0.0
 
 
 class Summary(Report):

@@ -252,7 +252,9 @@ class Simulator:
             host.running = False
             return
         wake_us = node.deadline_us - host.clock_us
-        self._wake(host, self.now_us if host.unread else wake_us if wake_us > self.now_us else self.now_us + WORK_SLICE_US)
+        self._wake(
+            host, self.now_us if host.unread else wake_us if wake_us > self.now_us else self.now_us + WORK_SLICE_US
+        )
 
     def _wake(self, host: Host, wake_us: int) -> None:
         if host.processor is not None:

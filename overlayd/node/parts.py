@@ -19,19 +19,18 @@ from overlayd.node.delivery.jobs import JobDispatcher
 from overlayd.node.delivery.loss_meter import LossMeter
 from overlayd.node.delivery.reorder_buffer import ReorderBuffer
 from overlayd.node.delivery.repair import Repair
-from overlayd.node.delivery.rerouting import Rerouting
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
 from overlayd.node.delivery.source import Source
 from overlayd.node.diagnostics.status import StatusReader
 from overlayd.node.lifecycle import Departure, Drain, Readiness
 from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.barrier import Barrier
+from overlayd.node.membership.link_map import LinkMap
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.membership.spreading import Spreading
 from overlayd.node.peering.dialler import Dialler
 from overlayd.node.peering.peer_latency import PeerLatencies
 from overlayd.node.peering.peer_selection import PeerSelection
-from overlayd.node.planning.impairments import Impairments
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.recipients import RecipientResolver
 from overlayd.node.routing.forwarding import Forwarding
@@ -53,12 +52,11 @@ from overlayd.wire.messages import (
     Follow,
     Known,
     LinkDown,
-    LinkReport,
+    LinkNews,
     LinkUtility,
     Paths,
     Poll,
     Progress,
-    Reroute,
     Skip,
     State,
     TraceReport,
@@ -80,27 +78,24 @@ class Parts:
         self.probes = Probes(context, self.uplink, self)
         self.routing = PathVector(context, links, self)
         self.table = table = self.routing.table
+        self.forwarding = forwarding = Forwarding(context, links, table, self)
+        self.link_monitor = LinkMonitor(context, links, table, forwarding, self)
         self.members = members = Members(context, self)
+        self.link_map = LinkMap(context, members, self)
         self.spreading = Spreading(context, members, self)
-        self.advertiser = advertiser = Advertiser(context, self.uplink, members, self.spreading)
+        self.advertiser = advertiser = Advertiser(context, self.uplink, self.link_monitor, members, self.spreading)
         self.dialler = Dialler(context, links, members)
         self.latencies = PeerLatencies(context, links, members, self.probes)
         self.peer_selection = PeerSelection(context, links, table, members, self.latencies)
-        self.forwarding = forwarding = Forwarding(context, links, table, self)
         self.barrier = Barrier(context, members, advertiser, forwarding)
         self.retransmit_buffer = RetransmitBuffer(context, members, self)
         lagging = {priority: lane.lagging for priority, lane in self.retransmit_buffer.lanes.items()}
         self.resolver = RecipientResolver(context, table, members, advertiser, lagging)
-        self.link_monitor = LinkMonitor(context, links, table, forwarding, self)
-        self.impairments = Impairments(context, table, members)
-        self.planner = Planner(context, table, members, self.impairments)
-        self.repair = Repair(
-            context, table, members, self.retransmit_buffer, self.impairments, self.planner, forwarding
-        )
-        self.rerouting = Rerouting(context, table, forwarding, self.impairments, self.retransmit_buffer, self.repair)
+        self.planner = Planner(context, table, members, self.link_map)
+        self.repair = Repair(context, table, members, self.retransmit_buffer, self.link_map, self.planner, forwarding)
         loss = LossMeter(links)
         self.source = Source(
-            context, links, members, self.planner, forwarding, self.retransmit_buffer, self.repair, loss
+            context, links, members, advertiser, self.planner, forwarding, self.retransmit_buffer, self.repair, loss
         )
         self.batcher = Batcher(context, members, self.resolver, self.retransmit_buffer, self.source)
         self.jobs = JobDispatcher(context, members, self.resolver, self.retransmit_buffer, self.batcher)
@@ -110,7 +105,7 @@ class Parts:
             context, links, table, members, self.source, self.retransmit_buffer, self.repair, self.reorder_buffer
         )
         self.departure = Departure(context, links, self.routing, advertiser, drain, self.jobs)
-        self.status_reader = StatusReader(context, links, members, self.retransmit_buffer)
+        self.status_reader = StatusReader(context, links, members, self.link_map, self.retransmit_buffer)
 
     @cached_property
     def inspector(self) -> "diagnostics.Inspector":
@@ -144,8 +139,11 @@ class Parts:
         self.routing.change_delay(link)
         self.latencies.on_link_delay()
 
-    def on_link_strain(self, link: Link) -> None:
-        self.link_monitor.on_strain(link)
+    def on_link_strain(self, link: Link, timed_out: bool) -> None:
+        self.link_monitor.on_strain(link, timed_out)
+        if not timed_out:
+            self.links.padding.wake()
+            self.advertiser.issue()
 
     def on_frames(self, frames: Spans) -> None:
         self.forwarding.on_frames(frames)
@@ -181,16 +179,21 @@ class Parts:
     def on_tick(self) -> None:
         self.routing.forget_old_causes()
         self.routing.announce()
+        self.advertiser.review_load(
+            sum([link.send_queue.data_bytes for link in self.links.routed() if not link.send_queue.is_slow])
+        )
+        self.link_monitor.tick()
         self.advertiser.tick()
         self.spreading.follow()
         self.members.review()
-        self.link_monitor.tick()
+        self.link_map.tick()
         self.dialler.tick()
         self.peer_selection.tick()
         self.planner.tick()
         self.repair.expire()
         self.jobs.tick()
         self.reorder_buffer.expire()
+        self.status_reader.tick()
 
     def queueing_us(self, peer: NodeId) -> int:
         return self.members.queueing_us(peer)
@@ -210,11 +213,11 @@ class Parts:
     def on_link_failure(self) -> None:
         self.repair.on_failure()
 
-    def on_link_report(self, report: LinkReport) -> None:
-        if report.bps:
-            self.repair.on_slow_link(report)
-        if detour := self.impairments.take(report):
-            self.rerouting.on_detour(detour)
+    def on_own_links(self) -> None:
+        self.advertiser.issue()
+
+    def speaks(self, node: NodeId, version: int) -> bool:
+        return self.members.speaks(node, version)
 
     def on_departure(self, node: NodeId) -> None:
         self.members.forget(node)
@@ -237,10 +240,8 @@ class Parts:
             self.reorder_buffer.on_poll(message)
         elif isinstance(message, Skip):
             self.reorder_buffer.on_skip(message)
-        elif isinstance(message, LinkReport):
-            self.on_link_report(message)
-        elif isinstance(message, Reroute):
-            self.routing.become_stub(message.lasts_us)
+        elif isinstance(message, LinkNews):
+            self.link_map.take(*message)
         elif isinstance(message, AskKnown):
             self.barrier.on_ask(message)
         elif isinstance(message, Known):
@@ -258,11 +259,21 @@ class Parts:
     # From membership and the life cycle
 
     def on_advertisement(self, member: Member) -> None:
+        self.link_map.take(member.id, member.advertisement.links_version, member.advertisement.links)
         self.repair.on_advertisement(member)
         self.jobs.retry()
         self.barrier.on_advertisement(member)
         self.latencies.on_advertisement(member)
         self.readiness.recheck()
+
+    def on_links_changed(self) -> None:
+        self.table.version += 1
+        self.links.padding.spared = {far for (_, far), record in self.link_map.troubled.items() if record.wait_ms}
+
+    def on_bad_link(self, near: NodeId, far: NodeId, is_quiet: bool) -> None:
+        if is_quiet:
+            self.link_monitor.call_idle_links()
+        self.repair.on_bad_link(near, far, is_quiet)
 
     def on_presence(self, member: Member) -> None:
         self.repair.on_presence(member)
@@ -272,6 +283,7 @@ class Parts:
 
     def on_forget(self, member: Member) -> None:
         self.retransmit_buffer.forget(member)
+        self.link_map.forget(member.id)
         self.latencies.on_forget(member)
         self.peer_selection.on_forget(member)
         self.barrier.recheck()

@@ -24,7 +24,7 @@ REPLAY_WINDOW: Final = 1024
 EPOCH_BITS: Final = 20  # a key seals 2**20 datagrams, about a gigabyte
 
 PROLOGUE: Final = b"overlayd"
-VERSION: Final = 2  # of the protocol; docs/protocol.md says what each version adds
+VERSION: Final = 3  # of the protocol; docs/protocol.md says what each version adds
 
 NONCE_BYTES: Final = 8
 _PROBE_HEAD: Final = Struct("!B8sI")  # kind, nonce, how long the probe lay at the node that echoes it

@@ -15,6 +15,7 @@ import msgpack
 from overlayd.wire.batches import unpack
 from overlayd.wire.datagrams import ID_BYTES, INDEX_BYTES
 from overlayd.wire.errors import WireError
+from overlayd.wire.link_records import is_records
 from overlayd.wire.names import is_node_name
 from overlayd.wire.subjects import is_pattern
 
@@ -24,6 +25,7 @@ MAX_FORMER_NAMES: Final = 1024
 MAX_INBOX_PREFIXES: Final = 16
 MAX_INBOX_PREFIX_BYTES: Final = 128
 ATTRIBUTES_PATTERN: Final = b"$OVERLAY.ATTRIBUTES"  # no client can publish or subscribe to the mesh under this
+TRIAL_PACKETS: Final = 100
 INDISPENSABLE: Final = 1 << 48  # as the utility of a link: it is needed, or there is no room for it at any price
 
 Id = Annotated[bytes, lambda value: len(value) == ID_BYTES]
@@ -31,6 +33,7 @@ Name = Annotated[str, is_node_name]
 Short = Annotated[int, lambda value: value <= 0xFFFF]
 Host = Annotated[str, lambda value: 0 < len(value) <= 64 and value.isascii() and value.isprintable()]
 Pattern = Annotated[bytes, is_pattern]
+LinkRecords = Annotated[bytes, is_records]
 InboxPrefix = Annotated[bytes, lambda value: 0 < len(value) <= MAX_INBOX_PREFIX_BYTES]
 
 
@@ -98,6 +101,10 @@ class Advertisement(NamedTuple):
     price: float
     added: tuple[tuple[Pattern, bytes, int], ...]  # pattern, queue group, about how many subscribers
     removed: tuple[tuple[bytes, bytes], ...]
+    demand_bps: int = 0  # what the node publishes, times the number of receivers
+    stall_us: int = 0  # how long datagrams wait for its processor
+    links_version: int = 0
+    links: LinkRecords = b""  # left out if they are as in version `base`
     unknown: tuple[object, ...] = ()  # the further fields of a later release, which a relay passes on
 
 
@@ -185,6 +192,9 @@ class TraceReport(NamedTuple):
     # To its parent and children: the peer, the least lag and round trip, the bytes queued and the congestion window
     # when the probe came, and the packets sent again since.
     links: tuple[tuple[Id, int, int, int, int, int], ...]
+    # To each child: the peer, its best train, and how many of `TRIAL_PACKETS` small packets were lost.
+    trials: tuple[tuple[Id, int, int, int], ...] = ()
+    nominal_bps: int = 0  # its uplink as told or first estimated, whatever it has learnt since
 
 
 class AskState(NamedTuple):
@@ -223,10 +233,7 @@ class Attributes(NamedTuple):
 
 
 class LinkReport(NamedTuple):
-    """To a source whose fragments wait at `node`: its link to `peer` carries only `bps`, or with 0 has gone quiet.
-
-    If `peer` is `node` itself, the rate is that of its uplink, and 0 says that its uplink or downlink is congested.
-    """
+    """For a source of version 2: the link from `node` to `peer` carries only `bps`, or with 0 has gone quiet."""
 
     node: Id
     peer: Id
@@ -234,9 +241,17 @@ class LinkReport(NamedTuple):
 
 
 class Reroute(NamedTuple):
-    """To the node behind a slow or quiet link, from a source that knows no way round it: be a stub for this long."""
+    """A source of version 2 asks a relay to announce its paths as long ones. Later versions ignore it."""
 
     lasts_us: int
+
+
+class LinkNews(NamedTuple):
+    """A node's link records, sent ahead of its advertisement to a source whose fragments wait at a bad link."""
+
+    node: Id
+    version: int
+    links: LinkRecords
 
 
 # A kind's number is its place here, so new ones go at the end.
@@ -264,6 +279,7 @@ _KINDS: Final[tuple[type[Any], ...]] = (
     Attributes,
     LinkReport,
     Reroute,
+    LinkNews,
 )
 _NUMBERS: Final = {kind: number for number, kind in enumerate(_KINDS)}
 
@@ -301,12 +317,11 @@ _REQUIRED: Final = [len(kind._fields) - len(kind._field_defaults) for kind in _K
 
 def encode(message: tuple[Any, ...]) -> bytes:
     number = _NUMBERS[type(message)]
-    if isinstance(message, Advertisement):
+    fields = message
+    while len(fields) > _REQUIRED[number] and fields[-1] == _DEFAULTS[number][len(fields) - _REQUIRED[number] - 1]:
+        fields = fields[:-1]
+    if isinstance(message, Advertisement) and message.unknown:
         fields = message[:-1] + message.unknown
-    else:
-        fields = message
-        while len(fields) > _REQUIRED[number] and fields[-1] == _DEFAULTS[number][len(fields) - _REQUIRED[number] - 1]:
-            fields = fields[:-1]
     encoded: bytes = msgpack.packb((number, *fields))
     return encoded
 
@@ -323,7 +338,7 @@ def decode(data: bytes) -> object:
     if len(fields) < _REQUIRED[array[0]] or not _all_hold(checks[: len(fields)], fields):
         raise WireError(f"a {kind.__name__} message has a wrong field")
     if kind is Advertisement:
-        return Advertisement._make((*fields, _relayable(array[1 + len(checks) :])))
+        fields += (_relayable(array[1 + len(checks) :]),) * (len(fields) == len(checks))
     return kind(*fields)
 
 

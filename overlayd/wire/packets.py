@@ -32,6 +32,7 @@ BLOOM_FRAGMENT: Final = 4
 ROUTED_MESSAGE: Final = 5
 TRACE: Final = 6  # laid out like a LIST_FRAGMENT, with the trace's number as the batch's; it is never delivered
 MEMBERSHIP: Final = 7  # protocol 2: like CONTROL, of a second stream that carries the advertisements
+PADDING: Final = 8  # protocol 3: fills a packet that only measures its link
 
 CHUNK: Final = Struct("!I")  # a CONTROL frame's place in the link's control stream
 CHUNK_BYTES: Final = CHUNK.size

@@ -14,7 +14,6 @@ from overlayd.wire.datagrams import ID_BYTES, NodeId
 
 MAX_HOPS: Final = 64
 MAX_LINK_DELAY_US: Final = 30_000_000
-STUB_DELAY_US: Final = 1_000_000  # a stub adds this to its paths, which makes any other way shorter
 
 HOP: Final = Struct("!8sHIH8s")  # near end, its number, delay, the far end's number, far end
 _START: Final = Struct("!I8s")
@@ -35,18 +34,6 @@ def origin(node: NodeId) -> bytes:
 def extend(path: bytes, node: NodeId, number: int, delay_us: int, peer_number: int) -> bytes:
     """The path of `node`, whose link leads to the neighbour that announced `path`."""
     return _STEP.pack(cost_us(path) + delay_us, node, number, delay_us, peer_number) + path[_COST:]
-
-
-def lengthened(path: bytes, extra_us: int) -> bytes:
-    """The path with more delay on its first link."""
-    cost, node, number, delay_us, peer_number = _STEP.unpack_from(path)
-    extra_us = min(extra_us, MAX_LINK_DELAY_US - delay_us)
-    return _STEP.pack(cost + extra_us, node, number, delay_us + extra_us, peer_number) + path[_STEP.size :]
-
-
-def travel_us(path: bytes) -> int:
-    """The path's delay without what stubs have added, which is only announced."""
-    return cost_us(path) - STUB_DELAY_US * sum([HOP.unpack(hop)[2] >= STUB_DELAY_US for hop in hops(path)])
 
 
 def is_path(path: bytes, announcer: NodeId) -> bool:

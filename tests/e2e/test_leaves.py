@@ -12,7 +12,7 @@ import paho.mqtt.client as mqtt
 import pytest
 from nats.js.api import DeliverPolicy
 
-from tests import first_release
+from tests import earlier_releases
 from tests.browser import CHROMIUM, browser
 from tests.certificates import write_certificate
 from tests.nats_servers import ANY_PORT, everybody_knows, known, pending
@@ -205,7 +205,7 @@ async def test_nodes_of_the_first_release_relay_for_leaves_and_their_clients_see
     processes, servers, client
 ):
     a = processes.start("a", "--choose-links", "false", *LEAF_PORT)
-    old = processes.start("old", "--peer", a.listen, command=first_release.command())
+    old = processes.start("old", "--peer", a.listen, command=earlier_releases.command())
     b = processes.start("b", "--peer", old.listen, *LEAF_PORT)
     await formed([a, old, b])
     veteran = await client(old.clients)

@@ -1,4 +1,4 @@
-"""Nodes of the first release in one mesh with today's."""
+"""Nodes of earlier releases in one mesh with today's."""
 
 import asyncio
 import contextlib
@@ -7,12 +7,14 @@ import itertools
 import msgpack
 import pytest
 
+from overlayd.lab.bottlenecks import Shaper
 from overlayd.node.api import Event, Options
 from overlayd.wire import messages
 from overlayd.wire.datagrams import VERSION
-from tests import first_release
-from tests.meshes import chain, gaps, joined, received, subscribe, warnings
+from tests import earlier_releases
+from tests.meshes import chain, gaps, joined, pinned, received, subscribe, warnings
 from tests.processes import PATIENCE_S, formed, until
+from tests.streams import Stream as TimedStream
 
 SIZES = (10, 3000, 200_000)
 
@@ -63,9 +65,9 @@ def test_fields_that_a_relay_does_not_know_survive_it():
     ],
     ids=["list", "bloom", "two paths", "two paths, best effort", "urgent", "bulk, two paths"],
 )
-def test_events_of_either_release_reach_both_once(options):
-    simulator = joined(10, uplink_bps=10e6, old=range(0, 10, 2), settle_s=2)
-    sources = simulator.hosts[:2]
+def test_events_of_any_release_reach_all_once(options):
+    simulator = joined(9, uplink_bps=10e6, old={site: site % 3 for site in range(9)}, settle_s=2)
+    sources = simulator.hosts[:3]
     subscribe(simulator, simulator.hosts)
     sent = {source: [f"{source.name} {size}".encode().ljust(size) for size in SIZES] for source in sources}
     for source, payloads in sent.items():
@@ -78,6 +80,33 @@ def test_events_of_either_release_reach_both_once(options):
         assert by_source == [data for source in sources if source is not host for data in sent[source]]
         assert not gaps(host)
     assert not [text for host in simulator.hosts for text in warnings(host) if "second way" not in text]
+
+
+@pytest.mark.parametrize("old", [{0: 2}, {1: 2}, {1: 2, 2: 1}, {0: 1, 3: 2}, {0: 2, 1: 2, 3: 2}])
+@pytest.mark.parametrize("fault", ["dies", "slows down"])
+def test_every_event_arrives_when_a_relay_among_older_nodes_fails(old, fault):
+    simulator = pinned({(0, 1): 10, (1, 3): 10, (0, 2): 30, (2, 3): 30, (3, 4): 10}, uplink_bps=10e6, old=old)
+    source, relay, *others = simulator.hosts
+    stream = TimedStream(simulator, source, others, 4000)
+    stream.play(20, 0.5)
+    if fault == "dies":
+        simulator.kill(relay)
+    else:
+        relay.downlink = Shaper(400e3)
+    stream.play(20, 3)
+    simulator.run_until(lambda: all(len(stream.delays_ms(host)) == 70 for host in others), limit_s=10, step_s=0.5)
+
+
+@pytest.mark.parametrize("release", [1, 2])
+def test_no_plan_keeps_a_link_whose_closing_an_old_relay_passed_on(release):
+    links = {(0, 1): 10, (1, 2): 10, (2, 3): 10, (2, 4): 10, (3, 4): 10}
+    simulator = pinned(links, old={1: release})
+    source, *others = simulator.hosts
+    stream = TimedStream(simulator, source, others, 100)
+    simulator.cuts.update({(2, 3), (3, 2)})
+    simulator.run(40)  # until routing has forgotten the failure
+    stream.play(10, 1)
+    assert stream.worst_ms(others) < 50
 
 
 class Stream:
@@ -96,15 +125,16 @@ class Stream:
         assert not subscription.poll() and not subscription.missed
 
 
-async def test_processes_of_both_releases_serve_each_other_through_a_rolling_upgrade(processes):
+@pytest.mark.parametrize("release", [1, 2])
+async def test_processes_of_both_releases_serve_each_other_through_a_rolling_upgrade(processes, release):
     """The ends stay, one of each release. All that they exchange crosses two relays, which are upgraded in turn."""
-    old = first_release.command()
+    old = earlier_releases.command(release)
     ends = (
         processes.start("old", "--choose-links", "false", command=old),
         processes.start("new", "--choose-links", "false"),
     )
-    pinned = [word for end in ends for word in ("--peer", end.listen)]
-    relays = [processes.start(name, *pinned, command=old) for name in ("left", "right")]
+    peers = [word for end in ends for word in ("--peer", end.listen)]
+    relays = [processes.start(name, *peers, command=old) for name in ("left", "right")]
     await formed([*ends, *relays])
 
     async with contextlib.AsyncExitStack() as stack:
@@ -126,7 +156,7 @@ async def test_processes_of_both_releases_serve_each_other_through_a_rolling_upg
 
         async def upgrade(place):
             assert await relays[place].stop() == 0
-            relays[place] = await asyncio.to_thread(processes.start, relays[place].name, *pinned)
+            relays[place] = await asyncio.to_thread(processes.start, relays[place].name, *peers)
             await formed([*ends, *relays])
 
         for place in range(len(relays)):

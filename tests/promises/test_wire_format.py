@@ -12,12 +12,13 @@ from overlayd.node.context import Context
 from overlayd.node.planning.fragments import cut
 from overlayd.node.transport.link import Handshake, Link
 from overlayd.node.transport.uplink import Uplink
-from overlayd.wire import batches, bloom_route, datagrams, list_route, messages, packets, paths
+from overlayd.wire import batches, bloom_route, datagrams, link_records, list_route, messages, packets, paths
 from overlayd.wire.noise import Initiator, Keys
 from overlayd.wire.session import Session
 
 VERSION_1 = Path(__file__).with_name("format-1") / "wire.json"
 VERSION_2 = Path(__file__).with_name("format-2") / "wire.json"
+VERSION_3 = Path(__file__).with_name("format-3") / "wire.json"
 A, B, C, D = (letter * 8 for letter in (b"a", b"b", b"c", b"d"))
 KEY, ADDRESS = bytes(range(32)), ("192.0.2.1", 7464)
 BRANCHES, SEQ_DISTANCES = {B: [(3, C), (200, D)]}, {C: 1, D: 5}
@@ -60,6 +61,13 @@ ADDED_IN_2 = [
     messages.Attributes(2, (b"_INBOX.a.",), 1500),
     messages.LinkReport(A, B, 60_000),
     messages.Reroute(4_000_000),
+]
+
+RECORDS = [link_records.LinkRecord(B, 3, 4, 20_000), link_records.LinkRecord(C, 5, 6, 7, 8, 9, 10, True)]
+ADDED_IN_3 = [
+    MESSAGES[7]._replace(demand_bps=7, stall_us=8, links_version=9, links=link_records.encode(RECORDS)),
+    MESSAGES[17]._replace(trials=((B, 12, 13, 14),), nominal_bps=15),
+    messages.LinkNews(A, 2, link_records.encode(RECORDS)),
 ]
 
 
@@ -137,8 +145,25 @@ def test_what_version_2_added_stays_as_it_was():
     assert [messages.decode(added[name_of(message)]) for message in ADDED_IN_2] == ADDED_IN_2
 
 
+def test_what_version_3_added_stays_as_it_was():
+    added = samples(VERSION_3)
+    assert {name_of(message): messages.encode(message) for message in ADDED_IN_3} == added
+    assert [messages.decode(added[name_of(message)]) for message in ADDED_IN_3] == ADDED_IN_3
+    assert link_records.decode(messages.decode(added["LinkNews"]).links) == RECORDS
+
+
+def test_link_records_of_a_later_release_may_be_longer():
+    size = link_records.encode([])[0]
+    longer = bytes([size + 3]) + b"".join(link_records.encode([record])[1:] + b"new" for record in RECORDS)
+    assert link_records.is_records(longer) and link_records.decode(longer) == RECORDS
+    assert not link_records.is_records(longer[:-1])
+
+
 def test_every_field_of_every_message_has_a_sample():
-    sampled = {type(message): len(msgpack.unpackb(messages.encode(message))) - 1 for message in MESSAGES + ADDED_IN_2}
+    sampled = {
+        type(message): len(msgpack.unpackb(messages.encode(message))) - 1
+        for message in MESSAGES + ADDED_IN_2 + ADDED_IN_3
+    }
     assert sampled == {kind: len(set(kind._fields) - {"unknown"}) for kind in messages._KINDS}
 
 

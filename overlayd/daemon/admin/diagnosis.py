@@ -10,13 +10,14 @@ from overlayd.node.diagnostics.trace_analysis import Hop
 LATE_MS = 10.0
 LATE_SHARE = 0.25
 LATE_SHARE_OF_TREE = 0.1  # of the last planned arrival
+LOSSY = 0.02
 MAX_NAMES = 5
 
 
 class Finding(NamedTuple):
     """One cause of delay or loss, and the node that it lies with."""
 
-    kind: str  # "uplink", "queue", "window", "loss", "link" or "silent"
+    kind: str  # "uplink", "downlink", "queue", "window", "loss", "link" or "silent"
     node: str
     late_ms: float  # what it added to the worst hop that it touched
     text: str
@@ -48,6 +49,15 @@ def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], size: int, noise
             took = f"takes {measured.link_ms:.0f} ms, and was planned at {planned.link_ms:.0f} ms"
             yield Finding("link", name, late_ms, f"the link from {name} to {hop.node} {took}")
         late_ms = _late_ms(measured.queue_ms, planned.queue_ms, noise_ms)
+        if hop.slow_link_bps is not None:
+            only = f"only {show_rate(hop.slow_link_bps)} get through to {hop.node} from {name}"
+            yield Finding("downlink", hop.node, late_ms, f"{only}: its downlink is slow, or the path between them")
+            continue
+        if hop.loss >= LOSSY and not overstates:
+            yield Finding(
+                "loss", name, late_ms, f"the link from {name} to {hop.node} loses {hop.loss:.0%} of its packets"
+            )
+            continue
         # A queue outside a process overflows, and holds up that node's acknowledgements too: neither is the link's
         # fault, nor the parent's.
         if hop.slow_uplink_bps is not None and not overstates:

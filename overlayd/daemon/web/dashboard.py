@@ -45,7 +45,7 @@ class Dashboard:
             )
             is_stale = versions != self._snapshot_versions and now_us() - self._snapshot_us > SNAPSHOT_LASTS_US
             if is_stale or not self._snapshot:
-                for _ in snapshot.fill(node.table, node.members, now_us(), fresh := dict[str, Any]()):
+                for _ in snapshot.fill(node.table, node.members, node.link_map, now_us(), fresh := dict[str, Any]()):
                     await asyncio.sleep(0)
                 self._snapshot, self._snapshot_versions, self._snapshot_us = fresh, versions, now_us()
         status = self._admin.status()

@@ -1,9 +1,11 @@
 """The source's repair of what links cannot: fragments that went down with a relay or fell out of a queue.
 
+A batch is due at its planned arrival plus a measured margin, or at once if a link on its way has gone bad. But no
+second copy is sent into the queue that holds the first.
+
 Links repair their own losses, so a receiver that makes progress is left alone however late it is. Those that stall are
-polled over several paths, which finds a way round a dead relay before routing does. Those that answer share a fresh
-tree of nodes that were just heard from, and get the oldest batches that they lack. Nothing is sent to the silent.
-Each priority of a receiver is watched, polled and repaired by itself.
+polled over several paths. Those that answer share a fresh tree of nodes that were just heard from, and get the oldest
+batches that they lack. Each priority of a receiver is watched, polled and repaired by itself.
 """
 
 from collections.abc import Collection, Container
@@ -13,10 +15,10 @@ from overlayd.cache import BoundedCache
 from overlayd.node.context import Context
 from overlayd.node.delivery.itinerary import Crossing
 from overlayd.node.delivery.reorder_buffer import report_delay_us
-from overlayd.node.delivery.repair_rounds import MAX_DOUBLINGS, RepairRounds, has_last_round, late_us, newest_at_hand
+from overlayd.node.delivery.repair_rounds import MAX_DOUBLINGS, RepairRounds, has_last_round, late_us
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch, RetransmitBuffer
+from overlayd.node.membership.link_map import LinkMap
 from overlayd.node.membership.members import Member, Members
-from overlayd.node.planning.impairments import Detour, Impairments
 from overlayd.node.planning.planner import Planner
 from overlayd.node.priorities import FLAG, priority_of
 from overlayd.node.routing.forwarding import Forwarding
@@ -24,7 +26,7 @@ from overlayd.node.routing.table import Table
 from overlayd.node.timers import NEVER
 from overlayd.wire import paths
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import LinkReport, Poll, Progress, Skip
+from overlayd.wire.messages import Poll, Progress, Skip
 
 SLACK_US: Final = 300_000  # leaves the links time for their own repair
 GATHER_US: Final = 100_000  # receivers that would stall within this time are polled together
@@ -34,7 +36,6 @@ SHARE_US: Final = 150_000  # how long the first receiver to answer waits for oth
 ALIVE_US: Final = 500_000  # how long a node that passed an answer on is trusted to relay
 FEW_OVERTAKEN: Final = 4  # needless repairs that are tolerated before the timeout is raised
 MAX_LAG_US: Final = 8_000_000
-SLOW_LASTS_US: Final = 2_500_000  # after a link's report, which is repeated every second
 # Under a heavy stream each detour repairs much. With so much under way, further ones are left to polling.
 MAX_DETOUR_BACKLOG_US: Final = 300_000
 MAX_POLLS: Final = 16_384
@@ -49,7 +50,7 @@ class Repair:
         table: Table,
         members: Members,
         retransmit_buffer: RetransmitBuffer,
-        impairments: Impairments,
+        links: LinkMap,
         planner: Planner,
         forwarding: Forwarding,
     ) -> None:
@@ -57,10 +58,10 @@ class Repair:
         self._table = table
         self._members = members
         self._retransmit_buffer = retransmit_buffer
-        self._impairments = impairments
+        self._links = links
         self._planner = planner
         self._forwarding = forwarding
-        self._rounds = RepairRounds(context, members, planner, forwarding)
+        self._rounds = RepairRounds(context, members, links, planner, forwarding)
         self._polls: BoundedCache[int, bytes] = BoundedCache(MAX_POLLS)  # the path that each took
         self._poll_count = 0
         self._silent: dict[ReceiverState, None] = {}
@@ -162,53 +163,34 @@ class Repair:
             if receiver.owed and receiver not in self._silent:
                 self._check_by(receiver, max(now_us, late_us(receiver, receiver.owed[0]), receiver.repair_arrives_us))
 
-    def on_detour(self, detour: Detour, among: Container[NodeId] | None = None) -> set[NodeId]:
-        """Those behind a quiet or slow link get what it may hold by another way, without being polled first.
-
-        Gives those whose way still passes the node at its far end.
-        """
+    def on_bad_link(self, near: NodeId, far: NodeId, is_quiet: bool) -> None:
+        """Those behind the link get what it may hold at once, if there is another way to them."""
         if self._rounds.rested_us > self._context.now_us + MAX_DETOUR_BACKLOG_US:
-            return set()
-        crossing = Crossing(detour.near, detour.far, self._impairments.avoids)
+            return
+        crossing = Crossing(near, far, lambda node: self._links.stuck_at(node) > 0)
+        # If other links to it fare no better, the node itself is the cause.
+        is_to_blame = self._links.stuck_at(far) > 2 if is_quiet else far in self._links.downlinks_bps()
         newest: dict[ReceiverState, RetainedBatch] = {}
         for receiver in self._retransmit_buffer.receivers():
             member = receiver.member
-            if among is not None and member.id not in among:
-                continue
-            if member.id == detour.far and not detour.helps_far:
+            if member.id == far and is_to_blame:
                 receiver.cut_off_us, receiver.repairing_through = -NEVER, 0
             elif member.absent_us is None:
                 held = (batch for batch in reversed(receiver.owed) if crossing.fragments(batch.itinerary, member.id))
                 if batch := next(held, None):
                     newest[receiver] = batch
+        if not newest:
+            return
         # Whatever silenced one node may have silenced those behind it too, and nobody has been able to tell.
-        relays = self._members.by_id.keys() - (crossing.nodes() if detour.is_quiet else set())
-        stranded: set[NodeId] = set()
-        if newest and (detour.near != detour.far or among is not None):
-            tree = self._planner.plan_repair(list(dict.fromkeys(each.member for each in newest)), 0, relays)
-            stranded = {each.member.id for each in newest}.intersection(tree.beyond(detour.far, detour.far))
-            without_other_way = set(tree.beyond(detour.near, detour.far))
-            newest = {each: batch for each, batch in newest.items() if each.member.id not in without_other_way}
+        relays = self._members.by_id.keys() - (crossing.nodes() if is_quiet else set())
+        tree = self._planner.plan_repair(list(dict.fromkeys(each.member for each in newest)), 0, relays)
+        without_other_way = {*tree.beyond(near, far), *(tree.beyond(far, far) if is_to_blame else ())}
+        newest = {each: batch for each, batch in newest.items() if each.member.id not in without_other_way}
         for receiver, batch in newest.items():
             receiver.cut_off_us = max(receiver.cut_off_us, batch.sent_us)
             # The far end of a slow link may be slow by any way, so its rounds start small.
-            if detour.is_quiet or receiver.member.id != detour.far:
-                receiver.full_rounds, receiver.slow_until_us = MAX_DOUBLINGS, 0
+            receiver.full_rounds = MAX_DOUBLINGS if is_quiet or receiver.member.id != far else 0
         self._send_round(newest, relays, crossing)
-        return stranded
-
-    def on_slow_link(self, report: LinkReport) -> None:
-        """What is late behind a link that is still in use waits in its queue, and repairs would only lengthen that."""
-        crossing = Crossing(report.node, report.peer, self._impairments.avoids)
-        for receiver in self._retransmit_buffer.receivers():
-            latest = receiver.owed[-1] if receiver.owed else None
-            if (
-                latest
-                and latest.sent_us > receiver.cut_off_us
-                and crossing.fragments(latest.itinerary, receiver.member.id)
-            ):
-                receiver.slow_bps, receiver.slow_until_us = report.bps, self._context.now_us + SLOW_LASTS_US
-                receiver.repairing_through = min(receiver.repairing_through, newest_at_hand(receiver))
 
     def _check_by(self, receiver: ReceiverState, due_us: int) -> None:
         receiver.check_us = min(receiver.check_us, due_us)
@@ -216,7 +198,7 @@ class Repair:
 
     def _next_check_us(self, receiver: ReceiverState) -> int:
         path = self._table.path_to(receiver.member.id)
-        return self.due_us(self._context.now_us + 2 * (paths.travel_us(path) if path else 0))
+        return self.due_us(self._context.now_us + 2 * (paths.cost_us(path) if path else 0))
 
     def _poll(self) -> None:
         context = self._context
@@ -252,14 +234,9 @@ class Repair:
 
     def _paths_to(self, node: NodeId) -> list[bytes]:
         """The best path, and some of the next best."""
-        table = self._table
-        column = table.columns.get(node)
-        rows = [table.rows[number] for _, number in table.ranked(column)] if column is not None else []
-        others = rows[1 : 2 * POLLED_PATHS]
-        return [
-            paths.extend(table.columns[node].offers[row.number], table.own, row.number, row.delay_us, row.peer_number)
-            for row in rows[:1] + self._context.rng.sample(others, min(len(others), POLLED_PATHS - 1))
-        ]
+        ranked = self._table.paths_to(node)
+        others = ranked[1 : 2 * POLLED_PATHS]
+        return ranked[:1] + self._context.rng.sample(others, min(len(others), POLLED_PATHS - 1))
 
     def _repair(self) -> None:
         now_us = self._context.now_us

@@ -7,12 +7,14 @@ from overlayd.node.api import PRIORITIES
 from overlayd.node.context import Context
 from overlayd.node.delivery.itinerary import ALL_FRAGMENTS, Crossing
 from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatch
+from overlayd.node.membership.link_map import LinkMap
 from overlayd.node.membership.members import Members
 from overlayd.node.planning.plan import size_class
 from overlayd.node.planning.planner import Planner
 from overlayd.node.planning.routed_tree import RoutedTree
 from overlayd.node.priorities import REPAIRED
 from overlayd.node.routing.forwarding import Forwarding
+from overlayd.node.timers import NEVER
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.packets import LIST_FRAGMENT, REPAIR
 
@@ -30,10 +32,13 @@ _Wants = dict[RetainedBatch, dict[ReceiverState, tuple[int, int]]]
 class RepairRounds:
     """Sends receivers the oldest fragments that they lack, over a tree that they share."""
 
-    def __init__(self, context: Context, members: Members, planner: Planner, forwarding: Forwarding) -> None:
+    def __init__(
+        self, context: Context, members: Members, links: LinkMap, planner: Planner, forwarding: Forwarding
+    ) -> None:
         self.rested_us = 0  # the next round should wait until then, so that first copies keep half of the uplink
         self._context = context
         self._members = members
+        self._links = links
         self._planner = planner
         self._forwarding = forwarding
 
@@ -43,7 +48,8 @@ class RepairRounds:
         """Gives when each should have its round. With `crossing`, only the fragments that took its link are sent."""
         now_us = self._context.now_us
         wants: _Wants = {}
-        chosen_bytes = {receiver: self._choose(receiver, wants, crossing) for receiver in receivers}
+        backlogs = [Crossing(*ends, lambda _: True) for ends, each in self._links.troubled.items() if each.wait_ms]
+        chosen_bytes = {receiver: self._choose(receiver, wants, crossing, backlogs) for receiver in receivers}
         # Each receiver may lack other batches. A tree for every such set would hold the source up for long.
         lacking = list(dict.fromkeys(receiver.member for wanted in wants.values() for receiver in wanted))
         plans: dict[int, RoutedTree] = {}
@@ -65,33 +71,44 @@ class RepairRounds:
         }
 
     def _rate_bps(self, receiver: ReceiverState) -> int:
-        own_bps = self._members.own.uplink_bps
-        return min(own_bps, receiver.slow_bps) if self._context.now_us < receiver.slow_until_us else own_bps
+        slow = [each.rate_kbps for (_, far), each in self._links.troubled.items() if far == receiver.member.id]
+        return min(self._members.own.uplink_bps, 1000 * max(slow, default=0) or NEVER)
 
-    def _choose(self, receiver: ReceiverState, wants: _Wants, crossing: Crossing | None) -> int:
+    def _choose(
+        self, receiver: ReceiverState, wants: _Wants, crossing: Crossing | None, backlogs: list[Crossing]
+    ) -> int:
         """Enter a receiver's oldest fragments that are late, up to the round's size. Gives their bytes."""
         whole = set(receiver.progress.whole) if receiver.progress else set()
         partial = dict(receiver.progress.partial) if receiver.progress else {}
         room = max(MIN_ROUND_BYTES, int(ROUND_S * self._rate_bps(receiver) / 8))
         room = round_bytes = min(MAX_ROUND_BYTES, room << receiver.full_rounds)
-        # Behind a slow link, only a batch that a later one has overtaken is likely to be lost.
-        through = newest_at_hand(receiver) if self._context.now_us < receiver.slow_until_us else receiver.addressed
+        node = receiver.member.id
+        at_hand = [batch for number in (*whole, *partial) if (batch := receiver.lane.kept.get(number))]
+        # A queue has lost a batch only if a later one has come through it.
+        passed = [
+            (queue, max([each.number for each in at_hand if queue.fragments(each.itinerary, node)], default=0))
+            for queue in backlogs
+        ]
         previous = receiver.closed
         for batch in receiver.owed:
             if late_us(receiver, batch) > self._context.now_us or room <= 0:
                 break
-            suspects = ALL_FRAGMENTS if crossing is None else crossing.fragments(batch.itinerary, receiver.member.id)
+            if batch.sent_us > receiver.cut_off_us and any(
+                batch.number >= newest and queue.fragments(batch.itinerary, node) for queue, newest in passed
+            ):
+                receiver.repairing_through = min(receiver.repairing_through, previous)
+                break
+            suspects = ALL_FRAGMENTS if crossing is None else crossing.fragments(batch.itinerary, node)
             if suspects and batch.number not in whole:
                 suspects &= ~int.from_bytes(partial.get(batch.number, b""), "little")
                 charge_bytes = max(batch.payload.step, MIN_CHARGE_BYTES)
                 lacking = _lowest_bits(suspects & (1 << batch.payload.count) - 1, -(-room // charge_bytes))
                 room -= lacking.bit_count() * charge_bytes
                 wants.setdefault(batch, {})[receiver] = batch.number - previous, lacking
-                receiver.repairing_through, receiver.round_end = through, (batch.number, lacking)
+                receiver.repairing_through, receiver.round_end = receiver.addressed, (batch.number, lacking)
             previous = batch.number
         # A round that was filled leaves more to do, and a larger one wastes fewer round trips.
-        has_more = room <= 0 and previous <= through
-        receiver.full_rounds = min(MAX_DOUBLINGS, receiver.full_rounds + 1) if has_more else 0
+        receiver.full_rounds = min(MAX_DOUBLINGS, receiver.full_rounds + 1) if room <= 0 else 0
         return round_bytes - room
 
     def _resend(self, batch: RetainedBatch, wanted: dict[ReceiverState, tuple[int, int]], plan: RoutedTree) -> int:
@@ -124,12 +141,6 @@ def has_last_round(receiver: ReceiverState) -> bool:
         return False
     at_hand = int.from_bytes(dict(progress.partial).get(number, b""), "little")
     return number <= progress.delivered or number in progress.whole or not fragments & ~at_hand
-
-
-def newest_at_hand(receiver: ReceiverState) -> int:
-    """The highest number of a batch that the receiver has reported any part of."""
-    progress = receiver.progress
-    return max([progress.delivered, *progress.whole, *dict(progress.partial)]) if progress else 0
 
 
 def _runs(bitmap: int) -> Iterator[tuple[int, int]]:

@@ -91,8 +91,6 @@ class ReceiverState:
         self.lag_us = 0  # how long it has lately taken to confirm batches that needed no repair
         self.overtaken = 0  # its count of fragments that came after their repair, when that was last acted on
         self.cut_off_us = -NEVER  # the batches sent until then may be stuck at a quiet or slow link
-        self.slow_until_us = 0  # its batches queue at a link...
-        self.slow_bps = 0  # ...of this rate
         self.repair_arrives_us = 0
         self.full_rounds = 0  # repair rounds in a row that left more to do
         self.repairing_through = 0

@@ -11,6 +11,7 @@ from overlayd.node.delivery.loss_meter import LossMeter
 from overlayd.node.delivery.repair import Repair
 from overlayd.node.delivery.retransmit_buffer import RetainedBatch, RetransmitBuffer
 from overlayd.node.delivery.stripe_sender import Parity, StripeSender
+from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.members import Members
 from overlayd.node.planning import capacity
 from overlayd.node.planning.flows import Flow
@@ -59,6 +60,7 @@ class Source:
         context: Context,
         links: Links,
         members: Members,
+        advertiser: Advertiser,
         planner: Planner,
         forwarding: Forwarding,
         retransmit_buffer: RetransmitBuffer,
@@ -68,6 +70,7 @@ class Source:
         self._context = context
         self._links = links
         self._members = members
+        self._advertiser = advertiser
         self._planner = planner
         self._forwarding = forwarding
         self._retransmit_buffer = retransmit_buffer
@@ -87,7 +90,9 @@ class Source:
     def send(self, recipients: Recipients, events: list[Event], ticket: int = 0, *, regrouped: bool = False) -> None:
         context, flow = self._context, recipients.flow
         data = batches.encode(context.config.name, recipients.queues, events, recipients.extras)
-        flow.count(len(data) + (len(data) // 1000 + 1) * FRAGMENT_OVERHEAD_BYTES, context.now_us)
+        wire_bytes = len(data) + (len(data) // 1000 + 1) * FRAGMENT_OVERHEAD_BYTES
+        flow.count(wire_bytes, context.now_us)
+        self._advertiser.on_publish(wire_bytes * len(flow.receivers))
         if flow.options.paths > 1:
             context.counters["events_two_paths"] += len(events)
         plan = None

@@ -13,7 +13,7 @@ from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import wire_bytes
 from overlayd.node.planning.striped_trees import Routing, StripedTrees
 from overlayd.node.routing.forwarding import Forwarding
-from overlayd.node.transport.uplink import ESTIMATE_HEADROOM, Uplink
+from overlayd.node.transport.uplink import Uplink
 from overlayd.wire.fragments import Fragments
 
 LEAD_US: Final = 8_000  # a stripe is queued this long before the uplink is free for it, which bridges a late timer
@@ -76,7 +76,7 @@ class StripeSender:
 
     def _send_due(self) -> None:
         now_us, uplink = self._context.now_us, self._uplink
-        pace_bps = uplink.bps * (1 if uplink.source == "configured" else ESTIMATE_HEADROOM)
+        pace_bps = uplink.shared.limit.pacing_bps or uplink.shared.limit.model.line_bps
         self._free_us = max(self._free_us, now_us)
         allowance = RECEIVERS_PER_TURN
         while self._waiting and self._free_us <= now_us + LEAD_US and allowance > 0:

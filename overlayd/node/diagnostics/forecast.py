@@ -12,6 +12,7 @@ from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import shape_of
 from overlayd.node.planning.plan import Plan
 from overlayd.node.planning.planner import Planner
+from overlayd.node.planning.problems import stripe_problem, tree_problem
 from overlayd.node.planning.recipients import RecipientResolver
 from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.planning.two_paths import two_path_tree
@@ -83,7 +84,7 @@ class Forecaster:
         while not plan.is_usable:  # an event would wait for this too
             plan.polish()
         longest = max((len(route) for _, route in plan.routed.routes("list", None, None)), default=0)
-        problem = self._planner.problem(plan.topology, flow, shape_of(size, longest), plan.others_bps)
+        problem = tree_problem(self._members, plan.topology, plan.costs, flow, shape_of(size, longest), plan.claims, {})
         names = [self._members.name_of(known) for known in plan.topology.nodes]
         second_ways, no_second_way = self._second_ways(plan, options)
         return Forecast(flow, plan, problem, names, size, second_ways, no_second_way, self._stripes(flow, plan, size))
@@ -92,7 +93,7 @@ class Forecaster:
         if plan.striped is None or plan.stripe_search is None:
             return None
         striping, problem = plan.striped.striping, plan.stripe_search.problem
-        sized = self._planner.stripe_problem(plan.topology, flow, size, plan.others_bps)
+        sized = stripe_problem(self._members, plan.topology, plan.costs, flow, size, plan.claims)
         # A plan outlives a change of its nodes' settings by a moment, and then only its own problem allows its trees.
         if (sized.max_fanout, sized.receivers) == (problem.max_fanout, problem.receivers):
             problem = sized
@@ -115,7 +116,10 @@ class Forecaster:
             if (path := self._table.path_to(ids[receiver]))
         ]
         receivers = [receiver for _, receiver, _ in links]
-        shape, others_bps = shape_of(forecast.batch_bytes, route_bytes=0), forecast.plan.others_bps.get(ids[0], 0.0)
+        shape, others_bps = (
+            shape_of(forecast.batch_bytes, route_bytes=0),
+            forecast.plan.claims.others_bps.get(ids[0], 0.0),
+        )
         copy_ms = shape.fragments * capacity.send_ms(self._members, ids[0], shape.wire_bytes, others_bps)
         star = trees.Problem(trees.Graph(len(ids), links), 0, receivers, [copy_ms] * len(ids))
         return _describe(star, trees.search(star, "direct", forecast.flow.options.objective).tree, forecast.names, True)

@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any, Final
 
 from overlayd.node.diagnostics.remote_state import ReceivedState
+from overlayd.node.membership.link_map import LinkMap
 from overlayd.node.membership.members import Members
 from overlayd.node.routing.table import Table
 from overlayd.node.routing.topology import RELAY_MS, TopologyGraph
@@ -18,11 +19,11 @@ INTERESTS_PER_NODE: Final = 16
 NODES_PER_STEP: Final = 128
 
 
-def fill(table: Table, members: Members, now_us: int, snapshot: dict[str, Any]) -> Task:
+def fill(table: Table, members: Members, link_map: LinkMap, now_us: int, snapshot: dict[str, Any]) -> Task:
     """Fills `snapshot`, yielding after each millisecond or two. Links name their ends by their places in `nodes`."""
     topology = TopologyGraph(table, now_us)
     if len(table.columns) <= MAX_NODES_WITH_ALL_LINKS:
-        yield from topology.load_table()
+        yield from topology.load(link_map.records)
     else:
         topology.load_best_paths(list(table.columns))
     known = list(members.by_id.values())

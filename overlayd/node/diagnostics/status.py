@@ -3,7 +3,9 @@
 from overlayd.node.api import LinkStatus, PathStatus, Status
 from overlayd.node.context import Context
 from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
+from overlayd.node.membership.link_map import LinkMap, show_rate
 from overlayd.node.membership.members import Members
+from overlayd.node.routing.link_monitor import SLOW_SHARE
 from overlayd.node.routing.table import Table
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import Links
@@ -13,10 +15,14 @@ from overlayd.wire import paths
 class StatusReader:
     """Gathers the figures of `overlayd status` from the parts that keep them."""
 
-    def __init__(self, context: Context, links: Links, members: Members, retransmit_buffer: RetransmitBuffer) -> None:
+    def __init__(
+        self, context: Context, links: Links, members: Members, link_map: LinkMap, retransmit_buffer: RetransmitBuffer
+    ) -> None:
         self._context = context
         self._links = links
         self._members = members
+        self._link_map = link_map
+        self._measured: set[object] = set()  # what the problems of the last tick were about
         self._retransmit_buffer = retransmit_buffer
 
     def read(self, ready: bool) -> Status:
@@ -45,6 +51,20 @@ class StatusReader:
             drops=dict(context.drops),
             problems=context.problems(),
         )
+
+    def tick(self) -> None:
+        """Keeps the problems that follow from measurements up to date."""
+        context, uplink, found = self._context, self._links.uplink, self._link_map.problems()
+        if uplink.source == "configured" and uplink.bps < SLOW_SHARE * uplink.nominal_bps:
+            rates = f"{show_rate(uplink.bps)} of the {show_rate(uplink.nominal_bps)} that it was told"
+            found["uplink"] = f"this node's uplink carries only about {rates}"
+        if stall_us := uplink.processor.stall_us:
+            found["processor"] = f"this node is short of processor time: datagrams wait {stall_us / 1000:.0f} ms for it"
+        for about in self._measured - found.keys():
+            context.clear_problem("network", about)
+        for about, text in found.items():
+            context.raise_problem("network", about, text)
+        self._measured = set(found)
 
 
 def of_link(link: Link, now_us: int) -> LinkStatus:

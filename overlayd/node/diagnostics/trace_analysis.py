@@ -11,13 +11,13 @@ from typing import Final, NamedTuple
 
 from overlayd import trees
 from overlayd.node.diagnostics.forecast import Forecast
-from overlayd.node.diagnostics.trace_relay import is_slow
+from overlayd.node.diagnostics.trace_relay import is_slow, train_bps
 from overlayd.node.membership.members import Members
 from overlayd.node.transport.uplink import ASSUMED_BPS
 from overlayd.trees.stripes import Prediction
 from overlayd.wire import packets
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import TraceReport
+from overlayd.wire.messages import TRIAL_PACKETS, TraceReport
 from overlayd.wire.packets import WRAP
 
 BUSY_SHARE: Final = 0.5  # of its real speed: an uplink with less load than this keeps no standing queue
@@ -45,6 +45,8 @@ class Hop(NamedTuple):
     resent_packets: int
     announced_bps: int
     slow_uplink_bps: float | None  # what the node's uplink carried, if that was far less than it announces
+    slow_link_bps: float | None  # what came through from its parent, if that was far less than the parent's uplink
+    loss: float  # the share of small packets from its parent that were lost
 
 
 class Arrival(NamedTuple):
@@ -80,6 +82,8 @@ def measure(forecast: Forecast, tree: trees.Tree, reports: Mapping[NodeId, Trace
         waiting += [(child, node) for child in reversed(tree.children.get(node, ()))]
         passed, member = reports.get(ids[node]), members.by_id.get(ids[node])
         announced_bps = member.advertisement.uplink_bps if member is not None else int(ASSUMED_BPS)
+        announced_bps = (passed and passed.nominal_bps) or announced_bps
+        slow_link_bps, loss = _trial(None if parent is None else reports.get(ids[parent]), ids[node])
         slow = passed is not None and is_slow(passed.train_bytes, passed.train_us, announced_bps)
         planned = Delays(0.0, 0.0, 0.0)
         measured, sending = (planned if parent is None else None), None
@@ -103,6 +107,8 @@ def measure(forecast: Forecast, tree: trees.Tree, reports: Mapping[NodeId, Trace
             resent_packets=sending.resent_packets if sending else 0,
             announced_bps=announced_bps,
             slow_uplink_bps=_real_bps(passed) if passed and slow else None,
+            slow_link_bps=slow_link_bps,
+            loss=loss,
         )
         hops.append(hop)
     return hops
@@ -143,8 +149,16 @@ def _end(passed: TraceReport | None, peer: NodeId) -> _End | None:
     return next((_End(*link[1:]) for link in passed.links if link[0] == peer), None) if passed else None
 
 
+def _trial(parent: TraceReport | None, child: NodeId) -> tuple[float | None, float]:
+    for peer, size, span_us, lost in parent.trials if parent else ():
+        if peer == child and parent is not None:
+            is_narrow = parent.train_bytes > 0 and is_slow(size, span_us, _real_bps(parent))
+            return train_bps((size, span_us)) if is_narrow else None, min(1.0, lost / TRIAL_PACKETS)
+    return None, 0.0
+
+
 def _real_bps(passed: TraceReport) -> float:
-    return 8e6 * passed.train_bytes / max(1, passed.train_us)
+    return train_bps((passed.train_bytes, passed.train_us))
 
 
 def _busy_share(passed: TraceReport) -> float:

@@ -1,4 +1,4 @@
-"""A node's part in a trace: it passes the probe on, times it, tries its own uplink, and reports to the source.
+"""A node's part in a trace: it passes the probe on, times it, tries its uplink and links, and reports to the source.
 
 A small setup frame runs down the tree some time before the probe. It lets each node get ready and sample the
 clock lag on its links while they are still quiet.
@@ -14,7 +14,7 @@ from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import TRAIN_PACKETS, Links
 from overlayd.wire import list_route, packets
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import TraceReport
+from overlayd.wire.messages import TRIAL_PACKETS, TraceReport
 from overlayd.wire.packets import ACK_NOW, FRAGMENT, TRACE, WRAP
 
 MAX_TRANSITS: Final = 16
@@ -24,9 +24,15 @@ STALL_US: Final = 2_500_000  # with no fragment for this long, the rest is taken
 LASTS_US: Final = 30_000_000
 TRAIN_PATIENCE_US: Final = 1_000_000
 MAX_TRAINS: Final = 3
+TRIAL_STEPS: Final = 10
+NO_TRAIN: Final = 0, 0
 # A train counts as slow if it takes this many times as long as it should, and longer than a busy host may dawdle.
 SLOW_FACTOR: Final = 2
 SLOW_US: Final = 5_000
+
+
+def train_bps(train: tuple[int, int]) -> float:
+    return 8e6 * train[0] / max(1, train[1])
 
 
 def is_slow(size: int, span_us: int, uplink_bps: float) -> bool:
@@ -40,7 +46,7 @@ class _Watched:
     def __init__(self, link: Link) -> None:
         self.link = link
         self.lag_us = link.lag_us
-        self.ahead_bytes = self.window_bytes = 0
+        self.ahead_bytes = self.window_bytes = self.resent_packets = 0
         self.resent_before = link.resent_packets
         self._stale_us: int | None = link.heard_us
 
@@ -58,7 +64,8 @@ class _Transit:
         self.began_us = self.latest_us = now_us
         self.fragments = 0
         self.is_whole = False
-        self.train = 0, 0
+        self.trains: dict[Link, tuple[int, int]] = {}  # the fastest on each link
+        self.losses: dict[Link, int] = {}
         self.steps: Iterator[None] = iter(())
 
     def watched(self) -> list[_Watched]:
@@ -135,7 +142,10 @@ class TraceRelay:
         while not transit.is_whole and self._context.now_us - transit.latest_us < STALL_US:
             yield
         yield from self._drain([child.link for child in transit.children])
-        yield from self._try_uplink(transit)
+        for watched in transit.watched():
+            watched.resent_packets = watched.link.resent_packets - watched.resent_before
+        yield from self._send_trains(transit)
+        yield from self._count_losses(transit)
 
     def _drain(self, links: list[Link]) -> Iterator[None]:
         """Wait until the children have all that is queued for them now, so that no train gets in the probe's way."""
@@ -147,22 +157,37 @@ class TraceRelay:
             while self._is_up(link) and any(sent.number < beyond for sent in (*recovery.packets, *recovery.lost)):
                 yield
 
-    def _try_uplink(self, transit: _Transit) -> Iterator[None]:
-        """A slow train goes again to other neighbours, and the best counts: one link or neighbour may be to blame."""
-        uplink = self._links.uplink
-        nearest = sorted(self._links.routed(), key=lambda link: link.rtt.delay_us)
-        for link in (nearest * MAX_TRAINS)[:MAX_TRAINS]:
-            if not self._is_up(link):
-                continue
-            uplink.latest_train = None
-            link.send_train(TRAIN_PACKETS)
-            until_us = self._context.now_us + link.rtt.srtt_us + TRAIN_PATIENCE_US
-            while (train := uplink.latest_train) is None and self._context.now_us < until_us:
+    def _send_trains(self, transit: _Transit) -> Iterator[None]:
+        """The best train shows the uplink, and each child's shows its link. A slow one goes again."""
+        nearest = sorted(self._links.routed(), key=lambda link: link.rtt.delay_us)[:MAX_TRAINS]
+        children = [child.link for child in transit.children]
+        links = children or nearest[:1]
+        for _ in range(MAX_TRAINS):
+            links = [link for link in links if self._is_up(link) and not link.unanswered]
+            for link in links:
+                link.reported_train = None
+                link.send_train(TRAIN_PACKETS)
+            until_us = self._context.now_us + max([link.rtt.srtt_us for link in links], default=0) + TRAIN_PATIENCE_US
+            while not all(link.reported_train for link in links) and self._context.now_us < until_us:
                 yield
-            if train is not None and train[0] * transit.train[1] >= transit.train[0] * train[1]:
-                transit.train = train
-                if not is_slow(*train, uplink.bps):
-                    return
+            for link in links:
+                transit.trains[link] = max(
+                    transit.trains.get(link, NO_TRAIN), link.reported_train or NO_TRAIN, key=train_bps
+                )
+            nominal_bps = self._links.uplink.nominal_bps
+            fast = [link for link, train in transit.trains.items() if train[0] and not is_slow(*train, nominal_bps)]
+            links = [link for link in dict.fromkeys(children if fast else children + nearest) if link not in fast]
+
+    def _count_losses(self, transit: _Transit) -> Iterator[None]:
+        """A probe is too small to show loss, and may have overflowed a queue."""
+        before = {child.link: child.link.recovery.lost_packets for child in transit.children}
+        for _ in range(TRIAL_STEPS if before else 0):
+            for link in filter(self._is_up, before):
+                for _ in range(TRIAL_PACKETS // TRIAL_STEPS):
+                    link.send_empty(ACK_NOW)
+            yield
+        yield from self._drain(list(before))
+        transit.losses = {link: link.recovery.lost_packets - lost for link, lost in before.items()}
 
     def _is_up(self, link: Link) -> bool:
         return self._links.by_peer.get(link.peer) is link
@@ -175,12 +200,24 @@ class TraceRelay:
                 each.link.rtt.min_rtt_us,
                 each.ahead_bytes,
                 each.window_bytes,
-                each.link.resent_packets - each.resent_before,
+                each.resent_packets,
             )
             for each in transit.watched()
         )
-        own, load_bps = self._context.id, int(self._links.uplink.load_bps)
-        report = TraceReport(own, number, transit.fragments, transit.latest_us & WRAP, *transit.train, load_bps, links)
+        own, uplink = self._context.id, self._links.uplink
+        train = max(transit.trains.values(), key=train_bps, default=NO_TRAIN)
+        trials = tuple((link.peer, *transit.trains.get(link, NO_TRAIN), lost) for link, lost in transit.losses.items())
+        report = TraceReport(
+            own,
+            number,
+            transit.fragments,
+            transit.latest_us & WRAP,
+            *train,
+            int(uplink.load_bps),
+            links,
+            trials,
+            int(uplink.nominal_bps),
+        )
         if source == own:
             self._listener.on_trace_report(report)
         else:

@@ -1,4 +1,4 @@
-"""What this node tells the mesh about itself: its addresses, its uplink and its subscriptions."""
+"""What this node tells the mesh about itself: its addresses, its uplink, its load, its links and its subscriptions."""
 
 from typing import Final
 
@@ -7,13 +7,21 @@ from overlayd.node.context import Context
 from overlayd.node.membership.interests import Interest
 from overlayd.node.membership.members import UNBOUNDED, Members
 from overlayd.node.membership.spreading import Spreading
-from overlayd.node.transport.uplink import Uplink
+from overlayd.node.routing.link_monitor import LinkMonitor
+from overlayd.node.transport.uplink import HEAVY_SHARE, Uplink
 from overlayd.wire import messages
 from overlayd.wire.datagrams import VERSION
 from overlayd.wire.messages import ATTRIBUTES_PATTERN, Advertisement, Attributes
 
 ISSUE_BATCH_US: Final = 20_000
-NEWS_SHARE: Final = 0.1  # of the uplink: a smaller change of speed is not announced
+# Every change goes to all nodes, so small ones are not announced. These are guesses.
+SPEED_NEWS_SHARE: Final = 0.15
+LOAD_NEWS_SHARE: Final = 0.08  # of the uplink
+DEMAND_NEWS_FACTOR: Final = 1.5
+MIN_DEMAND_BPS: Final = 32_000
+DEMAND_EVERY_US: Final = 200_000
+USUAL_BACKLOG_S: Final = 0.2
+DRAIN_S: Final = 2
 MAX_ADDRESSES: Final = 4
 WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 
@@ -21,11 +29,15 @@ WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 class Advertiser:
     """Issues a new version of this node's advertisement whenever something in it has changed."""
 
-    def __init__(self, context: Context, uplink: Uplink, members: Members, spreading: Spreading) -> None:
+    def __init__(
+        self, context: Context, uplink: Uplink, monitor: LinkMonitor, members: Members, spreading: Spreading
+    ) -> None:
         config = context.config
         self._context = context
         self._uplink = uplink
+        self._monitor = monitor
         self._members = members
+        self._load_bps = self._demand_bps = self._demand_due_us = 0
         self._spreading = spreading
         self._own = members.own
         self._interests = members.own_interests
@@ -39,6 +51,29 @@ class Advertiser:
     def tick(self) -> None:
         self._interests.review_inboxes(may_withhold=self._may_withhold_inboxes())
         self.issue()
+
+    def review_load(self, queued_bytes: int) -> None:
+        """The mean of a few ticks, but an overload at once. A backlog counts too, so that it is given room to drain."""
+        uplink = self._uplink
+        load_bps = uplink.load_bps if uplink.load_bps > uplink.bps else uplink.mean_load_bps
+        load_bps *= load_bps > HEAVY_SHARE * uplink.bps
+        if load_bps:
+            load_bps += min(uplink.bps, max(0, 8 * queued_bytes - USUAL_BACKLOG_S * uplink.bps) / DRAIN_S)
+        if abs(load_bps - self._load_bps) > LOAD_NEWS_SHARE * uplink.bps:
+            self._load_bps = int(load_bps)
+        demand_bps = self._members.own_demand.bps(self._context.now_us)
+        if not self._demand_bps / DEMAND_NEWS_FACTOR**2 <= demand_bps <= self._demand_bps * DEMAND_NEWS_FACTOR:
+            self._demand_bps = int(demand_bps) * (demand_bps > MIN_DEMAND_BPS)
+
+    def on_publish(self, size: int) -> None:
+        """Other sources hear of a new stream at once, long before any load shows it. `size` is for all receivers."""
+        now_us, demand = self._context.now_us, self._members.own_demand
+        demand.add(size, now_us)
+        if now_us >= self._demand_due_us:
+            self._demand_due_us = now_us + DEMAND_EVERY_US
+            if demand.bps(now_us) > max(self._demand_bps * DEMAND_NEWS_FACTOR, HEAVY_SHARE * self._own.uplink_bps):
+                self._demand_bps = int(demand.bps(now_us))
+                self._issue_timer.by(now_us + ISSUE_BATCH_US)
 
     def on_own_request(self, reply: bytes) -> None:
         if self._may_withhold_inboxes():
@@ -77,11 +112,9 @@ class Advertiser:
         self._issued_us = self._context.now_us
         added = tuple((*interest, weight) for interest, weight in changes.items() if weight)
         removed = tuple(interest for interest, weight in changes.items() if not weight)
-        self._spreading.spread(
-            advertisement._replace(
-                version=advertisement.version + 1, base=advertisement.version, added=added, removed=removed
-            )
-        )
+        version, is_known = advertisement.version, advertisement.links_version == self._own.advertisement.links_version
+        changed = advertisement._replace(version=version + 1, base=version, added=added, removed=removed)
+        self._spreading.spread(changed._replace(links=b"") if is_known else changed)
 
     def _own_attributes(self) -> Attributes:
         prefixes = tuple(self._interests.inbox_prefixes)
@@ -94,13 +127,12 @@ class Advertiser:
             for real in self._seen_hosts if host in WILDCARD_HOSTS else [host]:
                 addresses[real, port] = None
         speed = max(1, int(uplink.bps))
-        if abs(speed - self._own.advertisement.uplink_bps) <= NEWS_SHARE * speed:
+        if abs(speed - self._own.advertisement.uplink_bps) <= SPEED_NEWS_SHARE * speed:
             speed = self._own.advertisement.uplink_bps
-        load = uplink.steady_load_bps
         where, price = tuple(addresses)[:MAX_ADDRESSES], float(config.price)
-        return Advertisement(
-            self._context.id, version, 0, config.name, where, speed, load, self._max_fanout, price, (), ()
-        )
+        traits = where, speed, self._load_bps, self._max_fanout, price
+        measured = self._demand_bps, uplink.processor.stall_us, self._monitor.version, self._monitor.encoded
+        return Advertisement(self._context.id, version, 0, config.name, *traits, (), (), *measured)
 
 
 def _as_interest(attributes: Attributes) -> Interest:

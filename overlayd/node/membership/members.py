@@ -8,6 +8,7 @@ from overlayd.node.api import InterestChange, PublishError
 from overlayd.node.context import Context
 from overlayd.node.membership.interests import MAX_INTERESTS, Interest, OwnInterests
 from overlayd.node.pattern_index import PatternIndex
+from overlayd.node.rate_meter import RateMeter
 from overlayd.node.transport.link import Link
 from overlayd.text import quoted
 from overlayd.wire import messages
@@ -19,13 +20,14 @@ UNBOUNDED: Final = 0xFFFF  # as a fan-out
 NAMESAKE_GRACE_US: Final = 6_000_000  # a restarted node and its former self overlap for less than this
 QUEUE_BYTES: Final = 24_000  # a datagram for each of many children
 MAX_QUEUEING_US: Final = 50_000
+SHARP_FALL: Final = 0.6  # of an uplink's rate
 STALE_PATH_LASTS_US: Final = 3_000_000  # the longest that routing keeps a path to a dead node
 
 
 class Member:
     """A node of the mesh, as its latest advertisement describes it."""
 
-    __slots__ = ("absent_us", "advertisement", "attributes", "derated_bps", "id", "interests", "known_us", "name")
+    __slots__ = ("absent_us", "advertisement", "alarm", "attributes", "id", "interests", "known_us", "name")
 
     def __init__(self, advertisement: Advertisement, now_us: int) -> None:
         self.id = advertisement.node
@@ -35,13 +37,12 @@ class Member:
         self.interests: dict[Interest, int] = {}
         self.known_us = now_us
         self.absent_us: int | None = None  # since when there has been no path
-        self.derated_bps = 0  # what its uplink was found to carry, if that is less than it advertises
+        self.alarm = 0  # the number of the latest that named it
 
     @property
     def uplink_bps(self) -> int:
         """The rate that trees are planned on. It is no more than the node's processor can keep up."""
-        bps = min(self.derated_bps or self.advertisement.uplink_bps, self.advertisement.uplink_bps)
-        datagram_ns = self.attributes.datagram_ns
+        bps, datagram_ns = self.advertisement.uplink_bps, self.attributes.datagram_ns
         return min(bps, max(1, 8_000_000_000 * FULL_DATAGRAM_BYTES // datagram_ns)) if datagram_ns else bps
 
 
@@ -70,6 +71,10 @@ class Members:
         self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with an advertisement or not
         self.version = 0  # rises when some event's receivers may have changed
         self.traits_version = 0  # rises when an input of planning, such as a node's uplink, changes
+        self.alarms = 0
+        self.demand_rose_us = 0  # when another node last announced more
+        self.stalling: dict[Member, None] = {}  # those whose processors keep datagrams waiting
+        self.own_demand = RateMeter()  # what this node publishes, times the number of receivers
         self._listener = listener
         self._context = context
         # The advertiser fills this in.
@@ -84,11 +89,12 @@ class Members:
         member = self.by_id.get(node)
         return member is not None and member.attributes.version >= version
 
-    def derate(self, node: NodeId, bps: int) -> None:
-        """Plan on this rate for a node's uplink; or, with 0, on the advertised one again."""
-        if (member := self.by_id.get(node)) is not None:
-            member.derated_bps = bps
-            self.traits_version += 1
+    def raise_alarm(self, *nodes: NodeId) -> None:
+        """Something has gone badly wrong at these nodes, so plans in which they send are to be made anew at once."""
+        self.alarms += 1
+        for node in nodes:
+            if node in self.by_id:
+                self.by_id[node].alarm = self.alarms
 
     def knows_everyone(self) -> bool:
         return self.first_hops.keys() <= self.by_id.keys()
@@ -165,7 +171,16 @@ class Members:
             _traits(member.advertisement),
             member.attributes,
         )
-        member.advertisement = advertisement._replace(base=0, added=(), removed=())
+        former = member.advertisement
+        if advertisement.uplink_bps < SHARP_FALL * former.uplink_bps:
+            self.raise_alarm(member.id)
+        if advertisement.demand_bps > former.demand_bps and member is not self.own:
+            self.demand_rose_us = self._context.now_us
+        self.stalling.pop(member, None)
+        if advertisement.stall_us:
+            self.stalling[member] = None
+        links = advertisement.links or (former.links if advertisement.links_version == former.links_version else b"")
+        member.advertisement = advertisement._replace(base=0, added=(), removed=(), links=links)
         return member
 
     def _file_attributes(self, member: Member, former: Attributes) -> None:
@@ -221,6 +236,7 @@ class Members:
             return
         self.absent.pop(node, None)
         self.outdated.discard(member)
+        self.stalling.pop(member, None)
         self._unfile_inboxes(member, member.attributes)
         self.by_name[member.name].remove(member)
         if not self.by_name[member.name]:
@@ -267,5 +283,5 @@ def _as_attributes(interest: Interest) -> Attributes:
     return attributes if isinstance(attributes, Attributes) else Attributes()
 
 
-def _traits(advertisement: Advertisement) -> tuple[int, int, float]:
-    return advertisement.uplink_bps, advertisement.max_fanout, advertisement.price
+def _traits(advertisement: Advertisement) -> tuple[int, int, float, int]:
+    return advertisement.uplink_bps, advertisement.max_fanout, advertisement.price, advertisement.stall_us

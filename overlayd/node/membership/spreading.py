@@ -133,7 +133,7 @@ class Spreading:
 
 
 def _changes_only_the_load(advertisement: Advertisement, former: Advertisement) -> bool:
-    rest = advertisement._replace(version=former.version, base=0, load_bps=former.load_bps)
+    rest = advertisement._replace(version=former.version, base=0, links=former.links, load_bps=former.load_bps)
     return bool(advertisement.base) and rest == former
 
 

@@ -12,11 +12,9 @@ from overlayd.wire.datagrams import FULL_DATAGRAM_BYTES, NodeId
 ASSUMED_DATAGRAM_NS: Final = 10_000  # of the processor, at a node that has not said
 MIN_SPARE_SHARE: Final = 0.1
 PLANNED_SHARE: Final = 0.9  # of an uplink; queues build up above that
-OVERLOADED_SHARE: Final = 0.9
 MIN_STREAM_FANOUT: Final = 2  # with less the tree is a chain, and slowing the publisher is the better cure
 HEAVY_FANOUT: Final = 4
 LOOSE_FANOUT: Final = 24  # no good tree comes near a bound above this
-LOAD_LAG_US: Final = 7_000_000  # announced loads show a tree for this long after it has changed
 
 
 def send_ms(members: Members, node: NodeId, wire_bytes: int, others_bps: float) -> float:
@@ -36,31 +34,22 @@ def _spare_bps(members: Members, node: NodeId, others_bps: float) -> float:
     return max(uplink_bps - others_bps, MIN_SPARE_SHARE * uplink_bps)
 
 
-def max_fanouts(members: Members, loads: list[tuple[NodeId, float]], rate_bps: float, *, sparing: bool) -> list[int]:
-    """For each node, given its load from other flows.
-
-    With `sparing`, a node is not asked to relay at all if those have filled it, or if it is one of a few weak ones.
-    """
+def max_fanouts(members: Members, nodes: list[NodeId], rate_bps: float, *, sparing: bool) -> list[int]:
+    """For each node, if it had no other flow. With `sparing`, one of a few weak nodes is not asked to relay at all."""
     spares_weak = sparing and rate_bps > 0 and not is_heavy(members, rate_bps)
-    return [_max_fanout(members, node, rate_bps, others_bps, sparing, spares_weak) for node, others_bps in loads]
+    return [_max_fanout(members, node, rate_bps, spares_weak) for node in nodes]
 
 
-def _max_fanout(
-    members: Members, node: NodeId, rate_bps: float, others_bps: float, sparing: bool, spares_weak: bool
-) -> int:
+def _max_fanout(members: Members, node: NodeId, rate_bps: float, spares_weak: bool) -> int:
     member = members.by_id.get(node)
     if member is None:
         return UNBOUNDED
     cap = UNBOUNDED if member is members.own else member.advertisement.max_fanout
-    spare_bps = PLANNED_SHARE * member.uplink_bps - others_bps
-    if not rate_bps or spare_bps > LOOSE_FANOUT * rate_bps:
+    usable_bps = PLANNED_SHARE * member.uplink_bps
+    if not rate_bps or usable_bps > LOOSE_FANOUT * rate_bps:
         return cap
-    if sparing and others_bps > PLANNED_SHARE * member.uplink_bps / 2 and spare_bps < rate_bps:
-        return 0
-    too_fast = PLANNED_SHARE * member.uplink_bps < MIN_STREAM_FANOUT * rate_bps
-    if too_fast and spares_weak and member is not members.own:
-        return min(cap, max(0, int(spare_bps / rate_bps)))
-    return min(cap, max(int(spare_bps / rate_bps), MIN_STREAM_FANOUT if too_fast else 1))
+    least = 0 if spares_weak and member is not members.own else MIN_STREAM_FANOUT
+    return min(cap, max(int(usable_bps / rate_bps), least))
 
 
 def keeps_up(members: Members, plan: Plan, rate_bps: float) -> bool:
@@ -77,7 +66,7 @@ def keeps_up(members: Members, plan: Plan, rate_bps: float) -> bool:
         return False
     spares_weak = not is_heavy(members, rate_bps)
     return (plan.search.done or not is_stream(members, rate_bps)) and all(
-        len(children) <= _max_fanout(members, node, rate_bps, plan.others_bps.get(node, 0.0), False, spares_weak)
+        len(children) <= _max_fanout(members, node, rate_bps, spares_weak)
         for node, children in plan.routed.branches.items()
     )
 
@@ -90,7 +79,10 @@ def interval_ms(shape: Shape, rate_bps: float) -> float:
 def max_rate_bps(members: Members, plan: Plan) -> float:
     """The rate of the flow at which the plan fills its first uplink."""
     return PLANNED_SHARE * min(
-        [_spare_bps(members, node, plan.others_bps.get(node, 0.0)) / copies for node, copies in plan.copies.items()],
+        [
+            _spare_bps(members, node, plan.claims.others_bps.get(node, 0.0)) / copies
+            for node, copies in plan.copies.items()
+        ],
         default=math.inf,
     )
 
@@ -104,33 +96,3 @@ def is_heavy(members: Members, rate_bps: float) -> bool:
     """Whether a flow of this rate leaves most nodes room for so few children that one tree may be too slow for it."""
     strained = [m for m in members.by_id.values() if m.uplink_bps < HEAVY_FANOUT * rate_bps]
     return 2 * len(strained) >= len(members.by_id)
-
-
-def loads_of_others(members: Members, plan: Plan | None, rate_bps: float) -> dict[NodeId, float]:
-    """Announced loads without the flow's own part. A planner that avoided its own load would oscillate."""
-    copies = plan.recent_copies if plan is not None else {}
-    return {
-        node: others_bps
-        for node, member in members.by_id.items()
-        if member.advertisement.load_bps
-        and (others_bps := member.advertisement.load_bps - copies.get(node, (0, 0))[0] * rate_bps) > 0
-    }
-
-
-def is_still_loaded(members: Members, others_bps: dict[NodeId, float]) -> bool:
-    """Whether the other traffic that a tree was planned around still seems to be there."""
-    now_bps = sum([members.by_id[node].advertisement.load_bps for node in others_bps if node in members.by_id])
-    return 2 * now_bps > sum(others_bps.values())
-
-
-def note_copies(plan: Plan, now_us: int) -> None:
-    recent = {node: noted for node, noted in plan.recent_copies.items() if now_us - noted[1] < LOAD_LAG_US}
-    for node, copies in plan.copies.items():
-        if copies >= recent.get(node, (0, 0))[0]:
-            recent[node] = copies, now_us
-    plan.recent_copies = recent
-
-
-def is_overloaded(members: Members, plan: Plan) -> bool:
-    senders = [members.by_id[node].advertisement for node in plan.copies if node in members.by_id]
-    return any(advertisement.load_bps > OVERLOADED_SHARE * advertisement.uplink_bps for advertisement in senders)

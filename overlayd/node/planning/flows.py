@@ -8,7 +8,9 @@ from overlayd.node.api import Options
 from overlayd.node.membership.members import Member
 from overlayd.node.planning.plan import Plan
 from overlayd.node.priorities import FLAG
+from overlayd.node.rate_meter import RateMeter
 from overlayd.node.transport.link import Link
+from overlayd.node.transport.tuning import MAX_BEST_EFFORT_WAIT_US
 from overlayd.wire.datagrams import NodeId
 
 RATE_MEMORY_US: Final = 500_000
@@ -40,7 +42,10 @@ class Flow:
         self.plans: dict[int, Plan] = {}  # by size class
         self.first_hops: list[Link] = []  # of the latest batch
         self.waiting_bytes = 0  # of stripes that wait for their turn at the uplink
-        self.planned_bps = 0.0
+        self.planned_bps = 0.0  # with room for bursts
+        self.mean = RateMeter()
+        self.past_copies: dict[NodeId, float] = {}  # what each node has lately sent of a batch, as its load shows it
+        self.reviewed_us = self.review_us = 0  # of its claims on other nodes
         self._lagging = lagging  # the receivers, of any flow of this priority, that are too far behind
         self._rate_bps = 0.0
         self._rated_us = 0
@@ -64,8 +69,13 @@ class Flow:
             are_lagging = [member in self._lagging for member in self.receivers if member.absent_us is None]
             if 2 * sum(are_lagging) > len(are_lagging):
                 return True
-        clogged = sum(link.routed and self.bytes_ahead(link) > MAX_FIRST_HOP_BYTES for link in self.first_hops)
+        clogged = sum(link.routed and self.bytes_ahead(link) > self._room_bytes(link) for link in self.first_hops)
         return 2 * clogged > len(self.first_hops)
+
+    def _room_bytes(self, link: Link) -> int:
+        """A slow link drops best-effort data that has waited long, so the publisher is held well before that."""
+        bps = 0 if self.options.reliable else link.controller.pacing_bps
+        return min(MAX_FIRST_HOP_BYTES, bps * MAX_BEST_EFFORT_WAIT_US // 8_000_000 // 3 or MAX_FIRST_HOP_BYTES)
 
     def bytes_ahead(self, link: Link) -> int:
         """What waits at a link that the flow's next batch would not overtake."""
@@ -82,6 +92,7 @@ class Flow:
 
     def count(self, wire_bytes: int, now_us: int) -> None:
         """Note a batch. It does not count toward its own plan, since one event is no stream."""
+        self.mean.add(wire_bytes, now_us)
         rate_bps = self.rate_bps(now_us)
         is_stream = self._batches > STREAM_BATCHES or now_us < self._held_until_us
         if now_us - self._rated_us > RATE_MEMORY_US:

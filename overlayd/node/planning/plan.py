@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Final
 
 from overlayd import trees
+from overlayd.node.planning.link_costs import Costs
 from overlayd.node.planning.routed_tree import RoutedTree
+from overlayd.node.planning.sharing import Claims
 from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.routing.topology import TopologyGraph
 from overlayd.trees.buffers import COMPILED
@@ -31,12 +33,16 @@ class Plan:
     def __init__(
         self,
         topology: TopologyGraph,
+        costs: Costs,
+        claims: Claims,
         problem: trees.Problem,
         search: trees.Search,
         stripe_search: StripeSearch | None,
         now_us: int,
     ) -> None:
         self.topology = topology
+        self.costs = costs
+        self.claims = claims
         self.problem = problem
         self.search = search
         self.stripe_search = stripe_search
@@ -44,13 +50,10 @@ class Plan:
         self.receivers = [topology.nodes[node] for node in problem.receivers]
         self.members_version = 0
         self.traits_version = 0
+        self.alarms = 0
         self.problem_bps = 0.0  # the rate that set the problem's bounds
         self.planned_bps = 0.0  # the latest that the tree was found to bear
-        self.others_bps: dict[NodeId, float] = {}  # each node's load from other flows, as planned with
-        self.recent_copies: dict[NodeId, tuple[float, int]] = {}  # the most that each node sent lately, and when
         self.sent_bytes = 0
-        self.review_us = 0
-        self.loads_us = now_us
         self.is_usable = stripe_search is None  # else not before `polish` has had a first look for stripes
         self._polished_slices = 0
         self.adopt()

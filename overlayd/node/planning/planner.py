@@ -3,7 +3,6 @@
 Searches, and reading the topology from a large table, run in slices between datagrams, so no publish waits on them.
 """
 
-from array import array
 from collections.abc import Container, Sequence
 from typing import Final
 
@@ -11,13 +10,16 @@ from overlayd import trees
 from overlayd.cache import BoundedCache
 from overlayd.node.api import Objective, Options
 from overlayd.node.context import Context
-from overlayd.node.membership.members import UNBOUNDED, Member, Members
-from overlayd.node.planning import capacity
+from overlayd.node.membership.link_map import LinkMap
+from overlayd.node.membership.members import Member, Members
+from overlayd.node.planning import capacity, sharing
 from overlayd.node.planning.flows import Flow
-from overlayd.node.planning.fragments import MIN_STRIPED_BYTES, Shape, shape_of, striped_shapes
-from overlayd.node.planning.impairments import Impairments
+from overlayd.node.planning.fragments import MIN_STRIPED_BYTES, shape_of
+from overlayd.node.planning.link_costs import Costs, costs_for
 from overlayd.node.planning.plan import WORK_PER_SLICE, Plan, size_class
+from overlayd.node.planning.problems import max_copies, stripe_problem, tree_problem
 from overlayd.node.planning.routed_tree import RoutedTree
+from overlayd.node.planning.sharing import UNSHARED, Claims
 from overlayd.node.planning.striped_trees import StripedTrees
 from overlayd.node.planning.two_paths import with_second_ways
 from overlayd.node.routing.table import Table
@@ -34,15 +36,16 @@ MAX_BLOOM_TREES: Final = 12  # a filter takes milliseconds to build
 MAX_SEARCHES: Final = 8
 MAX_SIZE_CLASSES: Final = 16
 LOAD_SLICES_AT_ONCE: Final = 4
-MAX_PRELOADED_NODES: Final = 256  # the topology of a larger mesh is read only when a plan needs it
+MAX_PRELOADED_NODES: Final = 256  # the topology of a larger mesh is read only by nodes that publish
 # A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
 STALE_US: Final = 2_500_000
 TOPOLOGY_LASTS_US: Final = 1_500_000  # likewise
 BEST_PATHS_LAST_US: Final = 300_000  # a tree that was planned on the best paths alone
-# A stream looks at its senders' loads this often, at a random moment so that two streams do not dodge together...
-REVIEW_US: Final = 10_000_000
-# ...but moves only for an overload, or after this long.
-LOADS_LAST_US: Final = 60_000_000
+# A flow looks at its senders' loads this often, at a random moment so that two flows do not move together.
+REVIEW_US: Final = 1_500_000
+MIN_REVIEW_US: Final = 200_000  # when other streams begin
+LOAD_LAG_US: Final = 2_500_000  # advertised loads show a plan for this long after it has changed
+OMNI_ROUND_US: Final = 8_000_000
 # Plans for light flows of small batches are rationed by a token bucket, which keeps them to a few percent of a core.
 RATION_US_PER_NODE: Final = 5_000  # the time in which one plan is earned, for each node of the mesh
 RATION_BURST: Final = 16
@@ -52,17 +55,18 @@ SMALL_BATCH_BYTES: Final = 16 << 10  # a larger one takes longer to send than to
 class Planner:
     """Makes each flow's plans, keeps them while they hold, and improves them in the background."""
 
-    def __init__(self, context: Context, table: Table, members: Members, impairments: Impairments) -> None:
+    def __init__(self, context: Context, table: Table, members: Members, links: LinkMap) -> None:
         self._context = context
         self._table = table
         self._members = members
-        self._impairments = impairments
+        self._links = links
         self._topology: TopologyGraph | None = None
         self._latest: BoundedCache[tuple[str, str, int], Plan] = BoundedCache(64)
         self._searching: BoundedCache[Plan, bool] = BoundedCache(MAX_SEARCHES)  # a search that falls out of this pauses
         self._everyone: dict[str, tuple[int, Flow]] = {}  # by objective, with the members' version
         self._ration_spent_us = -NEVER
         self._ticked_version = -1  # of the table
+        self._current_us = -NEVER  # when the topology was last known to be current
         self._searches = WorkQueue(context, "improve trees", take_turns=True)
         self._loading = WorkQueue(context, "load topology")
 
@@ -130,9 +134,10 @@ class Planner:
         return flow
 
     def tick(self) -> None:
-        """Reads the topology once the table has settled, so that the next plan finds it ready."""
+        """Reads the topology ahead, so that the next plan finds it ready. An idle node waits for it to settle."""
         version, self._ticked_version = self._ticked_version, self._table.version
-        if version == self._table.version and len(self._members.by_id) <= MAX_PRELOADED_NODES:
+        is_small = len(self._members.by_id) <= MAX_PRELOADED_NODES
+        if self._members.own_demand.bps(self._context.now_us) or (is_small and version == self._table.version):
             self._begin_loading()
 
     def improve(self, plan: Plan) -> None:
@@ -147,8 +152,12 @@ class Planner:
 
     def _holds(self, plan: Plan, flow: Flow) -> bool:
         table, members, now_us = self._table, self._members, self._context.now_us
-        if plan.topology.failures != table.failures:
+        if plan.topology.failures != table.failures and not (plan.topology is self._topology and self._loading.is_busy):
             return False
+        if plan.alarms != members.alarms:
+            if any(members.by_id[node].alarm > plan.alarms for node in plan.copies if node in members.by_id):
+                return False
+            plan.alarms = members.alarms
         if plan.members_version != members.version:
             if plan.receivers != [member.id for member in flow.receivers if member.absent_us is None]:
                 return False
@@ -163,21 +172,29 @@ class Planner:
         outdated = plan.topology.version != table.version or plan.traits_version != members.traits_version
         if outdated and now_us - plan.made_us > (STALE_US if plan.topology.version >= 0 else BEST_PATHS_LAST_US):
             return False
-        if plan.others_bps and not capacity.is_still_loaded(members, plan.others_bps):
-            plan.others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)
-            return False
-        if now_us >= plan.review_us:
-            plan.review_us = self._context.jittered_us(REVIEW_US)
-            capacity.note_copies(plan, now_us)
-            old = now_us - plan.loads_us > LOADS_LAST_US
-            if old or capacity.is_overloaded(members, plan):
-                plan.loads_us = now_us
-                others_bps = capacity.loads_of_others(members, plan, flow.planned_bps)
-                if others_bps != plan.others_bps:
-                    plan.others_bps = others_bps
-                    return False
-            return flow.options.algorithm != "omni"  # which adapts from round to round
-        return True
+        if flow.options.algorithm == "omni" and now_us - plan.made_us > OMNI_ROUND_US:
+            return False  # it adapts from round to round
+        is_due = now_us >= flow.review_us or flow.reviewed_us < min(members.demand_rose_us, now_us - MIN_REVIEW_US)
+        return not is_due or self._bears_review(plan, flow)
+
+    def _bears_review(self, plan: Plan, flow: Flow) -> bool:
+        claims, rng = self._claim(flow, plan), self._context.rng
+        is_within = all(
+            copies <= claims.max_copies.get(node, copies) + sharing.slack(plan.striped is None, rng)
+            for node, copies in plan.copies.items()
+        )
+        return is_within and not sharing.is_outdated(self._members, plan.claims, claims)
+
+    def _claim(self, flow: Flow, plan: Plan | None) -> Claims:
+        members, now_us, copies = self._members, self._context.now_us, plan.copies if plan else {}
+        shown = min(1.0, (now_us - flow.reviewed_us) / LOAD_LAG_US)
+        flow.past_copies = {
+            node: past
+            for node in copies.keys() | flow.past_copies.keys()
+            if (past := shown * copies.get(node, 0) + (1 - shown) * flow.past_copies.get(node, 0)) > 0.01
+        }
+        flow.reviewed_us, flow.review_us = now_us, self._context.jittered_us(REVIEW_US)
+        return sharing.claim(members, flow.mean.bps(now_us), len(flow.receivers), copies, flow.past_copies, now_us)
 
     def _make(self, flow: Flow, size: int, former: Plan | None, *, remember: bool = True) -> Plan:
         context, members, options = self._context, self._members, flow.options
@@ -188,20 +205,16 @@ class Planner:
             topology = self._best_paths(receivers)
         key = options.algorithm, options.objective, size_class(size)
         like = former or (self._latest.get(key) if remember else None)
-        if former is not None:
-            capacity.note_copies(former, context.now_us)
-            others_bps = former.others_bps
-        else:
-            others_bps = capacity.loads_of_others(members, like, flow.planned_bps)
+        claims = self._claim(flow, former or like)
         if like is not None and len(set(like.receivers).symmetric_difference(receivers)) > 2 + len(receivers) // 8:
             like = None
         try:
             striped = remember and self._may_stripe(topology, flow, size, former)
-            plan = self._search(topology, flow, size, others_bps, like, striped=striped)
+            plan = self._search(topology, flow, size, claims, like, striped=striped)
         except trees.TreeError:
             # The topology can be in pieces while routes change; the table's own paths never are.
             plain = Flow(flow.receivers, flow.weights, Options())
-            plan = self._search(self._best_paths(receivers), plain, size, {}, None, bounded=False)
+            plan = self._search(self._best_paths(receivers), plain, size, UNSHARED, None, bounded=False)
             if options.algorithm != "auto":
                 text = (
                     f"{options.algorithm} cannot reach every receiver over the present links, so another tree is used"
@@ -209,12 +222,9 @@ class Planner:
                 context.raise_problem("algorithm", options.algorithm, text)
         # A receiver whose path is being withdrawn just now is left to repair, and to the next plan.
         plan.members_version = members.version if plan.receivers == receivers else -1
-        plan.traits_version = members.traits_version
+        plan.traits_version, plan.alarms = members.traits_version, members.alarms
         plan.planned_bps = plan.problem_bps = flow.planned_bps
-        plan.others_bps = others_bps
-        plan.review_us = context.jittered_us(REVIEW_US)
         if former is not None:
-            plan.recent_copies, plan.review_us, plan.loads_us = former.recent_copies, former.review_us, former.loads_us
             self._searching.pop(former)
         if remember:
             self._latest.put(key, plan)
@@ -226,15 +236,21 @@ class Planner:
         topology: TopologyGraph,
         flow: Flow,
         size: int,
-        others_bps: dict[NodeId, float],
+        claims: Claims,
         like: Plan | None,
         *,
         striped: bool = False,
         bounded: bool = True,
     ) -> Plan:
-        shape = shape_of(size)
-        problem = self.problem(topology, flow, shape, others_bps, bounded=bounded)
-        options = flow.options
+        members, options, shape = self._members, flow.options, shape_of(size)
+        wanted = [
+            topology.index[each.id] for each in flow.receivers if each.id in topology.index and each.absent_us is None
+        ]
+        costs = costs_for(topology, members, self._links, wanted, size, flow.planned_bps)
+        if not bounded:
+            costs = Costs(topology.graph, set(), {})
+        whole_copies = sharing.whole_copies(claims, self._context.rng)
+        problem = tree_problem(members, topology, costs, flow, shape, claims, whole_copies, bounded=bounded)
         algorithm = "min-cost" if options.delay_bound_us is not None else options.algorithm
         search = trees.search(problem, algorithm, options.objective, like.tree_in(topology) if like else None)
         if algorithm != "auto" and not search.done:
@@ -242,14 +258,15 @@ class Planner:
         stripe_search = None
         if striped:
             stripe_search = StripeSearch(
-                self.stripe_problem(topology, flow, size, others_bps),
+                stripe_problem(members, topology, costs, flow, size, claims),
                 options.objective,
                 search.tree,
                 interval_ms=capacity.interval_ms(shape, flow.planned_bps),
+                max_copies=max_copies(topology, claims),
                 max_trees=MAX_BLOOM_TREES if options.encoding == "bloom" else MAX_TREES,
                 previous=like.striping_in(topology) if like else None,
             )
-        return Plan(topology, problem, search, stripe_search, self._context.now_us)
+        return Plan(topology, costs, claims, problem, search, stripe_search, self._context.now_us)
 
     def _may_stripe(self, topology: TopologyGraph, flow: Flow, size: int, former: Plan | None) -> bool:
         options = flow.options
@@ -261,53 +278,6 @@ class Planner:
         age_us = self._context.now_us - former.made_us if former is not None else 0
         is_minor = former is not None and 8e6 * (former.sent_bytes + size) < MINOR_SHARE * flow.planned_bps * age_us
         return not is_minor and capacity.is_heavy(self._members, flow.planned_bps)
-
-    def stripe_problem(
-        self, topology: TopologyGraph, flow: Flow, size: int, others_bps: dict[NodeId, float]
-    ) -> trees.Problem:
-        """Stripes spread a stream's load themselves, so its rate sets no fan-out bounds for them."""
-        at_source, at_relays = striped_shapes(size, len(flow.receivers), flow.options)
-        unrated = Flow(flow.receivers, flow.weights, flow.options)
-        problem = self.problem(topology, unrated, at_relays, others_bps)
-        return problem.with_send_ms(0, problem.send_ms[0] * at_source.wire_bytes / at_relays.wire_bytes)
-
-    def problem(
-        self,
-        topology: TopologyGraph,
-        flow: Flow,
-        shape: Shape,
-        others_bps: dict[NodeId, float],
-        *,
-        bounded: bool = True,
-    ) -> trees.Problem:
-        members = self._members
-        receivers, weights = [], [1.0] * len(topology.nodes)
-        for member, weight in zip(flow.receivers, flow.weights, strict=True):
-            if member.absent_us is None and member.id in topology.index:
-                receivers.append(topology.index[member.id])
-                weights[receivers[-1]] = weight
-        loads = [(node, others_bps.get(node, 0.0)) for node in topology.nodes]
-        fanouts = capacity.max_fanouts(members, loads, flow.planned_bps, sparing=True)
-        if flow.relays is not None:
-            fanouts = [
-                fanout if node in flow.relays else 0 for fanout, node in zip(fanouts, topology.nodes, strict=True)
-            ]
-        if 0 in fanouts[1:] and topology.graph.first_unreachable(0, receivers, array("i", [1, *fanouts[1:]])) >= 0:
-            fanouts = capacity.max_fanouts(members, loads, flow.planned_bps, sparing=False)
-        bound_us = flow.options.delay_bound_us
-        prices = [members.by_id[node].advertisement.price if node in members.by_id else 0.0 for node in topology.nodes]
-        return trees.Problem(
-            topology.graph,
-            0,
-            receivers,
-            [capacity.send_ms(members, node, shape.wire_bytes, load) for node, load in loads],
-            max_fanout=fanouts if bounded and min(fanouts) < UNBOUNDED else None,
-            weights=weights if max(weights) > 1 else None,
-            fragments=shape.fragments,
-            paths=topology.offered_paths,
-            prices=None if bound_us is None else prices,
-            delay_bound_ms=None if bound_us is None else bound_us / 1000,
-        )
 
     def _check_bound(self, plan: Plan) -> None:
         bound_ms = plan.problem.delay_bound_ms
@@ -325,32 +295,25 @@ class Planner:
         return topology
 
     def _current_topology(self) -> TopologyGraph | None:
-        """The newest full topology in which no link is known to have failed, unless it is old."""
-        table = self._table
+        """The newest full topology, unless it has long been outdated. The link costs know of the latest failures."""
         if self._begin_loading():
             for _ in range(LOAD_SLICES_AT_ONCE):
                 self._loading.run_slice()
-        newest = self._topology
-        if newest is None or newest.failures != table.failures:
-            return None
-        return (
-            newest
-            if newest.version == table.version or self._context.now_us - newest.made_us < TOPOLOGY_LASTS_US
-            else None
-        )
+        return self._topology if self._context.now_us - self._current_us < TOPOLOGY_LASTS_US else None
 
     def _begin_loading(self) -> bool:
         """Says whether there was need to."""
-        if self._loading.is_busy or (self._topology is not None and self._topology.version == self._table.version):
-            return False
-        self._loading.add(self._load_topology())
-        return True
+        if self._topology is not None and self._topology.version == self._table.version:
+            self._current_us = self._context.now_us
+        elif not self._loading.is_busy:
+            self._loading.add(self._load_topology())
+            return True
+        return False
 
     def _load_topology(self) -> Task:
         topology = TopologyGraph(self._table, self._context.now_us)
-        yield from topology.load_table()
-        self._impairments.restrict(topology)
-        self._topology = topology
+        yield from topology.load(self._links.records)
+        self._topology, self._current_us = topology, self._context.now_us
 
     def _improve(self, plan: Plan) -> Task:
         yield  # the turn that made the plan has been long enough, and its datagrams should leave

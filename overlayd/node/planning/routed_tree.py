@@ -45,7 +45,6 @@ class RoutedTree:
         arrivals = trees.arrivals(problem, tree)
         receivers = [node for node in problem.receivers if node in arrivals]
         latest_us = int(1000 * max((arrivals[node] for node in receivers), default=0))
-        latest_us = max(0, latest_us - topology.stub_delay_us(tree))
         return RoutedTree(
             topology, branches_of(topology, tree), [topology.nodes[node] for node in receivers], latest_us
         )

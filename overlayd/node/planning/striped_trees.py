@@ -26,8 +26,7 @@ class StripedTrees:
     def __init__(self, topology: TopologyGraph, striping: Striping, receivers: list[NodeId], latest_us: int) -> None:
         self.striping = striping
         self.receivers = receivers
-        # By when the model has the last receiver served.
-        self.latest_us = max(0, latest_us - max(map(topology.stub_delay_us, striping.trees)))
+        self.latest_us = latest_us  # by when the model has the last receiver served
         tops = dict.fromkeys(top for tree in striping.trees for top in tree.children.get(0, ()))
         self.first_hops = [topology.numbers[0][top] for top in tops]  # the numbers of their links
         sizes = [sum(map(len, tree.children.values())) for tree in striping.trees]

@@ -28,6 +28,7 @@ class TwoPathTree(RoutedTree):
         # A receiver of version 1 would deliver a best-effort event twice, so it gets one copy.
         wanted = [plan.topology.index[node] for node in first.receivers if members.speaks(node, 2)]
         caps = [members.by_id[node].advertisement.max_fanout if node in members.by_id else 0 for node in nodes]
+        caps = [0 if place in plan.costs.barred else cap for place, cap in enumerate(caps)]
         found = SecondWays(plan.problem, plan.tree, wanted, [UNBOUNDED, *caps[1:]])
 
         keys: dict[Copy, bytes] = {found.root: nodes[0]}

@@ -1,11 +1,10 @@
-"""Tells sources when a link that carries their events has gone quiet or cannot keep up.
+"""Keeps the record of each of this node's links, and tells sources at once when one that holds their events goes bad.
 
 Routing needs over a second to call a link dead, and knows nothing of rates. The traffic itself shows both much sooner:
-acknowledgements stop, or data piles up behind congestion control. A report is only advice that soon expires, so a wrong
-one costs a short detour, and closes no link. Nothing is sent while all links are idle or healthy.
+acknowledgements stop, or data piles up behind congestion control. A wrong alarm costs a short detour, and closes no
+link. Nothing is sent while nothing changes.
 """
 
-from statistics import median_low
 from typing import Final, Protocol
 
 from overlayd.cache import BoundedCache
@@ -15,12 +14,15 @@ from overlayd.node.routing.table import Table
 from overlayd.node.timers import NEVER
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import MAX_LINKS, Links
+from overlayd.node.transport.padding import LOSSY
 from overlayd.node.transport.tuning import ACK_DELAY_US
-from overlayd.wire import paths
+from overlayd.wire import link_records, paths
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.messages import LinkReport
+from overlayd.wire.link_records import MAX_FIELD, LinkRecord
+from overlayd.wire.messages import LinkNews, LinkReport
 from overlayd.wire.packets import ACK_NOW
 
+# All of these were set by measurement.
 CHECK_US: Final = 50_000
 # After a probe timeout, the probes get a round trip to be answered, and some slack for a busy neighbour...
 SLACK_US: Final = 80_000
@@ -28,26 +30,25 @@ SLACK_US: Final = 80_000
 CLEAN_AFTER_US: Final = 20_000_000
 BUSY_GRACE_US: Final = 200_000
 CALLS: Final = 2  # on an idle link
+HOLD_DOWN_US: Final = 700_000  # a link that has answered again is often about to show why it was late
+CALL_AGAIN_US: Final = 5_000_000
 CLOGGED_US: Final = 40_000  # of queueing in a round trip
-MAX_BACKLOG_US: Final = 150_000  # a link is slow if what waits for it would take longer than this to send
-PACED_FOR_US: Final = 350_000  # by then it is known whether the congestion is the whole uplink's
+MIN_WAIT_MS: Final = 150  # a shorter backlog is not recorded
 SLOW_SHARE: Final = 0.75  # of the uplink's rate: carrying more than that is no news
-SLOW_SHARE_OF_SHARED: Final = 0.25  # behind a congested uplink, a higher estimate is often just the link's part of it
-REPORT_AGAIN_US: Final = 1_000_000
 REPORT_PATHS: Final = 3  # whatever struck the link may have struck the way to the source too
 
 
 class LinkMonitorListener(Protocol):
-    """Takes the reports about this node's own events."""
+    """Publishes the records."""
 
-    def on_link_report(self, report: LinkReport) -> None: ...
+    def on_own_links(self) -> None: ...
+    def speaks(self, node: NodeId, version: int) -> bool: ...
 
 
 class _Watch:
     """What is known of a link under strain."""
 
-    def __init__(self, now_us: int) -> None:
-        self.unpaced_us = now_us  # when its own congestion control last left it alone
+    def __init__(self) -> None:
         self.asked_us = -NEVER  # when probes or calls went out
         self.quiet_us = NEVER  # when the link counts as quiet, unless one of them has been answered
         self.was_idle = False  # then
@@ -62,11 +63,15 @@ class _Watch:
 
 
 class LinkMonitor:
-    """Watches the links that are under strain, and reports them to the sources whose fragments they hold."""
+    """Looks at all links in each tick, and more often at those under strain."""
 
     def __init__(
         self, context: Context, links: Links, table: Table, forwarding: Forwarding, listener: LinkMonitorListener
     ) -> None:
+        self.version = 0
+        self.encoded = b""  # the records
+        self._records: dict[Link, LinkRecord] = {}
+        self._quiet_us: dict[Link, int] = {}  # when each was last found so
         self._context = context
         self._links = links
         self._table = table
@@ -74,124 +79,111 @@ class LinkMonitor:
         self._listener = listener
         self._watches: dict[Link, _Watch] = {}
         self._timeouts: BoundedCache[NodeId, int] = BoundedCache(MAX_LINKS)  # each neighbour's latest
-        self._reported: BoundedCache[tuple[NodeId, bool], int] = BoundedCache(MAX_LINKS)  # when: by peer, if quiet
         self._called_us = -NEVER
         self._timer = context.timer("monitor links", self._check)
 
-    def on_strain(self, link: Link) -> None:
-        now_us, controller = self._context.now_us, link.controller
-        watch = self._watch(link)
+    def on_strain(self, link: Link, timed_out: bool) -> None:
+        now_us = self._context.now_us
+        watch = self._watches.setdefault(link, _Watch())
         self._timer.by(now_us + CHECK_US)
-        if controller.acked_us == now_us or watch.is_waiting(link):
+        if not timed_out or watch.is_waiting(link):
             return
-        is_clean = now_us - max(controller.lost_us, self._timeouts.get(link.peer) or -NEVER) > CLEAN_AFTER_US
+        is_clean = self._is_clean(link)
         self._timeouts.put(link.peer, now_us)
         asked_us = min(now_us, _second_request_us(link)) if is_clean else now_us
         self._await_answer(link, max(0, asked_us + link.rtt.srtt_us - now_us))
-        if is_clean and now_us - self._called_us > REPORT_AGAIN_US:
-            self._call_idle_links()
+        if is_clean:
+            self.call_idle_links()
 
-    def _watch(self, link: Link) -> _Watch:
-        return self._watches.setdefault(link, _Watch(self._context.now_us))
+    def _is_clean(self, link: Link) -> bool:
+        troubled_us = max(link.controller.lost_us, self._timeouts.get(link.peer) or -NEVER)
+        return self._context.now_us - troubled_us > CLEAN_AFTER_US
 
-    def _call_idle_links(self) -> None:
+    def call_idle_links(self) -> None:
         """One fault often strikes several links. A detour over another of them would have to fail first."""
+        if self._context.now_us - self._called_us < CALL_AGAIN_US:
+            return
         self._called_us = self._context.now_us
         for link in self._links.routed():
-            if link.is_idle():
+            if link.is_idle() and self._is_clean(link):
                 self._await_answer(link, link.rtt.srtt_us)
                 for _ in range(CALLS):
                     link.send_ack(ACK_NOW)
 
     def _await_answer(self, link: Link, wait_us: int) -> None:
-        watch = self._watch(link)
+        watch = self._watches.setdefault(link, _Watch())
         watch.asked_us, watch.was_idle = self._context.now_us, link.is_idle()
         watch.quiet_us = watch.asked_us + wait_us + 4 * link.rtt.rttvar_us + SLACK_US
         self._timer.by(watch.quiet_us)
 
     def tick(self) -> None:
-        """Data may pile up on a link long after congestion control has begun to pace it."""
-        for link in self._links.by_peer.values():
-            if self._is_paced(link) and not link.is_idle():
-                self._watch(link)
-                self._timer.by(self._context.now_us)
+        self._check(is_tick=True)
 
-    def _is_paced(self, link: Link) -> bool:
-        return bool(link.controller.pacing_bps or self._links.uplink.shared.pacing_bps)
-
-    def _check(self) -> None:
-        now_us = self._context.now_us
-        links, quiet = self._links.routed(), []
-        waiting_bytes = sum([link.send_queue.data_bytes for link in links])
+    def _check(self, *, is_tick: bool = False) -> None:
+        """Between ticks only two changes count: a link goes quiet, or it turns out to be slow."""
+        now_us, links, quiet = self._context.now_us, self._links.routed(), set()
+        for link in links if is_tick else ():
+            if link.controller.pacing_bps:
+                self._watches.setdefault(link, _Watch())
         for link, watch in list(self._watches.items()):
             is_waiting = watch.is_waiting(link)
-            if not link.routed or not (is_waiting or (self._is_paced(link) and not link.is_idle())):
+            if not link.routed or not (is_waiting or (link.controller.pacing_bps and not link.is_idle())):
                 del self._watches[link]
                 continue
             self._timer.by(min(watch.quiet_us if watch.quiet_us > now_us else NEVER, now_us + CHECK_US))
             if is_waiting and now_us >= watch.quiet_us and not watch.is_excused(link, now_us):
-                quiet.append(link)
-            elif not link.controller.bottleneck_bps:
-                watch.unpaced_us = now_us
-            elif now_us - watch.unpaced_us >= PACED_FOR_US and self._is_slow(link, waiting_bytes):
-                self._report(link.peer, int(link.controller.bottleneck_bps), [link])
-        holding = [link for link in quiet if not link.is_idle()]
-        if holding and self._is_own_line_clogged(links):
-            self._report(self._context.id, 0, links)
-        elif holding:
-            for link in quiet:
-                self._report(link.peer, 0, holding if link.is_idle() else [link])
-        bps = self._links.uplink.shared.bottleneck_bps
-        is_narrow = links and 0 < bps < SLOW_SHARE * self._links.uplink.bps
-        if is_narrow and 8e6 * waiting_bytes / bps + _common_queue_us(links) > MAX_BACKLOG_US:
-            self._report(self._context.id, int(bps), links)
+                quiet.add(link)
+        if quiet and self._is_own_line_clogged(links):
+            quiet.clear()
+        self._quiet_us = {link: at_us for link, at_us in self._quiet_us.items() if now_us - at_us < HOLD_DOWN_US}
+        self._quiet_us |= dict.fromkeys(quiet, now_us)
+        records = {link: self._measure(link, link in self._quiet_us, is_tick) for link in links}
+        formers = {link: self._records.get(link) or LinkRecord(*record[:4]) for link, record in records.items()}
+        worse = [link for link, record in records.items() if _is_worse(record, formers[link])]
+        if records != self._records and (is_tick or worse):
+            self._records, self.encoded = records, link_records.encode(records.values())
+            self.version += 1
+            self._listener.on_own_links()
+            for link in worse:
+                self._tell_sources(link, records[link])
+
+    def _measure(self, link: Link, is_quiet: bool, is_tick: bool) -> LinkRecord:
+        """Figures stay as they were until they are far out, since every change goes to all nodes."""
+        former = self._records.get(link) or LinkRecord(b"", 0, 0, 0)
+        bps, loss = link.controller.limit.rate_bps, link.controller.loss
+        rate_kbps = _kept(former.rate_kbps, int(bps / 1000) if bps < SLOW_SHARE * self._links.uplink.bps else 0, 1.3)
+        is_lossy = loss >= LOSSY / 2 if former.loss_permille else loss >= LOSSY and link.controller.counted_losses > 2
+        loss_permille = _kept(former.loss_permille, round(1000 * loss) * is_lossy, 2)
+        wait_ms = min(MAX_FIELD, 8 * link.send_queue.size() // rate_kbps) if rate_kbps else 0
+        if wait_ms < MIN_WAIT_MS:
+            wait_ms = MIN_WAIT_MS if former.wait_ms and rate_kbps and (link.send_queue.data_bytes or not is_tick) else 0
+        wait_ms = _kept(former.wait_ms, wait_ms, 2)
+        ends = link.peer, link.number, link.peer_number
+        return LinkRecord(*ends, link.rtt.delay_us, rate_kbps, loss_permille, wait_ms, is_quiet)
 
     def _is_own_line_clogged(self, links: list[Link]) -> bool:
         """Acknowledgements queue on a congested downlink or uplink too, which makes all neighbours seem quiet."""
         heard = [link.rtt for link in links if self._context.now_us - link.heard_us < ACK_DELAY_US]
         return 2 * sum(rtt.srtt_us > rtt.min_rtt_us * 5 // 4 + CLOGGED_US for rtt in heard) > len(heard)
 
-    def _is_slow(self, link: Link, waiting_bytes: int) -> bool:
-        """Whether data piles up at the link for a reason of its own. `waiting_bytes` is what all links hold."""
-        uplink, bps, own_bytes = self._links.uplink, link.controller.bottleneck_bps, link.send_queue.data_bytes
-        backlog_us = 8e6 * own_bytes / bps
-        if shared_bps := uplink.shared.recent_bps(self._context.now_us):
-            others_us = 8e6 * (waiting_bytes - own_bytes) / shared_bps
-            return bps < SLOW_SHARE_OF_SHARED * shared_bps and backlog_us > MAX_BACKLOG_US + 2 * others_us
-        return bps < SLOW_SHARE * uplink.bps and backlog_us > MAX_BACKLOG_US
-
-    def _report(self, peer: NodeId, bps: int, holding: list[Link]) -> None:
-        """Tell the sources whose fragments wait at the links in `holding`."""
-        now_us, key = self._context.now_us, (peer, not bps)
-        if now_us - (self._reported.get(key) or -NEVER) < REPORT_AGAIN_US:
-            return
-        self._reported.put(key, now_us)
-        report = LinkReport(self._context.id, peer, bps)
-        for source in sorted({source for each in holding for source in each.waiting_sources()}):
-            if source == self._context.id:
-                self._listener.on_link_report(report)
-                continue
-            for path in self._paths_to(source, peer)[:REPORT_PATHS]:
-                self._forwarding.send_message_along(paths.link_numbers(path), report)
-
-    def _paths_to(self, node: NodeId, avoided: NodeId) -> list[bytes]:
-        """Through each neighbour that offers one, best first, unless it passes `avoided` or starts on a silent link."""
-        table = self._table
-        column = table.columns.get(node)
-        if column is None:
-            return []
-        silent = {link.number for link, watch in self._watches.items() if watch.is_waiting(link) and not link.is_idle()}
-        rows = [table.rows[number] for _, number in table.ranked(column) if number not in silent]
-        return [
-            paths.extend(column.offers[row.number], table.own, row.number, row.delay_us, row.peer_number)
-            for row in rows
-            if avoided not in paths.nodes(column.offers[row.number])
-        ]
+    def _tell_sources(self, link: Link, record: LinkRecord) -> None:
+        own, silent = self._context.id, {each.number for each, watch in self._watches.items() if watch.is_waiting(each)}
+        for source in sorted(link.waiting_sources() - {own}):
+            news: tuple[object, ...] = LinkNews(own, self.version, self.encoded)
+            if not self._listener.speaks(source, 3):
+                news = LinkReport(own, link.peer, 0 if record.is_quiet else 1000 * record.rate_kbps)
+            ways = [paths.link_numbers(path) for path in self._table.paths_to(source) if link.peer not in path]
+            for numbers in sorted(ways, key=lambda numbers: numbers[0] in silent)[:REPORT_PATHS]:
+                self._forwarding.send_message_along(numbers, news)
 
 
-def _common_queue_us(links: list[Link]) -> int:
-    """The wait that most links' packets meet, which is the backlog that has already left for a slow uplink."""
-    return median_low([link.rtt.srtt_us - link.rtt.min_rtt_us for link in links])
+def _kept(former: int, measured: int, factor: float) -> int:
+    return former if former / factor <= measured <= former * factor else measured
+
+
+def _is_worse(record: LinkRecord, former: LinkRecord) -> bool:
+    is_newly_slow = bool(record.rate_kbps) > bool(former.rate_kbps) or bool(record.wait_ms) > bool(former.wait_ms)
+    return is_newly_slow or record.is_quiet > former.is_quiet
 
 
 def _second_request_us(link: Link) -> int:

@@ -24,7 +24,6 @@ FAILURE_INTERVAL_US: Final = 40_000
 ARRIVAL_INTERVAL_US: Final = 100_000
 DETOUR_INTERVAL_US: Final = 200_000
 CAUSE_LASTS_US: Final = 30_000_000  # outlasts any stale path, and ends before a link's number is used again
-MAX_STUB_US: Final = 30_000_000
 MAX_DEAD_MARKS: Final = 1 << 16
 # These keep each stretch of work near a millisecond.
 PATHS_PER_MESSAGE: Final = 128
@@ -65,21 +64,18 @@ class PathVector:
         self._changed: dict[NodeId, None] = {}
         self._failures: list[Cause] = []
         self._retirements: list[Cause] = []
-        self._is_stub = False
-        self._stub_until_us = 0
         self._failures_announced_us = 0
         self._announced_us = 0
         self._slice_ends_us = 0
         self._revisions = WorkQueue(context, "revise table")
         self._announce_timer = context.timer("announce paths", self.announce)
         self._failures_timer = context.timer("announce failures", self._announce_failures)
-        self._stub_timer = context.timer("stop being a stub", lambda: self._set_stub(False))
 
     def add_link(self, link: Link) -> None:
         table = self.table
         table.rows[link.number] = Row(link.number, link.peer, link.peer_number, link.rtt.delay_us)
         # The new neighbour gets the paths that the others hold, so that one next round suits all, and any new nodes.
-        fresh = [self._offer(node) for node in self._changed if not self._announced.get(node)]
+        fresh = [self.table.path_to(node) for node in self._changed if not self._announced.get(node)]
         offers = [path for path in [paths.origin(table.own), *self._announced.values(), *fresh] if path]
         for message in _paths_messages(offers, []):
             link.send_control(message)
@@ -95,22 +91,6 @@ class PathVector:
         self.table.rows[link.number].delay_us = link.rtt.delay_us
         self.table.version += 1
         self._revisions.add(self._revisit(link.number, failed=False))
-
-    def become_stub(self, lasts_us: int) -> None:
-        """For a while, have others pass through this node only if they must, as OSPF's stub router does (RFC 6987)."""
-        self._set_stub(True)
-        self._stub_until_us = max(self._stub_until_us, self._context.now_us + min(lasts_us, MAX_STUB_US))
-        self._stub_timer.at(self._stub_until_us)
-
-    def _set_stub(self, is_stub: bool) -> None:
-        if is_stub != self._is_stub:
-            self._is_stub = is_stub
-            self._changed |= dict.fromkeys(self._announced)
-            self._announce_timer.by(self._announced_us + FAILURE_INTERVAL_US)
-
-    def _offer(self, node: NodeId) -> bytes:
-        path = self.table.path_to(node)
-        return paths.lengthened(path, paths.STUB_DELAY_US) if path and self._is_stub else path
 
     def depart(self) -> None:
         self._broadcast([messages.encode(LinkDown(((self.table.own, WHOLE_NODE, False),)))])
@@ -177,7 +157,7 @@ class PathVector:
             self._listener.on_link_failure()
 
     def _choose(self, column: Column) -> None:
-        row, former = column.row, column.best
+        row = column.row
         if not self.table.choose(column):
             return
         self._context.counters["path_changes"] += 1
@@ -189,8 +169,6 @@ class PathVector:
                 self._announce_timer.by(self._announced_us + DETOUR_INTERVAL_US)
             elif column.node not in self._announced:
                 self._announce_timer.by(self._announced_us + ARRIVAL_INTERVAL_US)
-            elif former and _has_met_a_stub(former, column.offers.get(row)):
-                self._announce_timer.by(self._announced_us + FAILURE_INTERVAL_US)
 
     def _spread(self, cause: Cause) -> None:
         node, number, failed = cause
@@ -224,7 +202,7 @@ class PathVector:
         announced, withdrawn, links = [], [], len(self.table.rows)
         for node in list(islice(self._changed, max(MIN_PATHS_PER_SLICE, COPIES_PER_SLICE // (links + 1)))):
             del self._changed[node]
-            if not (path := self._offer(node)):
+            if not (path := self.table.path_to(node)):
                 self._announced.pop(node, None)
                 withdrawn.append(node)
             elif path != self._announced.get(node):
@@ -246,11 +224,6 @@ class PathVector:
         for link in self._links.routed():
             for message in encoded:
                 link.send_control(message)
-
-
-def _has_met_a_stub(former: bytes, offer: bytes | None) -> bool:
-    """Whether the neighbour that gave the best path now offers a far longer one."""
-    return offer is not None and paths.cost_us(offer) > paths.cost_us(former) + paths.STUB_DELAY_US // 2
 
 
 def _causes_messages(causes: list[Cause]) -> list[bytes]:

@@ -53,10 +53,10 @@ class Table:
         column = self.columns.get(node)
         return column.best if column is not None else b""
 
-    def outdate_trees(self) -> None:
-        """Have every tree planned anew at once, as after a failure, though no path has changed."""
-        self.version += 1
-        self.failures += 1
+    def paths_to(self, node: NodeId) -> list[bytes]:
+        """Through each neighbour that offers one, best first."""
+        column = self.columns.get(node)
+        return [self._path_through(column, number) for _, number in self.ranked(column)] if column else []
 
     def take(self, row: Row, announced: tuple[bytes, ...], withdrawn: tuple[NodeId, ...]) -> list[Column]:
         """Enter a neighbour's news. Returns the columns whose best path has to be chosen again."""

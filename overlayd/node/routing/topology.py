@@ -1,14 +1,15 @@
-"""The part of the mesh that a node can see in the paths of its routing table: G_pv in Mokhtarian and Jacobsen."""
+"""The links of the mesh: those that their ends advertise, and those on the paths of the routing table."""
 
 from array import array
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import Final
 
 from overlayd.node.routing.table import Column, Table
-from overlayd.trees import Graph, Tree
+from overlayd.trees import Graph
 from overlayd.wire import paths
 from overlayd.wire.datagrams import ID_BYTES, NodeId
-from overlayd.wire.paths import HOP, STUB_DELAY_US
+from overlayd.wire.link_records import LinkRecord
+from overlayd.wire.paths import HOP, MAX_LINK_DELAY_US
 
 RELAY_MS: Final = 0.05  # what passing a node costs beyond the link and the uplink
 OFFERS_PER_STEP: Final = 1500
@@ -29,22 +30,27 @@ class TopologyGraph:
         self._table = table
         self._ends = array("i"), array("i")
         self._delays_ms = array("d")
-        self._lengthened: set[tuple[int, int]] = set()  # links that a stub has announced as longer, both ways round
+        self._places: dict[tuple[int, int], int] = {}  # in those arrays, by a link's lower and higher end
 
-    def load_table(self) -> Generator[None, None, None]:
-        """Take in the whole table, yielding after each millisecond or two of work."""
+    def load(self, records: Mapping[NodeId, Sequence[LinkRecord]]) -> Generator[None, None, None]:
+        """Take in all links, yielding after each millisecond or two of work.
+
+        The links of a node without records, such as one of an older release, are sought on the table's paths.
+        """
         table = self._table
         self._add_own_links()
         seen: set[bytes] = set()
-        work = 0
+        work, has_all = 0, all(map(records.get, table.columns))
         for column in list(table.columns.values()):
-            for path in column.offers.values():
-                for hop in paths.hops(path):
-                    if hop not in seen:
-                        seen.add(hop)
-                        self._add(hop)
-                        work += 2
-            work += len(column.offers)
+            offers = [column.best] if has_all else column.offers.values()
+            hops = [hop for path in offers for hop in paths.hops(path) if hop not in seen]
+            seen.update(hops)
+            for peer, number, peer_number, delay_us, *_ in records.get(column.node, ()):
+                if column.node < peer or not has_all:
+                    hops.append(HOP.pack(column.node, number, min(MAX_LINK_DELAY_US, delay_us), peer_number, peer))
+            for hop in hops:
+                self._add(hop)
+            work += len(offers) + 2 * len(hops)
             if work >= OFFERS_PER_STEP:
                 work = 0
                 yield
@@ -58,31 +64,25 @@ class TopologyGraph:
                 self._add(hop)
         self._finish()
 
-    def use_only(self, links: Iterable[tuple[int, int, float]]) -> None:
-        """Leave all other links out of `graph`, before any tree is planned on it. `numbers` keeps them."""
-        self.graph = Graph(len(self.nodes), links)
+    def graph_with(self, extra_ms: Mapping[tuple[int, int], float], dropped: Iterable[tuple[int, int]]) -> Graph:
+        """The graph with some links longer and some left out, each named by its lower and its higher end."""
+        others, delays_ms = self._ends[1][:], self._delays_ms[:]
+        for ends, more_ms in extra_ms.items():
+            delays_ms[self._places[ends]] += more_ms
+        for ends in dropped:
+            others[self._places[ends]] = self._ends[0][self._places[ends]]  # a graph ignores loops
+        return Graph.from_arrays(len(self.nodes), self._ends[0], others, delays_ms)
 
-    def offered_paths(self, node: int) -> list[list[int]]:
-        """For each neighbour that offers one, its path to `node`; best first."""
+    def offered_paths(self, graph: Graph, node: int) -> list[list[int]]:
+        """For each neighbour that offers one, its path to `node`, if the graph has that; best first."""
         table = self._table
         column = table.columns.get(self.nodes[node]) or Column(self.nodes[node])
         found = []
         for _, row in table.ranked(column):
             path = [self.index.get(hop, -1) for hop in paths.nodes(column.offers[row])]
-            if -1 not in path and all(
-                self.graph.delay_ms(a, b) is not None for a, b in zip([0, *path], path, strict=False)
-            ):
+            if -1 not in path and all(graph.delay_ms(a, b) is not None for a, b in zip([0, *path], path, strict=False)):
                 found.append(path)
         return found
-
-    def stub_delay_us(self, tree: Tree) -> int:
-        """The most that stubs add to any path of the tree. It is only announced, and delays no event."""
-        most, waiting = 0, [(0, 0)] if self._lengthened else []
-        while waiting:
-            node, stubs = waiting.pop()
-            most = max(most, stubs)
-            waiting += [(child, stubs + ((node, child) in self._lengthened)) for child in tree.children.get(node, ())]
-        return most * STUB_DELAY_US
 
     def _add_own_links(self) -> None:
         for row in self._table.rows.values():
@@ -95,14 +95,13 @@ class TopologyGraph:
         near, near_number, delay_us, far_number, far = HOP.unpack(hop)
         if near == far or not self._is_reachable(near) or not self._is_reachable(far):
             return
-        if near == table.own and near_number not in table.rows:
+        if (near == table.own and near_number not in table.rows) or (far == table.own and far_number not in table.rows):
             return
         a, b = self._place(near), self._place(far)
         if b in self.numbers[a]:
             return
         self.numbers[a][b], self.numbers[b][a] = near_number, far_number
-        if delay_us >= STUB_DELAY_US:
-            self._lengthened |= {(a, b), (b, a)}
+        self._places[min(a, b), max(a, b)] = len(self._delays_ms)
         self._ends[0].append(a)
         self._ends[1].append(b)
         self._delays_ms.append(delay_us / 1000 + RELAY_MS)

@@ -15,7 +15,7 @@ cdef class Ingress:
     cdef object _listener
     cdef Spans _frames
     cdef Link _last_link
-    cdef int64_t _last_index
+    cdef int64_t _last_index, _waited_us, _waited_datagrams
     cdef bint _was_slow
     @cython.locals(frames=Spans, end=int64_t)
     cpdef take(self, Datagrams batch)

@@ -35,6 +35,7 @@ class Ingress:
     def __init__(self, context: Context, by_index: dict[bytes, Link], listener: IngressListener) -> None:
         self.received_datagrams = 0
         self.received_bytes = 0
+        self._waited_us = self._waited_datagrams = 0
         self._clock = context
         self._drops = context.drops
         self._by_index = by_index
@@ -61,11 +62,19 @@ class Ingress:
             if frames.count:
                 self._hand_on(frames)
 
+    def take_mean_wait_us(self) -> int:
+        """How long datagrams have lain in the socket, since this was last asked."""
+        mean_us = self._waited_us // max(1, self._waited_datagrams)
+        self._waited_us = self._waited_datagrams = 0
+        return mean_us
+
     def _take_datagram(self, batch: Datagrams, index: int) -> None:
         buffer, start, size = batch.buffer, batch.start(index), batch.size(index)
         self.received_datagrams += 1
         self.received_bytes += size
         self._clock.arrived_us = batch.read_us - batch.waited_us(index)
+        self._waited_us += self._clock.now_us - self._clock.arrived_us
+        self._waited_datagrams += 1
         if not 0 < size <= MAX_DATAGRAM_BYTES:
             raise WireError("no datagram of this protocol")
         link = self._link_of(buffer, start) if size > INDEX_BYTES and buffer.get(start, 1) == SEALED else None

@@ -3,14 +3,12 @@
 
 from __future__ import annotations
 
-from math import ceil
 from typing import NamedTuple, Protocol
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
 from overlayd.node.timers import NEVER
-from overlayd.node.transport.congestion.bbr import Bbr
-from overlayd.node.transport.congestion.controller import MIN_WINDOW_BYTES, CongestionController
+from overlayd.node.transport.congestion.controller import MIN_WINDOW_BYTES, Controller
 from overlayd.node.transport.lanes import Run
 from overlayd.node.transport.loss_recovery import LossRecovery, SentPacket
 from overlayd.node.transport.reassembly import ControlStream, Segments
@@ -19,6 +17,8 @@ from overlayd.node.transport.send_queue import SendQueue
 from overlayd.node.transport.tuning import (
     ACK_DELAY_US,
     ACK_EVERY_PACKETS,
+    CONTROL_LEVEL,
+    LEVELS_PER_RANK,
     RANKS,
     RESERVE_BYTES,
     RESERVE_NUMBERS,
@@ -32,6 +32,7 @@ from overlayd.wire.errors import WireError
 from overlayd.wire.packets import (
     ACK_NOW,
     BODY_BYTES,
+    BULK,
     CLOSE,
     CONTROL,
     ECHOES,
@@ -39,6 +40,7 @@ from overlayd.wire.packets import (
     MAX_PACKETS_AHEAD,
     MEMBERSHIP,
     PACKET_BYTES,
+    PADDING,
     RELIABLE,
     SACK,
     SEQUENCED,
@@ -48,6 +50,7 @@ from overlayd.wire.packets import (
 from overlayd.wire.session import Session
 
 _SAMPLED_PACKETS = 64
+_PADDING_FRAME = Buffer.of(packets.frame(PADDING, bytes(BODY_BYTES - packets.FRAME_BYTES)))
 _BIT = 1  # stays a Python integer when compiled, so that it can be shifted beyond 64 bits
 # Where the fields of `packets.PACKET` lie.
 _STAMP_AT, _NUMBER_AT, _EXPECTED_AT, _ECHO_AT, _HELD_AT = 1, 5, 9, 13, 17
@@ -70,14 +73,19 @@ class Handshake(NamedTuple):
 class LinkListener(Protocol):
     """Hears that a link may not be carrying what it is given."""
 
-    def on_link_strain(self, link: Link) -> None:
-        """A probe timeout has passed, or congestion control has begun to pace the link."""
+    def on_link_strain(self, link: Link, timed_out: bool) -> None:
+        """A probe timeout has passed, or congestion control has lowered the pace of the link or the uplink."""
 
 
 def _unwrap(low: int, near: int) -> int:
     """`packets.unwrap`, in C's numbers when compiled."""
     half = (WRAP >> 1) + 1
     return near + ((low - near + half) & WRAP) - half
+
+
+def _levels_through(level: int) -> int:
+    """As a set with a bit for each."""
+    return (2 << level) - 1
 
 
 class Link(Sender):
@@ -103,16 +111,16 @@ class Link(Sender):
         self.closes_us = NEVER
         self.closed_by_peer = False
         self.is_stopped = False
-        self._is_limited = False  # by the limit on all links together, at the last acknowledgement
 
         self.opened_us = self.heard_us = context.now_us
         self.spoke_us = self.pinged_us = 0
         self.unanswered = 0  # pings since `heard_us`
         self.sent_bytes = self.received_bytes = self.resent_packets = 0
         self.train: tuple[int, int] | None = None  # the bytes and microseconds of one that has just come in
+        self.reported_train: tuple[int, int] | None = None  # likewise, of the latest that went out
 
         self.rtt = RttEstimator(handshake.round_trip_us, context.now_us)
-        self.controller: CongestionController = Bbr(uplink.shared, handshake.round_trip_us)
+        self.controller = Controller(uplink.shared, handshake.round_trip_us, self.call)
         self.recovery = LossRecovery(self.rtt, self.controller, uplink.pool)
         self.send_queue = SendQueue(context, handshake.version, uplink.bps)
         self.control_streams = {CONTROL: ControlStream(), MEMBERSHIP: ControlStream()}  # incoming, by kind of frame
@@ -123,7 +131,7 @@ class Link(Sender):
         self._uplink = uplink
         self._listener = listener
         self._pacer = Pacer()
-        self._follow_controller()
+        self._congested_us = -NEVER  # as the listener last heard
         self._asked_us = 0  # for an acknowledgement at once
         self._was_resend = False
         self._expected = 0
@@ -171,6 +179,25 @@ class Link(Sender):
         self.send_queue.add_run(run, flags, is_second, budget_us)
         self._uplink.schedule(self)
 
+    def send_padding(self) -> None:
+        """Queues a packet's worth, behind all data."""
+        self._uplink.padding_bytes += MAX_DATAGRAM_BYTES + IP_UDP_BYTES
+        self.send_queue.add_frame(_PADDING_FRAME, BODY_BYTES, BULK, True)
+        self._uplink.schedule(self)
+
+    def send_empty(self, flags: int) -> None:
+        """Sends a numbered packet without frames at once, whose fate measures the link."""
+        if self.recovery.next_number - self.recovery.expected < MAX_PACKETS_AHEAD - RESERVE_NUMBERS:
+            packet = self._uplink.pool.take()
+            packet.end = PACKET_BYTES
+            self._number(packet, CONTROL_LEVEL, False)
+            self._launch(packet, flags, False)
+
+    def call(self) -> None:
+        """Asks for an answer at once, unless one is due anyway."""
+        if self.routed and not self.recovery.packets:
+            self.send_empty(ACK_NOW)
+
     def send_train(self, count: int) -> None:
         padding = Buffer(MAX_PACKET_BYTES)
         for left in reversed(range(count)):
@@ -197,8 +224,9 @@ class Link(Sender):
             self.send_ack(0)
 
     def tick(self) -> None:
-        self.controller.on_tick(self._clock.now_us)
-        self._follow_controller()
+        recovery = self.recovery
+        self.controller.on_tick(recovery.next_number, recovery.lost_packets, bool(recovery.lost), self._clock.now_us)
+        self.follow_controller()
         self.send_queue.fit(self._uplink.bps)
 
     def stop(self) -> None:
@@ -207,6 +235,9 @@ class Link(Sender):
         self._loss_timer.close()
         self._pace_timer.close()
         self.controller.close()
+        self.send_queue.clear()
+        self.recovery.packets.clear()
+        self.recovery.lost.clear()
 
     @property
     def lag_us(self) -> int:
@@ -222,11 +253,10 @@ class Link(Sender):
         return not (self.send_queue.levels or self.recovery.packets or self.recovery.lost)
 
     def waiting_sources(self) -> set[NodeId]:
-        """The sources of a sample of the fragments that the link holds, unacknowledged or in its queue."""
-        sent, bodies = [*self.recovery.lost, *self.recovery.packets], self.send_queue.sample(_SAMPLED_PACKETS)
-        for packet in sent[:_SAMPLED_PACKETS] + sent[-_SAMPLED_PACKETS:]:
-            bodies.append(packet.body())
-        return {source for body in bodies for source in packets.sources(body)}
+        """Those with fragments in the link's queue, or in a sample of its unacknowledged packets."""
+        sent = [*self.recovery.lost, *self.recovery.packets]
+        bodies = [packet.body() for packet in sent[:_SAMPLED_PACKETS] + sent[-_SAMPLED_PACKETS:]]
+        return {source for body in bodies for source in packets.sources(body)} | self.send_queue.sources()
 
     # Sending
 
@@ -237,7 +267,7 @@ class Link(Sender):
         free_numbers = MAX_PACKETS_AHEAD - (recovery.next_number - recovery.expected)
         if free_numbers <= 0:
             levels = 0
-        elif recovery.flight_bytes >= self._window_bytes or free_numbers <= RESERVE_NUMBERS:
+        elif recovery.flight_bytes >= self.controller.window_bytes or free_numbers <= RESERVE_NUMBERS:
             levels &= self._reserved_levels()
         if recovery.lost:
             levels |= 1 << recovery.lost[0].level
@@ -251,9 +281,9 @@ class Link(Sender):
         levels = flight_bytes = 0
         for rank in range(RANKS - 1):
             flight_bytes += self.recovery.rank_bytes[rank]
-            if flight_bytes >= min(self.recovery.flight_bytes, max(RESERVE_BYTES, self._window_bytes >> 3)):
+            if flight_bytes >= min(self.recovery.flight_bytes, max(RESERVE_BYTES, self.controller.window_bytes >> 3)):
                 break
-            levels = (2 << 3 * rank) - 1
+            levels = _levels_through(LEVELS_PER_RANK * rank)
         return levels
 
     def send_next(self, levels: int) -> None:
@@ -272,34 +302,37 @@ class Link(Sender):
         if packet.end == PACKET_BYTES:
             self._uplink.pool.give(packet)
             return
-        packet.number, packet.is_reliable, packet.level = recovery.next_number, queue.was_reliable, queue.level
-        packet.rank = min(RANKS - 1, (queue.level + 2) // 3)
-        packet.first_sent_us = self._clock.now_us
-        recovery.next_number += 1
-        fills_window = recovery.flight_bytes + packet.end - PACKET_BYTES + BODY_BYTES >= self._window_bytes
-        ack_is_due = 0 < self._ack_every_us <= self._clock.now_us - self._asked_us
+        self._number(packet, queue.level, queue.was_reliable)
+        fills_window = recovery.flight_bytes + packet.end - PACKET_BYTES + BODY_BYTES >= self.controller.window_bytes
+        ack_is_due = 0 < self.controller.ack_every_us <= self._clock.now_us - self._asked_us
         if ack_is_due:
             self._asked_us = self._clock.now_us
-        self._launch(packet, ACK_NOW if fills_window or ack_is_due else 0)
+        self._launch(packet, ACK_NOW if fills_window or ack_is_due else 0, False)
+
+    def _number(self, packet: SentPacket, level: int, is_reliable: bool) -> None:
+        packet.number, packet.is_reliable, packet.level = self.recovery.next_number, is_reliable, level
+        packet.rank = min(RANKS - 1, (level + LEVELS_PER_RANK - 1) // LEVELS_PER_RANK)
+        packet.first_sent_us = self._clock.now_us
+        self.recovery.next_number += 1
 
     def _resend(self, packet: SentPacket) -> None:
         self.resent_packets += 1
         self._counters["packets_resent"] += 1
         if not packet.is_reliable:
             packet.end = PACKET_BYTES
-        self._launch(packet, ACK_NOW)
+        self._launch(packet, ACK_NOW, True)
         # A second loss would cost another round trip, and a second copy costs nothing on an idle uplink.
         is_quiet = not self.send_queue.levels and len(self.recovery.lost) < TAIL_PACKETS and self._uplink.is_idle()
-        if is_quiet and not (self._pacing_bps or self._uplink.pacing_bps):
+        if is_quiet and packet.is_reliable and not self.controller.ack_every_us:
             self._emit(SEQUENCED | ACK_NOW, packet.number, packet, packet.end)
 
-    def _launch(self, packet: SentPacket, flags: int) -> None:
+    def _launch(self, packet: SentPacket, flags: int, is_resend: bool) -> None:
         packet.backlog_us = self._uplink.backlog_us()
         packet.size = self._emit(SEQUENCED | flags, packet.number, packet, packet.end)
-        packet.sent_us = self.spoke_us
-        if self._pacing_bps:
-            self._pacer.spend(packet.size, self._pacing_bps, self._clock.now_us)
-        self.recovery.add(packet)
+        packet.sent_us, packet.link_bytes, packet.uplink_bytes = self.spoke_us, self.sent_bytes, self._uplink.sent_bytes
+        if self.controller.pacing_bps:
+            self._pacer.spend(packet.size, self.controller.pacing_bps, self._clock.now_us)
+        self.recovery.add(packet, is_resend)
         if self._loss_timer.due_us == NEVER:
             self._loss_timer.by(self.recovery.due_us())
 
@@ -359,7 +392,7 @@ class Link(Sender):
         echoed_us, held_us = _unwrap(buffer.get(start + _ECHO_AT, 4), now_us), buffer.get(start + _HELD_AT, 4)
         if expected > recovery.next_number or not self.opened_us <= echoed_us <= self.spoke_us:
             raise WireError("an acknowledgement of something that was never sent")
-        sample_us, was_paced = max(1, self._clock.since_us(echoed_us + held_us)), self._pacing_bps > 0
+        sample_us, was_paced = max(1, self._clock.since_us(echoed_us + held_us)), self.controller.pacing_bps > 0
         is_loaded = recovery.flight_bytes > MIN_WINDOW_BYTES and (was_paced or self.send_queue.levels != 0)
         self.rtt.add(sample_us, now_us, is_loaded)
         bitmap: bytes | None = b""
@@ -368,20 +401,21 @@ class Link(Sender):
                 None if flags & (SEQUENCED | TRAIN) else buffer.read(start + PACKET_BYTES, end - start - PACKET_BYTES)
             )
         arrived = (buffer.get(start + _STAMP_AT, 4) - held_us) & WRAP
-        recovery.acknowledge(expected, bitmap, echoed_us, arrived, sample_us, now_us)
-        self._follow_controller()
+        if recovery.acknowledge(expected, bitmap, echoed_us, arrived, sample_us, now_us):
+            self.follow_controller()
+        if not (recovery.flight_bytes or self.send_queue.levels):
+            self.controller.path.on_idle()
         self._loss_timer.at(recovery.due_us())
         self._uplink.schedule(self)
-        was_limited, self._is_limited = self._is_limited, self._uplink.shared.pacing_bps > 0
-        is_newly_paced = (self._pacing_bps and not was_paced) or (self._is_limited and not was_limited)
-        if is_newly_paced and self._listener is not None:
-            self._listener.on_link_strain(self)
 
-    def _follow_controller(self) -> None:
-        """Copies what the controller has decided, so that sending a packet touches no Python object."""
-        self._window_bytes = self.controller.window_bytes
-        self._pacing_bps = ceil(self.controller.pacing_bps)
-        self._ack_every_us = self.controller.ack_every_us
+    def follow_controller(self) -> None:
+        """Brings the window and the pace up to date."""
+        self.controller.advance(self.sent_bytes, self._uplink.sent_bytes, self._clock.now_us)
+        self.send_queue.is_slow = self.controller.pacing_bps > 0
+        congested_us = max(self.controller.limit.congested_us, self._uplink.shared.limit.congested_us)
+        if congested_us > self._congested_us and self._listener is not None:
+            self._congested_us = congested_us
+            self._listener.on_link_strain(self, False)
 
     def _admit(self, low: int, flags: int) -> bool:
         """Notes a sequence number, and says whether it is new."""
@@ -398,7 +432,7 @@ class Link(Sender):
         if offset >= MAX_PACKETS_AHEAD:
             raise WireError("a packet is too far ahead")
         # A packet that opens a hole or fills one is acknowledged at once (RFC 5681, section 4.2).
-        is_out_of_order = offset == 0 or offset > self._ahead.bit_length()
+        is_out_of_order = offset == 0 or offset != self._ahead.bit_length()
         self._ack_timer.by(now_us if is_asked or is_out_of_order else now_us + ACK_DELAY_US)
         if offset < 0 or self._ahead >> offset & 1:
             return False
@@ -430,8 +464,7 @@ class Link(Sender):
 
     def _detect_loss(self) -> None:
         timed_out = self.recovery.expire(self._clock.now_us)
-        self._follow_controller()
         self._loss_timer.by(self.recovery.due_us())
         self._uplink.schedule(self)
         if timed_out and self._listener is not None:
-            self._listener.on_link_strain(self)
+            self._listener.on_link_strain(self, True)

@@ -9,6 +9,7 @@ from overlayd.node.timers import NEVER
 from overlayd.node.transport.handshakes import Handshakes, HandshakesListener
 from overlayd.node.transport.ingress import Ingress
 from overlayd.node.transport.link import Handshake, Link, LinkListener
+from overlayd.node.transport.padding import Padding
 from overlayd.node.transport.tuning import MAX_CONTROL_BYTES
 from overlayd.node.transport.uplink import MEASUREMENTS, Uplink
 from overlayd.node.work_queue import Task, WorkQueue
@@ -69,6 +70,7 @@ class Links:
         self._context = context
         self.uplink = uplink
         self.listener = listener
+        self.padding = Padding(context, uplink, self.routed)
         self._numbers_given = 0
         self._resting: deque[tuple[int, int]] = deque()
         self._measured_us = 0
@@ -152,6 +154,7 @@ class Links:
                 self._context.report("debug", "link", f"linked to {link.name} at {show_address(link.address)}")
                 if link.routed:
                     self.listener.on_link_up(link, message.seen_host)
+                    self._measure_uplink()
         elif isinstance(message, KeyProofs):
             link.key_proofs = message.proofs[:8]
             self._check_key(link)
@@ -160,7 +163,9 @@ class Links:
         elif isinstance(message, Retire):
             self._take_out_of_routing(link)
         elif isinstance(message, TrainReport):
-            self.uplink.take_measurement(message.size, message.span_us)
+            link.reported_train = message.size, message.span_us
+            self.uplink.take_measurement(message.size, message.span_us, link.peer)
+            self.padding.wake()
         elif link.routed:
             self.listener.on_message(link, message)
 
@@ -239,8 +244,8 @@ class Links:
         if not link.closed_by_peer:
             link.send_ack(CLOSE)
             link.send_ack(CLOSE)
-        link.stop()
         context.drops["link_down"] += bool(link.send_queue.data_bytes)
+        link.stop()
         if link.routed:
             link.routed = False
             context.counters["links_failed"] += 1
@@ -287,19 +292,26 @@ class Links:
         self.handshakes.expire()
         self.uplink.pool.trim()
         self.uplink.measure_load()
+        self.uplink.processor.add_wait(self.ingress.take_mean_wait_us())
         self._measure_uplink()
         self.listener.on_tick()
         for link in self.by_peer.values():
             link.tick()
             if context.now_us - link.spoke_us > PING_US or link.send_queue.control_bytes:
                 link.keep_alive()
+        self.padding.tick()
 
     def _measure_uplink(self) -> None:
+        """A train goes to each neighbour in turn, and once more to one that saw it come far faster than the rest."""
         uplink, now_us = self.uplink, self._context.now_us
-        pause_us = KEEPALIVE_US if len(uplink.measurements) < MEASUREMENTS else REMEASURE_US
+        pause_us = KEEPALIVE_US // 2 if len(uplink.measurements) < MEASUREMENTS else REMEASURE_US
         if uplink.source != "configured" and now_us - self._measured_us >= pause_us and (links := self.routed()):
             self._measured_us = now_us
-            self._context.rng.choice(links).send_train(TRAIN_PACKETS)
+            best_bps, best = max(uplink.measurements, default=(0, b""))
+            tried = [peer for _, peer in uplink.measurements]
+            link = self.by_peer.get(best) if best_bps > 1.5 * uplink.nominal_bps and tried.count(best) < 2 else None
+            self._context.rng.shuffle(links)
+            (link or min(links, key=lambda each: tried.count(each.peer))).send_train(TRAIN_PACKETS)
 
     def _watch(self) -> None:
         now_us = self._context.now_us

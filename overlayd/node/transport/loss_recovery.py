@@ -2,8 +2,8 @@
 """The sending half of a link's loss recovery: what is in flight, and what has to go again.
 
 This is RACK with a tail loss probe (RFC 8985): a packet counts as lost once a later one is known to have arrived and a
-little time for reordering has passed, which is longer on a path that has been seen to reorder. Packets keep their
-sequence number when they go again, so the far end takes each once.
+window for reordering has passed. The window widens whenever a packet that was given up turns out to have arrived.
+Packets keep their sequence number when they go again, so the far end takes each once.
 """
 
 from __future__ import annotations
@@ -11,16 +11,17 @@ from __future__ import annotations
 from collections import deque
 
 from overlayd.node.timers import NEVER
-from overlayd.node.transport.congestion.controller import CongestionController
+from overlayd.node.transport.congestion.controller import Controller
 from overlayd.node.transport.rtt import RttEstimator
 from overlayd.node.transport.tuning import (
     ACK_DELAY_US,
     MAX_BACKOFF,
+    MAX_REORDERING_US,
     MAX_SPARE_PACKETS,
     MIN_REORDERING_US,
     MIN_SLACK_US,
     RANKS,
-    REORDERING_LASTS_US,
+    REORDERING_LASTS,
     TAIL_PACKETS,
 )
 from overlayd.wire.buffers import Buffer
@@ -39,6 +40,8 @@ class SentPacket(Buffer):
         self.size = 0  # of its datagram
         self.first_sent_us = self.sent_us = 0
         self.backlog_us = 0  # how long it was expected to wait in the kernel, behind the node's other packets
+        self.link_bytes = self.uplink_bytes = 0  # all that had been sent with it
+        self.was_overtaken = False  # when it was last given up
 
     def body(self) -> bytes:
         return self.read(PACKET_BYTES, self.end - PACKET_BYTES)
@@ -65,11 +68,11 @@ class PacketPool:
 class LossRecovery:
     """One link's unacknowledged packets. It tells the congestion controller what becomes of them."""
 
-    def __init__(self, rtt: RttEstimator, controller: CongestionController, pool: PacketPool) -> None:
+    def __init__(self, rtt: RttEstimator, controller: Controller, pool: PacketPool) -> None:
         self.flight_bytes = 0
         self.rank_bytes = [0 for _ in range(RANKS)]
         self.next_number = 0
-        self.lost_packets = 0  # that later ones overtook; a timeout may mean no more than a busy neighbour
+        self.lost_packets = 0  # that arrived only when they were sent again
         self.expected = 0  # the far end has all packets before this one
         self.echoed_us = 0  # when the newest packet that it is known to have was sent, be that a bare acknowledgement
         self.packets: deque[SentPacket] = deque()  # in the order of sending
@@ -77,16 +80,21 @@ class LossRecovery:
         self._controller = controller
         self._rtt = rtt
         self._pool = pool
+        self._resent: deque[tuple[int, int, int]] = deque()  # number, time, and size if it had been overtaken
         self._overtaken_us = 0  # packets sent before this should have arrived...
-        self._overtaken_due_us = NEVER  # ...and are lost if that is still not confirmed at this time
+        self._overtaking_us = 0  # ...and been acknowledged within this time, but for reordering
+        self._widenings = self._widened_us = 0  # of the window for reordering
+        self._recoveries = 0  # since then
         self._acknowledged_us = 0
-        self._reordered_us = -NEVER  # when a packet last came in after it had been overtaken
         self._backoff = 0
         self._slowness_us = 0
 
-    def add(self, packet: SentPacket) -> None:
+    def add(self, packet: SentPacket, is_resend: bool) -> None:
         self.packets.append(packet)
         self._count(packet, packet.size)
+        self._controller.path.on_sent(packet.size, packet.sent_us)
+        if is_resend:
+            self._resent.append((packet.number, packet.sent_us, packet.size * packet.was_overtaken))
 
     def _count(self, packet: SentPacket, size: int) -> None:
         self.flight_bytes += size
@@ -94,70 +102,106 @@ class LossRecovery:
 
     def acknowledge(
         self, expected: int, bitmap: bytes | None, echoed_us: int, arrived: int, sample_us: int, now_us: int
-    ) -> None:
-        """The far end has all before `expected`, and those in the bitmap. None says that it has some, but not which."""
+    ) -> bool:
+        """The far end has all before `expected`, and those in the bitmap. None says that it has some, but not which.
+
+        Says whether the controller is to be advanced.
+        """
         self.expected = max(self.expected, expected)
-        packets, before, backlog_us = self.packets, self.flight_bytes, 0
-        bits = 0 if bitmap is None else 8 * len(bitmap)
+        packets, before = self.packets, self.flight_bytes
+        backlog_us = link_bytes = uplink_bytes = 0
         missing = []
         while packets:
             packet = packets[0]
-            offset = packet.number - expected
-            if packet.sent_us > echoed_us and offset >= 0:
+            if packet.sent_us > echoed_us and packet.number >= expected:
                 break
             packets.popleft()
-            if offset < 0 or (bitmap is not None and offset < bits and bitmap[offset >> 3] >> (offset & 7) & 1):
+            if _has_arrived(packet.number, expected, bitmap):
                 self._count(packet, -packet.size)
-                backlog_us = packet.backlog_us
-                if packet.sent_us <= self._overtaken_us and self._overtaken_due_us != NEVER:
-                    self._reordered_us = now_us
+                self._controller.path.ledger.add(packet.sent_us, 0, packet.size)
+                if packet.sent_us <= echoed_us:
+                    backlog_us, link_bytes, uplink_bytes = packet.backlog_us, packet.link_bytes, packet.uplink_bytes
                 self._pool.give(packet)
             else:
                 missing.append(packet)
-        if self.flight_bytes < before:
+        if missing:
+            packets.extendleft(reversed(missing))
+            if bitmap is not None and echoed_us > self._overtaken_us:
+                self._overtaken_us, self._overtaking_us = echoed_us, now_us - echoed_us
+        if self.lost or self._resent:
+            self._review_losses(expected, bitmap, echoed_us, now_us)
+        acked_bytes, is_newer = before - self.flight_bytes, echoed_us > self.echoed_us
+        self.echoed_us = max(self.echoed_us, echoed_us)
+        if acked_bytes:
             # Round trips leave out the time that either end was too busy to look, which a timer has to allow for.
             self._slowness_us = max(now_us - echoed_us - sample_us - ACK_DELAY_US, self._slowness_us * 7 // 8)
             self._backoff = 0
             self._acknowledged_us = now_us
-        if missing:
-            packets.extendleft(reversed(missing))
-            if bitmap is not None and self._overtaken_due_us == NEVER:
-                packet, reordering_us = missing[0], max(MIN_REORDERING_US, self._rtt.min_rtt_us >> 3)
-                if now_us - self._reordered_us < REORDERING_LASTS_US:
-                    reordering_us = max(reordering_us, min(self._rtt.srtt_us, 4 * self._rtt.rttvar_us))
-                self._overtaken_us = echoed_us
-                self._overtaken_due_us = now_us + reordering_us - (echoed_us - packet.sent_us)
-        else:
-            self._overtaken_due_us = NEVER
-        is_newer, self.echoed_us = echoed_us > self.echoed_us, max(self.echoed_us, echoed_us)
-        if self.flight_bytes < before or (is_newer and not self.flight_bytes):
-            self._controller.on_ack(
-                before - self.flight_bytes, self.flight_bytes, echoed_us, arrived, backlog_us, sample_us, now_us
-            )
+        if acked_bytes or (is_newer and not self.flight_bytes):
+            self._controller.on_delay(echoed_us, arrived, backlog_us, sample_us, now_us)
+        if not link_bytes:
+            return False
+        return self._controller.on_acked(acked_bytes, link_bytes, uplink_bytes, now_us)
+
+    def _review_losses(self, expected: int, bitmap: bytes | None, echoed_us: int, now_us: int) -> None:
+        """A packet was only late if it is acknowledged before its second copy can have come (RFC 3522)."""
+        late_bytes = 0
+        for _ in range(len(self.lost)):
+            packet = self.lost.popleft()
+            if _has_arrived(packet.number, expected, bitmap):
+                late_bytes += packet.size * packet.was_overtaken
+                self._controller.path.ledger.add(packet.sent_us, 0, packet.size)
+                self._pool.give(packet)
+            else:
+                self.lost.append(packet)
+        for _ in range(len(self._resent)):
+            number, sent_us, size = resent = self._resent.popleft()
+            if sent_us <= echoed_us:
+                self.lost_packets += 1
+            elif _has_arrived(number, expected, bitmap):
+                late_bytes += size
+            else:
+                self._resent.append(resent)
+        if late_bytes:
+            self._controller.on_loss(-late_bytes, now_us)
+            self._recoveries = 0
+            if now_us - self._widened_us > self._rtt.srtt_us and self._reordering_us() < self._widest_us():
+                self._widenings, self._widened_us = self._widenings + 1, now_us
+
+    def _widest_us(self) -> int:
+        return max(self._rtt.srtt_us, MAX_REORDERING_US)
+
+    def _reordering_us(self) -> int:
+        step_us = max(MIN_REORDERING_US, self._rtt.min_rtt_us >> 3)
+        return min(self._widest_us(), (1 + 2 * self._widenings) * step_us)
+
+    def _overtaken_due_us(self) -> int:
+        """When the oldest packet counts as lost because a later one has arrived."""
+        sent_us = self._oldest_sent_us()
+        return sent_us + self._overtaking_us + self._reordering_us() if sent_us <= self._overtaken_us else NEVER
 
     def due_us(self) -> int:
         """When to call `expire`."""
         if not self.packets:
             return NEVER
-        rtt, oldest = self._rtt, self.packets[0]
+        rtt = self._rtt
         timeout_us = rtt.srtt_us + max(MIN_SLACK_US, 4 * rtt.rttvar_us, 2 * self._slowness_us) + ACK_DELAY_US
-        since_us = max(oldest.sent_us, self._acknowledged_us - rtt.srtt_us)
-        return min(self._overtaken_due_us, since_us + (timeout_us << self._backoff))
+        since_us = max(self._oldest_sent_us(), self._acknowledged_us - rtt.srtt_us)
+        return min(self._overtaken_due_us(), since_us + (timeout_us << self._backoff))
 
     def expire(self, now_us: int) -> bool:
         """Gives up what is overdue. Returns whether that was a probe timeout: nothing has been acknowledged."""
-        if now_us >= self._overtaken_due_us:
-            self._overtaken_due_us = NEVER
-            before, newest_us = self.flight_bytes, 0
-            while self._oldest_sent_us() <= self._overtaken_us:
-                newest_us = self._oldest_sent_us()
-                self.lost_packets += 1
-                self._lose_oldest()
-            if self.flight_bytes < before:
-                self._controller.on_loss(before - self.flight_bytes, newest_us, now_us)
+        if now_us >= self._overtaken_due_us():
+            before = self.flight_bytes
+            while now_us >= self._overtaken_due_us():
+                self._lose_oldest(True)
+            self._controller.on_loss(before - self.flight_bytes, now_us)
+            self._recoveries += 1
+            if self._recoveries > REORDERING_LASTS:
+                self._widenings = 0
         elif now_us >= self.due_us():
             while len(self.lost) < TAIL_PACKETS and self._oldest_sent_us() <= now_us - self._rtt.srtt_us:
-                self._lose_oldest()
+                self._lose_oldest(False)
             self._backoff = min(MAX_BACKOFF, self._backoff + 1)
             self._acknowledged_us = max(self._acknowledged_us, now_us - ACK_DELAY_US)
             return True
@@ -171,12 +215,23 @@ class LossRecovery:
         return oldest_us
 
     def _oldest_sent_us(self) -> int:
-        return self.packets[0].sent_us if self.packets else NEVER
+        if not self.packets:
+            return NEVER
+        oldest = self.packets[0]
+        return oldest.sent_us
 
-    def _lose_oldest(self) -> None:
+    def _lose_oldest(self, was_overtaken: bool) -> None:
         packet = self.packets.popleft()
+        packet.was_overtaken = was_overtaken
         self._count(packet, -packet.size)
         if self.lost and packet.rank < self.lost[-1].rank:
             self.lost.appendleft(packet)
         else:
             self.lost.append(packet)
+
+
+def _has_arrived(number: int, expected: int, bitmap: bytes | None) -> bool:
+    offset = number - expected
+    if offset < 0:
+        return True
+    return bitmap is not None and offset < 8 * len(bitmap) and bitmap[offset >> 3] >> (offset & 7) & 1 == 1

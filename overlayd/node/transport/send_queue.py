@@ -8,8 +8,7 @@ one bit for each.
 from __future__ import annotations
 
 from overlayd.node.context import Context
-from overlayd.node.timers import NEVER
-from overlayd.node.transport.lanes import FrameLane, Run, StreamLane
+from overlayd.node.transport.lanes import FairLane, Run, StreamLane
 from overlayd.node.transport.tuning import (
     BACKLOG_BYTES,
     BACKLOG_LEVEL,
@@ -18,23 +17,30 @@ from overlayd.node.transport.tuning import (
     CONTROL_LEVEL,
     DATA_SHARE_RATIO,
     LEVELS,
+    MAX_BEST_EFFORT_WAIT_US,
     MAX_LEVEL_BYTES,
     MAX_ROUTED_MESSAGE_BYTES,
+    MAX_WAIT_US,
     MIN_LEVEL_BYTES,
     NORMAL_LEVEL,
     URGENT_LEVEL,
 )
 from overlayd.wire.buffers import Buffer
+from overlayd.wire.datagrams import ID_BYTES, NodeId
 from overlayd.wire.packets import (
+    BLOOM_FRAGMENT,
     BODY_BYTES,
     BUDGET_BYTES,
     BULK,
     CONTROL,
     DEADLINE,
+    FRAME_BYTES,
+    LIST_FRAGMENT,
     MEMBERSHIP,
     PACKET_BYTES,
     RELIABLE,
     REPAIR,
+    ROUTED_BYTES,
     ROUTED_MESSAGE,
     URGENT,
     segments,
@@ -83,13 +89,15 @@ class SendQueue:
         self.levels = 0  # those at which something waits
         self.level = CONTROL_LEVEL  # of the packet filled last
         self.was_reliable = True  # likewise
+        self.is_slow = False  # whether the link has a limit of its own
         self._clock = context
         self._drops = context.drops
+        self._own = Buffer.of(context.id).get(0, ID_BYTES)
         self._max_event_bytes = context.config.max_event_bytes
         self._has_two_streams = version >= 2
         self._routing = StreamLane(CONTROL)
         self._membership = StreamLane(MEMBERSHIP if self._has_two_streams else CONTROL)
-        self._lanes: list[FrameLane | None] = [None] * (2 * LEVELS)  # made on first use; odd ones are best effort
+        self._lanes: list[FairLane | None] = [None] * (2 * LEVELS)  # made on first use; odd ones are best effort
         self._bytes = [0 for _ in range(LEVELS)]  # in the two lanes of each level
         self._best_effort_turns = 0  # the levels at which the reliable lane went last
         self._shares = Shares()
@@ -112,8 +120,12 @@ class SendQueue:
         return self._routing.size + self._membership.size + self._bytes_through(LEVELS - 1)
 
     def bytes_ahead(self, flags: int) -> int:
-        """Of the frames that would leave before a new fragment with these flags."""
-        return self._bytes_through(self._level_of(flags, False))
+        """Of the frames that would leave before a new fragment of this node's own, with these flags."""
+        level = self._level_of(flags, False)
+        size = self._bytes_through(level - 1)
+        for lane in self._lanes[2 * level], self._lanes[2 * level + 1]:
+            size += 0 if lane is None else lane.size_of(self._own)
+        return size
 
     def _bytes_through(self, last_level: int) -> int:
         size = 0
@@ -132,50 +144,67 @@ class SendQueue:
 
     def add_frame(self, frame: Buffer, size: int, flags: int, is_second: bool) -> None:
         """Queues the first `size` bytes of the buffer. The flags are a fragment's, and choose its lane."""
-        level = CONTROL_LEVEL if frame.get(0, 1) == ROUTED_MESSAGE else self._level_of(flags, is_second)
-        if not self._has_room(level, 1):
+        kind, source, batch = frame.get(0, 1), self._own, 0
+        level = CONTROL_LEVEL if kind == ROUTED_MESSAGE else self._level_of(flags, is_second)
+        source_at = ROUTED_BYTES + frame.get(FRAME_BYTES, 2) + 1 if size > ROUTED_BYTES else size
+        if kind in (LIST_FRAGMENT, BLOOM_FRAGMENT) and source_at + ID_BYTES + 8 <= size:
+            source, batch = frame.get(source_at, ID_BYTES), frame.get(source_at + ID_BYTES + 4, 4)
+        # Segments cannot have their budget rewritten, so they wait like reliable data.
+        is_reliable = flags & (RELIABLE | REPAIR) != 0 or size > BODY_BYTES
+        lane = self._lane(2 * level + (not is_reliable))
+        if not self._has_room(level, lane, source, 1):
             return
+        expires_us = self._clock.now_us + self._max_wait_us(flags, source)
         if size > BODY_BYTES:
-            # Segments cannot have their budget rewritten, so they wait like reliable data.
             self._segment_ids += 1
             for segment in segments(frame.read(0, size), self._segment_ids):
-                self._lane(2 * level).add(Buffer.of(segment), 0, len(segment), NEVER)
-        elif flags & (RELIABLE | REPAIR):
-            self._lane(2 * level).add(frame, 0, size, NEVER)
-        elif flags & DEADLINE:
-            expires_us = self._clock.now_us + frame.get(size - BUDGET_BYTES, BUDGET_BYTES)
-            self._lane(2 * level + 1).add(frame, 0, size, expires_us)
+                lane.of(source).add(Buffer.of(segment), len(segment), expires_us, batch)
+                lane.size += len(segment)
         else:
-            self._lane(2 * level + 1).add(frame, 0, size, NEVER)
+            if flags & DEADLINE and not is_reliable:
+                expires_us, batch = self._clock.now_us + frame.get(size - BUDGET_BYTES, BUDGET_BYTES), -1
+            lane.of(source).add(frame, size, expires_us, batch)
+            lane.size += size
         self._review(level)
 
     def add_run(self, run: Run, flags: int, is_second: bool, budget_us: int) -> None:
-        level = self._level_of(flags, is_second)
-        if not self._has_room(level, run.end - run.index):
+        level, is_reliable = self._level_of(flags, is_second), flags & (RELIABLE | REPAIR) != 0 or run.is_oversized
+        lane = self._lane(2 * level + (not is_reliable))
+        if not self._has_room(level, lane, run.source, run.end - run.index):
             return
         if run.is_oversized:
             run.first_segment_id = self._segment_ids + 1
             self._segment_ids += run.end
-        if run.is_oversized or flags & (RELIABLE | REPAIR):
-            self._lane(2 * level).add_run(run, NEVER)
-        else:
-            self._lane(2 * level + 1).add_run(run, self._clock.now_us + budget_us if flags & DEADLINE else NEVER)
+        wait_us, batch = self._max_wait_us(flags, run.source), run.number
+        if flags & DEADLINE and not is_reliable:
+            wait_us, batch = budget_us, -1
+        lane.of(run.source).add_run(run, self._clock.now_us + wait_us, batch)
+        lane.size += run.size
         self._review(level)
+
+    def _max_wait_us(self, flags: int, source: int) -> int:
+        """What waits only for this node's own uplink holds its publisher back, and so need not be dropped."""
+        is_kept = flags & (RELIABLE | REPAIR) != 0 or (source == self._own and not self.is_slow)
+        return MAX_WAIT_US if is_kept else MAX_BEST_EFFORT_WAIT_US
 
     def _level_of(self, flags: int, is_second: bool) -> int:
         level = URGENT_LEVEL if flags & URGENT else BULK_LEVEL if flags & BULK else NORMAL_LEVEL
         return level - 1 if flags & REPAIR else level + 1 if is_second else level
 
-    def _has_room(self, level: int, frames: int) -> bool:
-        if self._bytes[level] <= (MAX_ROUTED_MESSAGE_BYTES if level == CONTROL_LEVEL else self._max_level_bytes):
+    def _has_room(self, level: int, lane: FairLane, source: int, frames: int) -> bool:
+        """A full level still takes from the sources that hold less than their part of it, up to twice its limit."""
+        limit_bytes = MAX_ROUTED_MESSAGE_BYTES if level == CONTROL_LEVEL else self._max_level_bytes
+        if self._bytes[level] <= limit_bytes:
+            return True
+        if self._bytes[level] <= 2 * limit_bytes and lane.size_of(source) * (len(lane.turns) + 1) < lane.size:
             return True
         self._drops["queue_full"] += frames
         return False
 
-    def _lane(self, index: int) -> FrameLane:
+    def _lane(self, index: int) -> FairLane:
         lane = self._lanes[index]
         if lane is None:
-            lane = self._lanes[index] = FrameLane()
+            lane = self._lanes[index] = FairLane(self._drops)
         return lane
 
     def _lane_bytes(self, index: int) -> int:
@@ -212,11 +241,7 @@ class SendQueue:
                 if level != picked and self.levels >> level & 1:
                     end = self._fill_from(level, packet, end)
         else:
-            lane = self._lane(2 * picked + 1)
-            end = lane.fill(packet, PACKET_BYTES, self._clock.now_us)
-            if lane.expired:
-                self._drops["deadline"] += lane.expired
-                lane.expired = 0
+            end = self._lane(2 * picked + 1).fill(packet, PACKET_BYTES, self._clock.now_us)
             self._review(picked)
         self._shares.charge(picked, levels, end - PACKET_BYTES)
         return end
@@ -241,13 +266,20 @@ class SendQueue:
         self._review(level)
         return at
 
-    def sample(self, count: int) -> list[bytes]:
-        """Up to `count` of the oldest frames of each lane, and its newest. Some are given without their data."""
-        frames = []
+    def sources(self) -> set[NodeId]:
+        """Of the fragments that wait. Other frames count as this node's own."""
+        found = set()
         for lane in self._lanes:
             if lane is not None:
-                frames += lane.sample(count)
-        return frames
+                for each in lane.turns:
+                    found.add(each.source.to_bytes(ID_BYTES, signed=True))
+        return found
+
+    def clear(self) -> None:
+        """Drops all data, which frees a closed link's memory whoever still refers to the link."""
+        self._lanes = [None] * (2 * LEVELS)
+        for level in range(LEVELS):
+            self._review(level)
 
     def fit(self, uplink_bps: float) -> None:
         """Sets the limits for this uplink, and gives back the memory of bursts that are over."""

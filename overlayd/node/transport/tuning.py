@@ -12,7 +12,8 @@ NORMAL_LEVEL: Final = 5
 BACKLOG_LEVEL: Final = 7  # advertisements while there are many
 BULK_LEVEL: Final = 9
 LEVELS: Final = 11
-RANKS: Final = 4  # control, urgent, normal and the rest: rank r ends with level 3r
+RANKS: Final = 4  # control, urgent, normal and the rest
+LEVELS_PER_RANK: Final = 3
 
 # A waiting level gets one byte for this many that the levels above it send, so that it never starves.
 DATA_SHARE_RATIO: Final = 31
@@ -24,6 +25,9 @@ MAX_ROUTED_MESSAGE_BYTES: Final = 2 << 20
 # Each level of data holds a second of the uplink, within these bounds, and two events of the largest size besides.
 MIN_LEVEL_BYTES: Final = 2 << 20
 MAX_LEVEL_BYTES: Final = 32 << 20
+# A batch that has waited this long at one link is dropped. By default a reliable one's source has given up by then.
+MAX_WAIT_US: Final = 30_000_000
+MAX_BEST_EFFORT_WAIT_US: Final = 2_000_000
 IDLE_LANE_BYTES: Final = 2048  # the memory that an empty lane keeps
 MAX_SPARE_PACKETS: Final = 4096
 
@@ -31,7 +35,8 @@ MAX_SPARE_PACKETS: Final = 4096
 ACK_DELAY_US: Final = 100_000  # long, to save datagrams: only the loss of a last packet waits for it
 ACK_EVERY_PACKETS: Final = 24
 MIN_REORDERING_US: Final = 2_000
-REORDERING_LASTS_US: Final = 10_000_000  # for so long after a path has reordered, its jitter is waited out
+MAX_REORDERING_US: Final = 30_000  # or a round trip, if that is longer
+REORDERING_LASTS: Final = 16  # so many real losses in a row narrow the window again (RFC 8985)
 MIN_SLACK_US: Final = 10_000
 MAX_BACKOFF: Final = 3
 TAIL_PACKETS: Final = 4  # sent again when nothing at all is heard; the answer to them reveals the rest

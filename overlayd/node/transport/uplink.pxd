@@ -21,8 +21,8 @@ cdef class Sender:
 
 @cython.final
 cdef class Uplink:
-    cdef public object bps, source, load_bps, steady_load_bps, measurements, latest_train, shared, processor
-    cdef readonly int64_t sent_bytes, sent_datagrams, offered_bytes
+    cdef public object nominal_bps, source, load_bps, mean_load_bps, measurements, shared, processor
+    cdef readonly int64_t sent_bytes, sent_datagrams, offered_bytes, padding_bytes
     cdef readonly PacketPool pool
     cdef Datagrams outbox
     cdef int64_t pacing_bps, _line_bps, _busy_until_ns, _booked_until_ns
@@ -33,7 +33,7 @@ cdef class Uplink:
     cdef int _levels
     cdef Shares _shares
     cdef Timer _timer
-    cdef object _loads, _news_due_us, _period_began
+    cdef object _loads, _period_began
     @cython.locals(highest=int)
     cdef int schedule(self, Sender sender) except -1
     cpdef bint is_idle(self) except -1

@@ -9,6 +9,7 @@ from typing import Final, Literal
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
+from overlayd.node.transport.congestion.bbr import PROBE_GAIN
 from overlayd.node.transport.congestion.shared_bottleneck import SharedBottleneck
 from overlayd.node.transport.loss_recovery import PacketPool
 from overlayd.node.transport.processor_cost import ProcessorCost
@@ -29,21 +30,18 @@ from overlayd.node.transport.tuning import (
     TURN_US,
     URGENT_LEVEL,
 )
-from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES
+from overlayd.wire.datagrams import IP_UDP_BYTES, MAX_DATAGRAM_BYTES, NodeId
 
 _BYTE_NS: Final = 8_000_000_000  # at one bit a second
 ASSUMED_BPS: Final = 100e6
 MAX_MEASURED_BPS: Final = 1e9  # timing packets in user space tells no faster uplinks apart
-MEASUREMENTS: Final = 5
+MEASUREMENTS: Final = 8
 # An estimate may be a neighbour's downlink instead, so the pace leaves room above it.
 ESTIMATE_HEADROOM: Final = 2
 QUIET_US: Final = 1_000  # a shorter wait is not worth a timer
 MAX_BOOKING_US: Final = 100_000
-# A load is announced to every node, so only one that is heavy and lasts, and only when it has changed a good deal.
-LOAD_PERIODS: Final = 4
+LOAD_PERIODS: Final = 3
 HEAVY_SHARE: Final = 0.15
-NEWS_SHARE: Final = 0.08
-NEWS_EVERY_US: Final = 3_000_000
 
 
 class Pacer:
@@ -78,23 +76,23 @@ class Uplink:
 
     def __init__(self, context: Context) -> None:
         configured = context.config.uplink_bps
-        self.bps = configured or ASSUMED_BPS
+        self.nominal_bps = configured or ASSUMED_BPS  # as told, or as packet trains and traffic have shown
         self.source: Literal["configured", "measured", "assumed"] = "configured" if configured else "assumed"
         self.load_bps = 0.0  # in the last period
-        self.steady_load_bps = 0  # as announced
+        self.mean_load_bps = 0.0  # in the last few
         self.sent_bytes = 0
         self.sent_datagrams = 0
         self.offered_bytes = 0  # of data, when it was queued: shows by how much an uplink is overloaded
-        self.measurements: deque[float] = deque(maxlen=MEASUREMENTS)
-        self.latest_train: tuple[int, int] | None = None  # its bytes and microseconds, for traces
-        self.shared = SharedBottleneck(self.bps)
+        self.padding_bytes = 0
+        self.measurements: deque[tuple[float, NodeId]] = deque(maxlen=MEASUREMENTS)  # each train's rate and receiver
+        self.shared = SharedBottleneck(self.nominal_bps)
         self.pacing_bps = 0  # of `shared`, as at the start of `transmit`
         self.processor = ProcessorCost()
         self.pool = PacketPool()
         self.outbox = context.outbox
         self._clock = context
         self._pacer = Pacer()
-        self._line_bps = ceil(self.bps)
+        self._line_bps = ceil(self.nominal_bps)
         self._busy_until_ns = self._booked_until_ns = 0
         self._urgent_until_us = self._normal_until_us = 0
         self._turns: list[deque[Sender]] = [deque() for _ in range(LEVELS)]
@@ -102,9 +100,14 @@ class Uplink:
         self._levels = 0  # those at which a link waits
         self._shares = Shares()
         self._timer = context.timer("pace", self.transmit)
-        self._loads = deque([0.0], LOAD_PERIODS)
-        self._news_due_us = 0
+        self._loads: deque[float] = deque(maxlen=LOAD_PERIODS)
         self._period_began = context.now_us, 0, 0
+
+    @property
+    def bps(self) -> float:
+        """What the uplink carries, as far as is known."""
+        limit_bps = self.shared.limit.rate_bps
+        return min(limit_bps or self.nominal_bps, self.shared.limit.model.line_bps)
 
     def schedule(self, sender: Sender) -> None:
         """Links of one level send in the order in which they were scheduled, which keeps a tree's send order."""
@@ -146,7 +149,7 @@ class Uplink:
     def transmit(self) -> None:
         if not self._levels:
             return
-        self.pacing_bps = ceil(self.shared.pacing_bps)
+        self.pacing_bps = ceil(self.shared.limit.pacing_bps)
         last_datagram = self.sent_datagrams + MAX_BATCH_PACKETS
         while self._levels:
             due_us = self._due_us(self._shares.highest(self._levels))
@@ -186,26 +189,26 @@ class Uplink:
     def measure_load(self) -> None:
         began_us, sent_bytes, offered_bytes = self._period_began
         now_us = self._clock.now_us
-        size = max(self.sent_bytes - sent_bytes, self.offered_bytes - offered_bytes)
-        self._loads.append(8e6 * size / max(1, now_us - began_us))
-        self._period_began = now_us, self.sent_bytes, self.offered_bytes
-        self.load_bps = self._loads[-1]
+        self._period_began = now_us, self.sent_bytes - self.padding_bytes, self.offered_bytes
+        size = max(self._period_began[1] - sent_bytes, self.offered_bytes - offered_bytes)
+        self.load_bps = 8e6 * size / max(1, now_us - began_us)
+        self._loads.append(self.load_bps)
+        self.mean_load_bps = sum(self._loads) / len(self._loads)
         self._turn_us = LOADED_TURN_US if self.load_bps > HEAVY_SHARE * self.bps else TURN_US
-        # The figure moves only once all recent periods lie on one side of it.
-        lasting_bps = min(max(min(self._loads), self.steady_load_bps), max(self._loads))
-        if self.load_bps < HEAVY_SHARE * self.bps / 4:
-            self.steady_load_bps = 0
-        elif abs(lasting_bps - self.steady_load_bps) > NEWS_SHARE * self.bps and now_us >= self._news_due_us:
-            self.steady_load_bps = int(lasting_bps) if lasting_bps > HEAVY_SHARE * self.bps else 0
-            self._news_due_us = now_us + NEWS_EVERY_US
+        # Trains may all have met slower downlinks, which only traffic shows.
+        if self.source != "configured" and self.shared.peak_bps > PROBE_GAIN * self.nominal_bps:
+            self._estimate(self.shared.peak_bps)
+        self.shared.peak_bps = 0.0
 
-    def take_measurement(self, size: int, span_us: int) -> None:
-        """A neighbour saw `size` bytes of a packet train arrive in `span_us`."""
-        self.latest_train = size, span_us
-        if self.source == "configured" or not size:
-            return
-        self.measurements.append(min(MAX_MEASURED_BPS, 8e6 * size / max(1, span_us)))
-        self.bps = max(1.0, sorted(self.measurements)[len(self.measurements) // 2])
-        self.source = "measured"
-        self._line_bps = ceil(ESTIMATE_HEADROOM * self.bps)
-        self.shared.set_line_rate(ESTIMATE_HEADROOM * self.bps)
+    def take_measurement(self, size: int, span_us: int, peer: NodeId) -> None:
+        """A neighbour saw `size` bytes of a packet train arrive in `span_us`.
+
+        Its downlink may have spread the train, and a busy host may have bunched it. So the second fastest counts.
+        """
+        if self.source != "configured" and size:
+            self.measurements.append((8e6 * size / max(1, span_us), peer))
+            self._estimate(sorted(self.measurements)[-2:][0][0])
+
+    def _estimate(self, bps: float) -> None:
+        self.nominal_bps, self.source = max(1.0, min(MAX_MEASURED_BPS, bps)), "measured"
+        self._line_bps = self.shared.limit.model.line_bps = ceil(ESTIMATE_HEADROOM * self.nominal_bps)

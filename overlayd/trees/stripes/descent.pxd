@@ -3,12 +3,12 @@ from overlayd.trees.buffers cimport Buffers
 from overlayd.trees.stripes.schedule cimport Schedule
 
 cdef int NEAR_ARCS
-cdef double BOLDNESS, MAX_EXPONENT
+cdef double STEP_SIZE, MAX_EXPONENT
 
 @cython.final
 cdef class Descent(Buffers):
     cdef Schedule schedule
-    cdef double* stake
+    cdef double* normaliser
     cdef double* urgency
     cdef double* below
     cdef double* next_urgency
@@ -16,8 +16,8 @@ cdef class Descent(Buffers):
     cdef double* node_urgency
     cdef double* node_slack_ms
     cdef double* crowding
-    cdef double* toll
-    cdef double* strain
+    cdef double* price_gradient
+    cdef double* load_gradient
     cdef double* add_cost
     cdef double* add_ms
     cdef int* moved
@@ -32,6 +32,8 @@ cdef class Descent(Buffers):
     cdef double _share(self, double lead_ms) noexcept
     cdef double _copy_cost(self, int slot, int copies, double siblings) noexcept
     cdef double _load_growth(self, double ms) noexcept
+    cdef double _busy_weight(self, int node) noexcept
+    cdef double _overload_weight(self, int node) noexcept
     cdef double _load_cost(self, int node, double more_ms) noexcept
     cdef void _weigh_receivers(self, double last_share) noexcept
     cdef void _weigh_uplinks(self, double price_ms) noexcept

@@ -15,7 +15,9 @@ from overlayd.trees.buffers import Buffers
 from overlayd.trees.stripes.schedule import Schedule
 
 NEAR_ARCS = 48  # a node looks for a new parent among this many neighbours
-BOLDNESS = 0.25  # the share of nodes that may move in a round: moves are judged one by one, and together they overshoot
+STEP_SIZE = (
+    0.25  # the share of nodes that may move in a round: moves are judged one by one, and together they overshoot
+)
 MAX_EXPONENT = 40.0
 
 
@@ -27,7 +29,7 @@ class Descent(Buffers):
         self.schedule = schedule
         count = self.schedule.node_count
         slots = count * schedule.stripe_count
-        self.stake = self.floats(
+        self.normaliser = self.floats(
             count, 0.0
         )  # scales the urgencies of a receiver's stripes to its part in the objective
         self.urgency = self.floats(slots, 0.0)
@@ -39,8 +41,8 @@ class Descent(Buffers):
         self.node_urgency = self.floats(count, 0.0)  # the same two, as the backward pass goes
         self.node_slack_ms = self.floats(count, 0.0)
         self.crowding = self.floats(count, 1.0)  # how much dearer this round's moves have made the node's uplink
-        self.toll = self.floats(count, 0.0)  # its price for a millisecond of sending, as a delay
-        self.strain = self.floats(count, 0.0)  # the derivative of the backlog by the time that the node is busy
+        self.price_gradient = self.floats(count, 0.0)  # its price for a millisecond of sending, as a delay
+        self.load_gradient = self.floats(count, 0.0)  # the derivative of the backlog by the time that the node is busy
         self.add_cost = self.floats(count, 0.0)  # to others, of one more child in the stripe at hand
         self.add_ms = self.floats(count, 0.0)  # when that child's copy would have left
         self.moved = self.ints(count, 0)
@@ -68,7 +70,7 @@ class Descent(Buffers):
         schedule = self.schedule
         lateness = 0.0
         for node in range(schedule.node_count):
-            self.stake[node] = 0.0
+            self.normaliser[node] = 0.0
             if schedule.is_receiver[node]:
                 lateness += self._growth(schedule.whole_ms[node] - schedule.last_ms)
         for at in range(schedule.visited):
@@ -76,30 +78,40 @@ class Descent(Buffers):
             node = slot % schedule.node_count
             delay_ms = schedule.arrival_ms[slot] - schedule.release_ms[slot // schedule.node_count]
             self.urgency[slot] = self._growth(delay_ms - schedule.whole_ms[node])
-            self.stake[node] += self.urgency[slot]
+            self.normaliser[node] += self.urgency[slot]
             self.below[slot] = 0.0
         for node in range(schedule.node_count):
             if schedule.is_receiver[node]:
                 late = self._growth(schedule.whole_ms[node] - schedule.last_ms) / lateness
-                self.stake[node] = (last_share * late + (1.0 - last_share) * schedule.weight[node]) / self.stake[node]
+                self.normaliser[node] = (
+                    last_share * late + (1.0 - last_share) * schedule.weight[node]
+                ) / self.normaliser[node]
             else:
-                self.stake[node] = 0.0
+                self.normaliser[node] = 0.0
 
     def _weigh_uplinks(self, price_ms: float) -> None:
         """Shares the schedule's backlog among the busiest uplinks, and turns prices into delays."""
         schedule = self.schedule
-        fragments = pressure = 0.0
+        fragments = busy_sum = overload_sum = 0.0
         for stripe in range(schedule.stripe_count):
             fragments += schedule.fragments[stripe]
         for node in range(schedule.node_count):
             self.node_urgency[node] = self.node_slack_ms[node] = 0.0
             self.crowding[node] = 1.0
-            self.toll[node] = price_ms * schedule.price[node] / max(1e-9, fragments * schedule.send_ms[node])
-            self.strain[node] = self._load_growth(schedule.busy_ms[node] - schedule.busiest_ms)
-            pressure += self.strain[node]
-        spare = self._load_growth(schedule.cycle_ms - schedule.busiest_ms)
+            self.price_gradient[node] = price_ms * schedule.price[node] / max(1e-9, fragments * schedule.send_ms[node])
+            busy_sum += self._busy_weight(node)
+            overload_sum += self._overload_weight(node)
+        overload_sum += self._load_growth(-schedule.overload_ms)  # the weight of there being no overload
         for node in range(schedule.node_count):
-            self.strain[node] *= schedule.later_rounds / pressure + schedule.cycles / (pressure + spare)
+            self.load_gradient[node] = schedule.later_rounds * self._busy_weight(node) / busy_sum
+            self.load_gradient[node] += schedule.cycles * self._overload_weight(node) / overload_sum
+
+    def _busy_weight(self, node: int) -> float:
+        return self._load_growth(self.schedule.busy_ms[node] - self.schedule.busiest_ms)
+
+    def _overload_weight(self, node: int) -> float:
+        schedule = self.schedule
+        return self._load_growth(schedule.busy_ms[node] - schedule.allowed_ms[node] - schedule.overload_ms)
 
     def weigh(self, work: int) -> bool:
         """Goes backwards through the arrivals until the schedule's work reaches `work`. Says whether that is all."""
@@ -111,7 +123,7 @@ class Descent(Buffers):
             slot = schedule.order[self.unweighed]
             node = slot % schedule.node_count
             self.next_urgency[slot], self.next_slack_ms[slot] = self.node_urgency[node], self.node_slack_ms[node]
-            self.urgency[slot] *= self.stake[node]
+            self.urgency[slot] *= self.normaliser[node]
             copies = schedule.degree[slot]
             if copies > 0:
                 held_up = self.next_urgency[slot] * self._share(
@@ -134,7 +146,7 @@ class Descent(Buffers):
         start = int(self._random() * schedule.node_count)
         for step in range(schedule.node_count):
             node = (start + step) % schedule.node_count
-            if schedule.parent[base + node] >= 0 and node != schedule.source and self._random() < BOLDNESS:
+            if schedule.parent[base + node] >= 0 and node != schedule.source and self._random() < STEP_SIZE:
                 self._reconsider(base, node)
         for node in range(schedule.node_count):
             self._sort_children(base, node)
@@ -151,7 +163,7 @@ class Descent(Buffers):
     def _load_cost(self, node: int, more_ms: float) -> float:
         """What it costs to keep the node busy for longer, at whatever time: its price, and the backlog."""
         growth = self._load_growth(more_ms) - 1.0
-        return self.toll[node] * more_ms + self.strain[node] * self.soft_load_ms * growth
+        return self.price_gradient[node] * more_ms + self.load_gradient[node] * self.soft_load_ms * growth
 
     def _share(self, lead_ms: float) -> float:
         """The derivative of the soft maximum of two times by the one that is so much later than the other."""
@@ -210,8 +222,8 @@ class Descent(Buffers):
         self.below[base + parent] += urgency
         self.crowding[former] /= self._growth(schedule.copy_ms(base + former))
         self.crowding[parent] *= self._growth(schedule.copy_ms(base + parent))
-        self.strain[former] /= self._load_growth(schedule.copy_ms(base + former))
-        self.strain[parent] *= self._load_growth(schedule.copy_ms(base + parent))
+        self.load_gradient[former] /= self._load_growth(schedule.copy_ms(base + former))
+        self.load_gradient[parent] *= self._load_growth(schedule.copy_ms(base + parent))
         schedule.prune(base, former)
         self._appraise(base + former)
         self._appraise(base + parent)

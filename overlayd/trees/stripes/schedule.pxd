@@ -16,7 +16,8 @@ cdef class Schedule(Buffers):
     cdef int* is_receiver
     cdef double* fragments
     cdef double* release_ms
-    cdef double cycle_ms, cycles, later_rounds
+    cdef double cycle_ms, cycles, later_rounds, overload_ms
+    cdef double* allowed_ms
     cdef int* parent
     cdef int* first
     cdef int* after

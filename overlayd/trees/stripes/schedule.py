@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 from array import array
+from collections.abc import Sequence
 
 from overlayd.trees.buffers import Buffers, Heap
 from overlayd.trees.errors import TreeError
@@ -57,6 +58,7 @@ class Schedule(Buffers):
         self.later_rounds = rounds - 1.0
         self.cycle_ms = events * interval_ms / rounds  # a stream comes back to the first tree after this long
         self.cycles = STREAM_MS / self.cycle_ms if interval_ms > 0.0 else 0.0
+        self.allowed_ms = self.floats(self.node_count, self.cycle_ms)  # for how much of a cycle each node may send
 
         slots = self.stripe_count * self.node_count
         self.parent = self.ints(slots, -1)
@@ -76,10 +78,18 @@ class Schedule(Buffers):
         self.whole_ms = self.floats(self.node_count, 0.0)  # from an event's start until its last stripe is here
         self.mean_ms = self.last_ms = 0.0
         self.busiest_ms = 0.0  # the most of `busy_ms`
+        self.overload_ms = 0.0  # the most of `busy_ms` less `allowed_ms`
         self.backlog_ms = 0.0  # what the busiest uplink adds: later rounds, and the queue of a stream that overloads it
         self.cost = 0.0  # of an event's paid copies
         self.excess = 0  # children beyond the fan-out bounds
         self.work = slots
+
+    def allow(self, max_copies: Sequence[float]) -> None:
+        """Holds each node of a stream to so many times an event's size."""
+        fragments = sum([self.fragments[stripe] for stripe in range(self.stripe_count)])
+        for node in range(self.node_count):
+            if max_copies[node] * fragments * self.send_ms[node] < self.cycle_ms:
+                self.allowed_ms[node] = max_copies[node] * fragments * self.send_ms[node]
 
     def take_work(self) -> int:
         work, self.work = self.work, 0
@@ -240,14 +250,16 @@ class Schedule(Buffers):
 
     def _sum_up(self) -> None:
         self.mean_ms = self.last_ms = self.cost = self.busiest_ms = 0.0
+        self.overload_ms = -self.cycle_ms
         for node in range(self.node_count):
             if self.is_receiver[node]:
                 self.mean_ms += self.weight[node] * self.whole_ms[node]
                 self.last_ms = max(self.last_ms, self.whole_ms[node])
             self.busiest_ms = max(self.busiest_ms, self.busy_ms[node])
+            self.overload_ms = max(self.overload_ms, self.busy_ms[node] - self.allowed_ms[node])
             if self.price[node] > 0.0:
                 self.cost += self.price[node] * self._copies(node)
-        self.backlog_ms = self.later_rounds * self.busiest_ms + self.cycles * max(0.0, self.busiest_ms - self.cycle_ms)
+        self.backlog_ms = self.later_rounds * self.busiest_ms + self.cycles * max(0.0, self.overload_ms)
 
     def copies(self) -> dict[int, float]:
         """How many times its size each sender sends of an event."""

@@ -5,7 +5,7 @@ descent, and the better half goes on until one is left.
 """
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple
 
 from overlayd.trees.baselines import shortest_paths
@@ -68,6 +68,7 @@ class StripeSearch:
         tree: The best single tree that is known. It must reach every receiver.
         interval_ms: For a stream, the time between events that the plan should sustain, or else as short a time as it
             can. 0 means one event on idle uplinks.
+        max_copies: By node, how many times its size the node may send of each event of a stream.
         previous: A plan for an earlier form of the problem, with the same node numbers. What holds of it is kept.
     """
 
@@ -79,9 +80,11 @@ class StripeSearch:
         *,
         interval_ms: float = 0.0,
         max_trees: int = MAX_TREES,
+        max_copies: Sequence[float] | None = None,
         previous: Striping | None = None,
     ) -> None:
         self.problem = problem
+        self._max_copies = max_copies
         self._last_share = 1 - MEAN_SHARE if objective == MIN_MAX or problem.delay_bound_ms else LAST_SHARE
         self._sending_ms = _least_sending_ms(problem)
         self.interval_ms = max(interval_ms, self._sending_ms) if interval_ms else 0.0
@@ -171,7 +174,10 @@ class StripeSearch:
         return _Layout(max(1, min(trees, fragments // MIN_STRIPE_FRAGMENTS)), 1, rounds, EVENT_TOLL * rounds)
 
     def _schedule(self, layout: _Layout) -> Schedule:
-        return Schedule(self.problem, layout.stripes, layout.events, self.interval_ms, layout.rounds)
+        schedule = Schedule(self.problem, layout.stripes, layout.events, self.interval_ms, layout.rounds)
+        if self._max_copies is not None:
+            schedule.allow(self._max_copies)
+        return schedule
 
     def _pack(self, layout: _Layout, source_copies: float, trees: tuple[Tree, ...]) -> Generator[int, None, Schedule]:
         """A first plan, which starts from `trees` if there are any."""

@@ -13,7 +13,7 @@ from overlayd.lab.simulator import Simulator
 from overlayd.node.api import Options, PublishError
 from overlayd.node.core import Node
 from overlayd.wire import paths
-from tests.first_release import FirstReleaseNode
+from tests.earlier_releases import FirstReleaseNode
 from tests.meshes import is_whole, subscribe
 from tests.node.delivery.referee import Referee
 

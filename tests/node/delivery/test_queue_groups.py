@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from overlayd.node.api import Delivery, Event, Options
-from tests.first_release import FirstReleaseNode
+from tests.earlier_releases import FirstReleaseNode
 from tests.meshes import pinned, subscribe, warnings
 from tests.node.delivery.ends import isolate, numbered, stream
 

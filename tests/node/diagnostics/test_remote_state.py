@@ -67,6 +67,7 @@ def test_the_picture_has_nodes_links_and_subjects(monkeypatch, most_surveyed, li
         snapshot.fill(
             simulator.hosts[0].node.table,
             simulator.hosts[0].node.members,
+            simulator.hosts[0].node.link_map,
             simulator.hosts[0].node.context.now_us,
             drawn,
         )

@@ -4,7 +4,7 @@ import pytest
 
 from overlayd.daemon.admin.tracing import summary
 from overlayd.errors import OverlaydError
-from overlayd.lab.bottlenecks import Shaper
+from overlayd.lab.bottlenecks import Flaws, Shaper
 from overlayd.node.api import Delivery, Event, Options
 from overlayd.node.diagnostics.trace_source import MAX_TRACES
 from overlayd.wire import list_route, packets
@@ -44,7 +44,8 @@ def watch_probe(simulator):
     for host in simulator.hosts:
 
         def take(*arguments, name=host.name, passed_on=host.node.inspector.trace_relay.take):
-            came_us[name] = simulator.now_us
+            if packets.FRAGMENT.unpack_from(arguments[-1])[2] == 1:  # a second probe may follow, in stripes
+                came_us[name] = simulator.now_us
             passed_on(*arguments)
 
         host.node.inspector.trace_relay.take = take
@@ -88,7 +89,8 @@ def test_a_striped_event_is_timed_as_a_whole_beside_its_best_tree(old):
     )
     outcome = trace(simulator, b"news", 200_000)
     assert not any(notices(host, Delivery) for host in simulator.hosts)
-    assert (outcome["findings"], len(outcome["hops"])) == ([], 8)
+    assert set(blamed(outcome)) <= {("window", f"n{site}") for site in old}  # the first release starts slowly
+    assert len(outcome["hops"]) == 8
     assert outcome["measured"]["max_ms"] < 0.95 * outcome["striped"]["one_tree"]["measured"]["max_ms"]
 
     began_us = simulator.now_us
@@ -136,7 +138,7 @@ def test_a_standing_queue_outside_a_relay_is_not_blamed_on_its_parent():
     relay.uplink_bps = 1e6
     true_ms = watch_probe(simulator)
     stream(simulator, relay, 3, 1500, 0.01, reliable=False, deadline_us=50_000)
-    relay.transmit(4000, simulator.now_us)  # congestion control keeps the relay's own queue short
+    relay.transmit(8000, simulator.now_us)  # congestion control keeps the relay's own queue short
     running = start(simulator, b"news", 1000)
     stream(simulator, relay, 3, 1500, 0.01, reliable=False, deadline_us=50_000)
     outcome = finish(simulator, running)
@@ -144,6 +146,24 @@ def test_a_standing_queue_outside_a_relay_is_not_blamed_on_its_parent():
     assert true_ms("n2") - true_ms("n1") > 30  # of which the link is 10 and the sending 9
     for name in ("n1", "n2"):
         assert outcome["hops"][name]["measured"]["arrival_ms"] == pytest.approx(true_ms(name), abs=2)
+
+
+@pytest.mark.parametrize("size", [100, 16_000, 100_000])
+def test_a_slow_downlink_is_blamed_on_its_node_and_not_on_the_relay_before_it(size):
+    simulator = pinned(FORK, uplink_bps=20e6)
+    simulator.hosts[3].downlink = Shaper(1e6)
+    outcome = trace(simulator, None, size)
+    assert blamed(outcome) == [("downlink", "n3")]
+    assert outcome["hops"]["n3"]["slow_link_bps"] == pytest.approx(1e6, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_loss_is_found_though_the_probe_meets_none(seed):
+    simulator = chain(3, seed=seed)
+    simulator.flaws[1, 2] = Flaws(loss=0.08)
+    outcome = trace(simulator, None, 100)
+    assert blamed(outcome) == [("loss", "n1")]
+    assert 0.02 <= outcome["hops"]["n2"]["loss"] <= 0.18
 
 
 def test_other_traffic_shows_as_a_queue():

@@ -37,7 +37,10 @@ def test_trees_leave_a_relay_that_has_become_slow(slowdown):
     source, slow, *healthy = simulator.hosts
     SLOWDOWNS[slowdown](slow)
     stream.play(25, 7)
-    assert problems(source).startswith(("n1 ", "the uplink of n1 "))
+    if slowdown == "uplink":
+        assert problems(slow).startswith("this node's uplink carries only about 1.")
+    else:
+        assert problems(source).startswith("n1 falls behind") and problems(slow).startswith("this node falls behind")
     simulator.run(1)
     assert stream.worst_ms(healthy) < 1000
     assert total(simulator, "links_failed") == 0

@@ -153,13 +153,14 @@ def test_a_receiver_that_returns_to_an_overload_catches_up():
     assert far.node.context.drops["duplicate"] < 0.1 * traffic.published[b"news"]
 
 
-def test_a_window_opens_again_once_congestion_is_over():
+def test_a_limit_lasts_as_long_as_its_bottleneck():
     simulator = chain(2, 50, uplink_bps=300e3, config={"uplink_bps": 10e6})
     source, other = simulator.hosts
     subscribe(simulator, [other])
     Traffic(simulator).run(6, 60, (source, b"news"))
     (link,) = source.node.links.routed()
     simulator.run_until(link.is_idle)
-    assert 0 < link.controller.pacing_bps < 600e3
     simulator.run(8)
-    assert link.controller.pacing_bps == 0
+    assert 0 < link.controller.pacing_bps < 600e3
+    source.uplink_bps = 10e6
+    simulator.run_until(lambda: link.controller.pacing_bps == 0, limit_s=140, step_s=1)

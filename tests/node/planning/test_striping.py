@@ -10,7 +10,7 @@ from overlayd.node.api import Delivery, Event, Options
 from overlayd.node.delivery import parity
 from overlayd.node.planning.flows import Flow
 from overlayd.trees.stripes import StripeSearch
-from tests.meshes import joined, subscribe
+from tests.meshes import joined, received, subscribe
 from tests.streams import Stream, total
 
 SIZE = 100_000
@@ -170,7 +170,7 @@ def test_a_graceful_stop_waits_for_best_effort_stripes_that_have_not_reached_the
         simulator.run(0.001)
     simulator.leave(stream.source)
     simulator.run(10)
-    assert [len(stream.delays_ms(host)) for host in others] == [40] * len(others)
+    assert [len(set(received(host))) for host in others] == [40] * len(others)
 
 
 @pytest.mark.parametrize("reliable", [True, False])

@@ -31,7 +31,7 @@ def test_the_queue_that_a_stalled_sender_leaves_is_not_taken_for_a_slow_link():
     assert not any(link.controller.pacing_bps for link in source.node.links.routed())
 
 
-def test_short_bursts_above_the_uplinks_rate_set_no_limit():
+def test_short_bursts_above_the_uplinks_rate_show_that_rate_and_no_slow_link():
     simulator = star([10, 30, 150, 200], uplink_bps=8e6, config={"uplink_bps": 16e6})
     source = simulator.hosts[0]
     for _ in range(4):
@@ -40,7 +40,8 @@ def test_short_bursts_above_the_uplinks_rate_set_no_limit():
                 link.send_frame(FILLER)
         simulator.touch(source)
         simulator.run(0.7)
-        assert not source.node.links.uplink.shared.pacing_bps
+    assert source.node.uplink.bps == pytest.approx(8e6, rel=0.05)
+    assert not source.node.link_map.troubled
 
 
 def test_light_traffic_is_not_limited_when_all_paths_become_a_little_longer():
@@ -53,7 +54,7 @@ def test_light_traffic_is_not_limited_when_all_paths_become_a_little_longer():
             link.send_frame(FILLER)
         simulator.touch(source)
         simulator.run(0.02)
-        assert not source.node.links.uplink.shared.pacing_bps
+        assert not source.node.links.uplink.shared.limit.pacing_bps
 
 
 def test_a_long_fast_link_is_filled():

@@ -1,210 +1,198 @@
-# cython: annotation_typing=False, infer_types=True, binding=False, auto_pickle=False
-"""A link's congestion controller, after BBR (Cardwell et al., "BBR: Congestion-Based Congestion Control", 2016).
+"""A model of a bottleneck's rate, after BBR (Cardwell et al., 2016, and draft-ietf-ccwg-bbr).
 
-It paces at the highest rate that the path has lately delivered, probes above that now and then, drains the queue that
-the probe made, and keeps about two bandwidth-delay products in flight. Random loss changes none of that.
+It paces at the rate that the bottleneck delivers, probes above that now and then, and drains the queue that the probe
+made. It differs from the draft in three ways, since a link is mostly idle and has to carry a large event at once:
 
-It differs from the paper in three ways, since a link is mostly idle and has to carry a large event at once:
-
-- There is no search from a small window. A link starts at the uplink's rate, which is known, and is modelled only once
-  a standing queue or heavy loss shows a narrower place. It returns there when the model has not been needed for long.
-- A bottleneck that has shrunk lowers the estimate at once, and a probe that succeeds is followed by a bolder one.
-- There is no ProbeRTT phase, which would stall events. The draining in each cycle shows the path's own delay.
+- There is no search from a small window. It starts open, at the uplink's rate, until that overruns something.
+- A sender that does not use its rate probes ever more rarely, and with padding.
+- There is no ProbeRTT state, which would stall events. The draining after each probe shows the path's own delay.
 """
-
-from __future__ import annotations
 
 from enum import Enum, auto
 from typing import Final
 
 from overlayd.node.timers import NEVER
-from overlayd.node.transport.congestion.controller import MIN_WINDOW_BYTES
-from overlayd.node.transport.congestion.shared_bottleneck import LASTING_US, SharedBottleneck
-from overlayd.node.transport.congestion.signals import MIN_QUEUE_US, PathSignals, RateSample
+from overlayd.node.transport.congestion.policer import POLICED_LOSS, Policing
+from overlayd.node.transport.congestion.signals import MIN_QUEUE_US, RateSample
 from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
-from overlayd.wire.packets import MAX_PACKETS_AHEAD
 
-# From the paper.
+# From the paper and the draft.
 PROBE_GAIN: Final = 1.25
-DRAIN_GAIN: Final = 0.75
-WINDOW_GAIN: Final = 2
+MAX_PROBE_GAIN: Final = 2.0
+DRAIN_GAIN: Final = 0.5
 CRUISE_ROUNDS: Final = 6
+MAX_CRUISE_US: Final = 2_000_000
+PLATEAU_ROUNDS: Final = 3
+LOSS_THRESHOLD: Final = 0.02
 
-MIN_OPEN_WINDOW_BYTES: Final = 64 << 10
-MAX_WINDOW_BYTES: Final = MAX_PACKETS_AHEAD * MAX_DATAGRAM_BYTES
-ACK_EVERY_US: Final = 20_000
+# Set by measurement.
+FULL_QUEUE_US: Final = 20_000
+STANDING_US: Final = 500_000
+CONFIRMING_US: Final = 300_000  # a host that stalls looks like a bottleneck too, but not for this long
 MIN_ROUND_US: Final = 60_000  # long enough to hold a whole rate sample...
 MIN_ROUND_BYTES: Final = 14 * MAX_DATAGRAM_BYTES  # ...also on a slow path
-MAX_DRAIN_ROUNDS: Final = 3  # a queue that outlasts them is somebody else's
-MAX_PROBE_GAIN: Final = 2.0
-# A slow link's rounds last for seconds. So that it soon finds a bottleneck gone, it probes by the clock, as BBRv2 does.
-MAX_CRUISE_US: Final = 2_000_000
-MIN_PROBE_STEP_BPS: Final = 64e3
-SECOND_THOUGHTS_US: Final = 2_000_000
-GROWING_STRETCH: Final = 1.25
-MIN_OWN_QUEUE_BYTES: Final = 2 * MAX_DATAGRAM_BYTES
-STANDING_US: Final = 500_000
-REST_US: Final = 2_000_000
-LIGHT_WATCH_US: Final = 400_000  # a healthy link with only a few packets in flight is measured this often, to save work
+MIN_BPS: Final = 64e3
+# Loss without a queue may be random, which no slowing down would cure, unless it is more than any usable path has.
+MIN_UNQUEUED_BPS: Final = 700e3
+MAX_RANDOM_LOSS: Final = 0.45
+
+# Guesses.
+MIN_REST_US: Final = 1_000_000
+MAX_REST_US: Final = 128_000_000
+REST_FACTOR: Final = 4
+BUSY_SHARE: Final = 0.9
 
 
-class Phase(Enum):
-    """Where a link is in BBR's cycle."""
+class State(Enum):
+    """Where the model is in its cycle."""
 
-    OPEN = auto()  # no bottleneck is known but the uplink
-    DRAIN = auto()
+    OPEN = auto()  # no bottleneck is known
+    DRAIN = auto()  # below the bottleneck's rate, for as long as its queue takes to empty
     CRUISE = auto()
-    PROBE = auto()
+    PROBE = auto()  # above it, and ever further, until a queue grows or packets are lost
 
 
 class Bbr:
-    """The `CongestionController` that links use."""
+    """Takes rate samples and the time, and gives a pace."""
 
-    def __init__(self, shared: SharedBottleneck, rtt_us: int) -> None:
-        self.window_bytes = 0
-        self.pacing_bps = 0.0
-        self.ack_every_us = 0
+    def __init__(self, line_bps: float) -> None:
+        self.line_bps = line_bps  # the pace while open
+        self.state = State.OPEN
         self.bottleneck_bps = 0.0
-        self.acked_us = self.lost_us = -NEVER
-        self._shared = shared
-        self._path = PathSignals(rtt_us)
-        self._phase = Phase.OPEN
-        self._phase_ends_us = 0
-        self._cycle_bps = 0.0  # the highest sample since the latest probe began
-        self._cycle_was_full = False  # whether the link had enough to send for that to be the path's limit
+        self.confirmed_bps = 0.0  # the higher of the last two measurements; 0 before there are two
+        self.lowered_us = -NEVER  # when the latest draining began: what was sent before belongs to its congestion
+        self.drained_us = -NEVER
+        self._congested_us = -NEVER  # when the latest packet that met congestion was sent
+        self._reckoned_us = 0  # the queue that this draining takes out
+        self._ends_us = 0  # of the state
+        self._rtt_us = 0
+        self._measured = 0.0, NEVER  # the latest rate that counted toward `confirmed_bps`, and when
+        self._rest_us = 0  # between the probes of a sender that does not use its rate
+        self._cruised = 0, 0  # the time and the bytes sent when the present rounds of cruising began
         self._probe_gain = PROBE_GAIN
-        self._probed_us = 0
-        self._probed_from_bps = 0.0
-        self._needed_us = 0  # when the model last held the link back
-        self._modelled_us = 0  # when the link last left the open phase
-        self._unwatched_until_us = 0
-        shared.add(self._path)
-        self._set_limits()
+        self._probe_began = self._step_began = 0.0, 0  # the rate and the time
 
-    def on_ack(
-        self, acked_bytes: int, flight_bytes: int, sent_us: int, arrived: int, backlog_us: int, rtt_us: int, now_us: int
-    ) -> None:
-        self.acked_us = now_us
-        if sent_us < self._unwatched_until_us and acked_bytes + flight_bytes < MIN_WINDOW_BYTES:
-            self._path.on_idle()
-            return
-        self._path.on_delay(sent_us, arrived, backlog_us, rtt_us, now_us)
-        is_calm = self._phase is Phase.OPEN and not self._shared.pacing_bps and self._path.queueing_us < MIN_QUEUE_US
-        self._unwatched_until_us = sent_us + LIGHT_WATCH_US if is_calm and now_us - self.lost_us > REST_US else 0
-        if not acked_bytes:
-            return
-        if sample := self._path.on_acked(acked_bytes, now_us):
-            self._shared.advance(now_us)
-            self._take_sample(sample, now_us)
-        if self._phase is not Phase.OPEN:
-            self._advance_cycle(flight_bytes, now_us)
-        elif not flight_bytes:
-            self._path.on_idle()
-            if self._shared.pacing_bps:
-                self._shared.on_emptied(self._path, now_us)
-        if sample or self._phase is not Phase.OPEN:
-            self._set_limits()
+    @property
+    def pacing_bps(self) -> float:
+        """0 while open."""
+        gain = self._probe_gain if self.state is State.PROBE else DRAIN_GAIN if self.state is State.DRAIN else 1
+        return gain * self.bottleneck_bps
 
-    def on_loss(self, lost_bytes: int, sent_us: int, now_us: int) -> None:
-        self.lost_us, self._unwatched_until_us = now_us, 0
-        self._path.on_lost(lost_bytes, sent_us)
-        self._shared.on_loss(self._path, lost_bytes, sent_us, now_us)
+    def is_overrun(self, sample: RateSample) -> bool:
+        """Whether the bottleneck took less than it was sent. A queue that does not grow may be somebody else's."""
+        if sample.lasting_loss > POLICED_LOSS or sample.least_queue_us <= FULL_QUEUE_US:
+            return sample.lasting_loss > POLICED_LOSS
+        is_own = sample.stretch > 1.03 or 3 * sample.delivered_bps > self.line_bps
+        has_stood = self.state is State.OPEN and sample.queued_for_us > STANDING_US
+        return sample.stretch > PROBE_GAIN * (1 - sample.loss) or (has_stood and is_own)
 
-    def on_tick(self, now_us: int) -> None:
-        self._path.note_minima(now_us)
-        self._shared.advance(now_us)
-        if self._phase is not Phase.OPEN and now_us - self._needed_us > REST_US:
-            self.bottleneck_bps *= 2
-        self._set_limits()
+    def on_sample(self, sample: RateSample, now_us: int) -> None:
+        self._rtt_us, delivered_bps = sample.rtt_us, sample.delivered_bps
+        if self.state is not State.OPEN and sample.began_us <= self.lowered_us < sample.ended_us:
+            self._drain(sample, now_us)  # it spans two paces, and measures neither
+        elif self.is_overrun(sample):
+            self._measure(delivered_bps, sample, now_us)
+        elif self.state is State.PROBE and sample.ended_us > self._probe_began[1]:
+            if sample.loss > LOSS_THRESHOLD or (sample.last_queue_us >= MIN_QUEUE_US and sample.stretch > 1.1):
+                self._measure(max(delivered_bps, self._probe_began[0] / PROBE_GAIN**0.5), sample, now_us)
+            else:
+                self._climb(sample, now_us)
+        elif self.state is not State.OPEN:
+            # What was sent between the congestion and the answer to it went fast enough to measure the path again.
+            was_fast = self._congested_us < sample.ended_us and sample.began_us <= self.lowered_us
+            if was_fast and sample.loss > LOSS_THRESHOLD:
+                self._measure(delivered_bps, sample, now_us)
+            elif was_fast or sample.least_queue_us > FULL_QUEUE_US:
+                self.bottleneck_bps = max(self.bottleneck_bps, delivered_bps)
+                self._drain(sample, now_us)
+        if self.bottleneck_bps >= self.line_bps * (BUSY_SHARE if self.state is State.PROBE else 1):
+            self.open()
 
-    def close(self) -> None:
-        self._shared.remove(self._path)
+    def advance(self, sent_bytes: int, now_us: int) -> None:
+        """Lets time pass. `sent_bytes` is all that has ever been sent at this pace."""
+        if self.state is State.OPEN or now_us < self._ends_us:
+            return
+        began_us, began_bytes = self._cruised
+        is_busy = 8e6 * (sent_bytes - began_bytes) > BUSY_SHARE * self.bottleneck_bps * (now_us - began_us)
+        has_rested = now_us >= self.drained_us + max(self._rest_us, CONFIRMING_US)
+        if self.state is State.PROBE:
+            self.confirmed_bps = self.confirmed_bps and max(self.confirmed_bps, self.bottleneck_bps)
+            self._stop_probing(now_us)
+        elif has_rested or (self.state is State.CRUISE and is_busy):
+            self.state, self._probe_gain = State.PROBE, max(PROBE_GAIN, 1 + MIN_BPS / self.bottleneck_bps)
+            self._probe_began = self._step_began = self.bottleneck_bps, now_us
+            self._ends_us = now_us + PLATEAU_ROUNDS * self._round_us() + self._rtt_us
+            return
+        else:
+            self._cruise(now_us)
+        self._cruised = now_us, sent_bytes
 
-    def _take_sample(self, sample: RateSample, now_us: int) -> None:
-        queued = min(sample.queueing_us, self._path.standing_us) > self._shared.full_queue_us
-        lossy = sample.lossy
-        if self._shared.on_sample(self._path, sample.began_us, queued, lossy, now_us):
-            # The nearest neighbour's link sees shared congestion first, and takes it for its own.
-            if now_us - self._modelled_us < SECOND_THOUGHTS_US:
-                self._phase, self.bottleneck_bps = Phase.OPEN, 0.0
-            return
-        if self._took_shared_for_own(now_us):
-            self._phase, self.bottleneck_bps = Phase.OPEN, 0.0
-        # A delay that holds next to none of the link's own bytes is a longer path, or somebody else's queue.
-        own_bytes = sample.delivered_bps * sample.queueing_us / 8e6
-        queued = queued and (sample.stretch > GROWING_STRETCH or own_bytes > MIN_OWN_QUEUE_BYTES)
-        if self._phase is Phase.OPEN:
-            # A host that stalls while sending leaves a queue too, but one that no longer grows, and that soon goes.
-            has_stood = self._path.sent_us - self._path.queued_since_us > STANDING_US
-            if lossy or (queued and (sample.stretch > GROWING_STRETCH or has_stood)):
-                self._modelled_us = now_us
-                self._lower_to(sample.delivered_bps, now_us)
-            return
-        if queued or lossy or sample.sent_bps > DRAIN_GAIN * self.bottleneck_bps:
-            self._cycle_was_full, self._needed_us = True, now_us
-        overrun = lossy or (queued and sample.stretch > PROBE_GAIN)
-        if overrun and sample.delivered_bps < DRAIN_GAIN * self.bottleneck_bps:
-            self._lower_to(sample.delivered_bps, now_us)
-            return
-        self._cycle_bps = max(self._cycle_bps, sample.delivered_bps)
+    def _cruise(self, now_us: int) -> None:
+        cruise_us = min(MAX_CRUISE_US, CRUISE_ROUNDS * self._round_us())
+        self.state, self._ends_us = State.CRUISE, now_us + (cruise_us if self.confirmed_bps else CONFIRMING_US)
+
+    def _stop_probing(self, now_us: int) -> None:
+        self.drained_us, self._rest_us = now_us, self._longer_rest_us()
+        self._cruise(now_us)
+
+    def give_up_probe(self, now_us: int) -> None:
+        """The probe has met heavy loss, after a token bucket let its beginning through."""
+        self.bottleneck_bps = self._probe_began[0]
+        self._stop_probing(now_us)
+
+    def on_policing(self, policing: Policing, now_us: int) -> None:
+        least_bps = MIN_UNQUEUED_BPS if policing.loss < MAX_RANDOM_LOSS else MIN_BPS
+        self.bottleneck_bps = self.confirmed_bps = max(policing.bps, min(least_bps, self.bottleneck_bps or least_bps))
+        self.state, self._ends_us = State.CRUISE, now_us + (MAX_CRUISE_US if policing.was_steady else 0)
+        self._measured, self._rest_us = (self.bottleneck_bps, now_us), MAX_REST_US // 2 * policing.was_steady
+        self.lowered_us = self.drained_us = self._congested_us = now_us
+
+    def open(self) -> None:
+        """Forgets the bottleneck."""
+        self.state, self.bottleneck_bps, self.confirmed_bps = State.OPEN, 0.0, 0.0
+        self._measured, self._rest_us = (0.0, NEVER), 0
+
+    def _measure(self, bps: float, sample: RateSample, now_us: int) -> None:
+        """The bottleneck was full, and delivered this rate."""
+        may_be_random = sample.last_queue_us < MIN_QUEUE_US and sample.lasting_loss < MAX_RANDOM_LOSS
+        bps = max(bps, min(MIN_UNQUEUED_BPS, self.bottleneck_bps or self.line_bps) if may_be_random else MIN_BPS)
+        is_repeat = sample.ended_us <= self.lowered_us and bps > 0.75 * self.bottleneck_bps > 0
+        self.bottleneck_bps = bps = (self.bottleneck_bps + bps) / 2 if is_repeat else bps
+        self._congested_us = max(self._congested_us, sample.ended_us)
+        former_bps, former_us = self._measured
+        if not former_bps:
+            former_us = now_us - sample.queued_for_us - sample.least_queue_us
+        if now_us - former_us >= CONFIRMING_US:
+            self.confirmed_bps = max(former_bps, bps)
+            is_same = self.confirmed_bps < PROBE_GAIN * min(former_bps, bps)
+            self._rest_us = self._longer_rest_us() if is_same and self.state is State.PROBE else MIN_REST_US
+            former_us = NEVER
+        self._measured = bps, min(former_us, now_us)
+        if sample.began_us > self.lowered_us or self.state is State.OPEN:
+            self.lowered_us, self.drained_us, self._reckoned_us = now_us, now_us, 0
+        self.state, self._ends_us = State.DRAIN, self.drained_us
+        self._drain(sample, now_us)
+
+    def _drain(self, sample: RateSample, now_us: int) -> None:
+        """Feedback is a round trip old, so the time that a queue takes to empty is reckoned instead of awaited."""
+        if sample.began_us > self.drained_us + CRUISE_ROUNDS * self._round_us() // 2:
+            self.lowered_us, self._reckoned_us = now_us, 0
+        if sample.began_us <= self.lowered_us and sample.last_queue_us > self._reckoned_us:
+            draining_us = int((sample.last_queue_us - self._reckoned_us) / (1 - DRAIN_GAIN))
+            self.drained_us = min(now_us + MAX_CRUISE_US, max(self.drained_us, now_us) + draining_us)
+            self.state, self._ends_us, self._reckoned_us = State.DRAIN, self.drained_us, sample.last_queue_us
+
+    def _climb(self, sample: RateSample, now_us: int) -> None:
+        """A probe that is mostly delivered is followed by a bolder one."""
         self.bottleneck_bps = max(self.bottleneck_bps, sample.delivered_bps)
-        if queued or lossy:
-            self._probe_gain = PROBE_GAIN
-        elif self._probe_succeeded(sample):
+        from_bps, since_us = self._step_began
+        if sample.began_us >= since_us and sample.delivered_bps > from_bps * (1 + 0.7 * (self._probe_gain - 1)):
             self._probe_gain = min(MAX_PROBE_GAIN, self._probe_gain * PROBE_GAIN)
-            self._probe(now_us)
+            self._step_began = self.bottleneck_bps, now_us
+            self._ends_us = now_us + PLATEAU_ROUNDS * self._round_us() + self._rtt_us
 
-    def _took_shared_for_own(self, now_us: int) -> bool:
-        """Whether the link was modelled on the congestion that the shared limit has since had the time to end."""
-        limited_us = self._shared.limited_us
-        return limited_us - SECOND_THOUGHTS_US < self._modelled_us <= limited_us + LASTING_US < now_us
-
-    def _probe_succeeded(self, sample: RateSample) -> bool:
-        """Whether the path delivered most of what the latest probe added."""
-        wanted_bps = self._probed_from_bps * (1 + 0.7 * (self._probe_gain - 1))
-        return sample.began_us >= self._probed_us > 0 and sample.delivered_bps > wanted_bps
-
-    def _lower_to(self, bps: float, now_us: int) -> None:
-        self.bottleneck_bps = self._cycle_bps = max(self._path.least_bps, bps)
-        self._probe_gain, self._probed_us, self._needed_us = PROBE_GAIN, 0, now_us
-        self._enter(Phase.DRAIN, MAX_DRAIN_ROUNDS, now_us)
-
-    def _advance_cycle(self, flight_bytes: int, now_us: int) -> None:
-        over = now_us >= self._phase_ends_us
-        if self._phase is Phase.DRAIN:
-            if over or flight_bytes <= self.bottleneck_bps * self._path.min_rtt.value / 8e6 + MAX_DATAGRAM_BYTES:
-                self._enter(Phase.CRUISE, CRUISE_ROUNDS, now_us)
-                self._phase_ends_us = min(self._phase_ends_us, now_us + max(MAX_CRUISE_US, self._round_us()))
-        elif over and self._phase is Phase.PROBE:
-            self._enter(Phase.DRAIN, MAX_DRAIN_ROUNDS, now_us)
-        elif over:
-            if self._cycle_was_full:
-                self.bottleneck_bps = max(self._path.least_bps, self._cycle_bps)
-            self._probe_gain = max(PROBE_GAIN, 1 + MIN_PROBE_STEP_BPS / self.bottleneck_bps)
-            self._probe(now_us)
-
-    def _probe(self, now_us: int) -> None:
-        self._cycle_bps, self._cycle_was_full = 0.0, False
-        self._probed_us, self._probed_from_bps = now_us, self.bottleneck_bps
-        self._enter(Phase.PROBE, 1, now_us)
-
-    def _enter(self, phase: Phase, rounds: int, now_us: int) -> None:
-        self._phase, self._phase_ends_us = phase, now_us + rounds * self._round_us()
+    def _longer_rest_us(self) -> int:
+        return min(MAX_REST_US, REST_FACTOR * max(MIN_REST_US, self._rest_us))
 
     def _round_us(self) -> int:
-        return max(self._path.min_rtt.value, MIN_ROUND_US, int(8e6 * MIN_ROUND_BYTES / self.bottleneck_bps))
-
-    def _set_limits(self) -> None:
-        if self.bottleneck_bps >= self._shared.line_bps:
-            self._phase, self.bottleneck_bps = Phase.OPEN, 0.0
-        if self._phase is Phase.OPEN:
-            self.pacing_bps, self.ack_every_us = 0.0, 0
-            bps, least_bytes = self._shared.pacing_bps or self._shared.line_bps, MIN_OPEN_WINDOW_BYTES
-        else:
-            gain = self._probe_gain if self._phase is Phase.PROBE else DRAIN_GAIN if self._phase is Phase.DRAIN else 1
-            self.pacing_bps, self.ack_every_us = gain * self.bottleneck_bps, ACK_EVERY_US
-            bps, least_bytes = max(self.pacing_bps, self.bottleneck_bps), MIN_WINDOW_BYTES
-        span_us = WINDOW_GAIN * self._path.min_rtt.value + self._shared.full_queue_us
-        if self._shared.pacing_bps:
-            span_us += ACK_EVERY_US  # or a short link could not take its part of that rate through the shared queue
-        self.window_bytes = min(MAX_WINDOW_BYTES, max(least_bytes, int(bps * span_us / 8e6)))
+        return max(self._rtt_us, MIN_ROUND_US, int(8e6 * MIN_ROUND_BYTES / self.bottleneck_bps))

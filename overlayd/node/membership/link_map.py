@@ -1,0 +1,106 @@
+"""Every node's records of its links, and what follows from those that are not well."""
+
+from typing import Final, Protocol
+
+from overlayd.node.context import Context
+from overlayd.node.membership.members import Members
+from overlayd.wire import link_records
+from overlayd.wire.datagrams import NodeId
+from overlayd.wire.link_records import LinkRecord
+
+QUIET_OUTLASTS_US: Final = (
+    5_000_000  # its link's closing, so that a topology that still has the link is read anew first
+)
+NOTED_LOSS_PERMILLE: Final = 30  # named in the status
+
+Ends = tuple[NodeId, NodeId]  # a link's sender and its receiver
+
+
+class LinkMapListener(Protocol):
+    """Hears how the records have changed."""
+
+    def on_links_changed(self) -> None: ...
+    def on_bad_link(self, near: NodeId, far: NodeId, is_quiet: bool) -> None:
+        """The link has gone quiet, or data has begun to pile up at it."""
+
+
+class LinkMap:
+    """Keeps the newest records of each node, whether they came in its advertisement or ahead of that."""
+
+    def __init__(self, context: Context, members: Members, listener: LinkMapListener) -> None:
+        self.records: dict[NodeId, list[LinkRecord]] = {}
+        self.troubled: dict[Ends, LinkRecord] = {}
+        self._context = context
+        self._members = members
+        self._listener = listener
+        self._versions: dict[NodeId, int] = {}
+        self._closed_us: dict[Ends, int] = {}  # of quiet links that their senders no longer list
+
+    def take(self, node: NodeId, version: int, data: bytes) -> None:
+        """Version 0 says that an old relay has stripped the records, so that those at hand may be outdated."""
+        held = self._versions.get(node, 0)
+        if node not in self._members.by_id or version == held or 0 < version < held:
+            return
+        self._versions[node] = version if data else 0
+        former, self.records[node] = self.records.get(node, []), link_records.decode(data)
+        before = {record.peer: self.troubled.pop((node, record.peer)) for record in former if not record.is_well}
+        alarms = []
+        for record in self.records[node]:
+            was = before.pop(record.peer, None) or LinkRecord(*record[:4])
+            if self._closed_us.pop((node, record.peer), None) is not None:
+                del self.troubled[node, record.peer]
+            if not record.is_well:
+                self.troubled[node, record.peer] = record
+                is_stuck = record.is_quiet > was.is_quiet or (record.wait_ms > 0 and not was.wait_ms)
+                if is_stuck or 0 < record.rate_kbps < (was.rate_kbps or record.rate_kbps + 1):
+                    self._members.raise_alarm(node, record.peer)
+                alarms += [record] * is_stuck
+        for peer, record in before.items():
+            if record.is_quiet:
+                self.troubled[node, peer], self._closed_us[node, peer] = record, self._context.now_us
+        self._listener.on_links_changed()
+        for record in alarms:
+            self._listener.on_bad_link(node, record.peer, record.is_quiet)
+
+    def forget(self, node: NodeId) -> None:
+        self.records.pop(node, None)
+        self._versions.pop(node, None)
+        self.troubled = {ends: record for ends, record in self.troubled.items() if ends[0] != node}
+        self._closed_us = {ends: at_us for ends, at_us in self._closed_us.items() if ends[0] != node}
+
+    def downlinks_bps(self) -> dict[NodeId, int]:
+        """A node to which several links are slow has a slow downlink, which carries at least what the best does."""
+        rates: dict[NodeId, list[int]] = {}
+        for (_, far), record in self.troubled.items():
+            if record.rate_kbps:
+                rates.setdefault(far, []).append(1000 * record.rate_kbps)
+        return {node: max(each) for node, each in rates.items() if len(each) > 1}
+
+    def stuck_at(self, node: NodeId) -> int:
+        """How many links to the node are quiet, or hold a backlog."""
+        return sum([far == node and (each.is_quiet or each.wait_ms > 0) for (_, far), each in self.troubled.items()])
+
+    def tick(self) -> None:
+        for ends, closed_us in list(self._closed_us.items()):
+            if self._context.now_us - closed_us > QUIET_OUTLASTS_US:
+                del self._closed_us[ends], self.troubled[ends]
+
+    def problems(self) -> dict[object, str]:
+        """Backlogs anywhere, since they may hold this node's events, and the losses of its own links."""
+        own, name_of, downlinks = self._context.id, self._members.name_of, self.downlinks_bps()
+        found: dict[object, str] = {}
+        for (near, far), record in sorted(self.troubled.items(), key=lambda item: item[1].wait_ms):
+            who = "this node" if far == own else name_of(far)
+            if record.wait_ms:
+                cause = f"only {show_rate(1000 * record.rate_kbps)} get through to it from {name_of(near)}"
+                if far in downlinks:
+                    cause = f"its downlink carries only about {show_rate(downlinks[far])}"
+                found[far] = f"{who} falls behind, since {cause}: events wait {record.wait_ms / 1000:.1f} s or more"
+            if record.loss_permille >= NOTED_LOSS_PERMILLE and own in (near, far):
+                lost = f"{record.loss_permille / 1000:.0%}"
+                found[near, far] = f"the link from {name_of(near)} to {name_of(far)} loses about {lost} of its packets"
+        return found
+
+
+def show_rate(bps: float) -> str:
+    return f"{bps / 1e6:.3g} Mbit/s"
