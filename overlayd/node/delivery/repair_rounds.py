@@ -65,8 +65,9 @@ class RepairRounds:
             arrives_us[batch.lane.rank] = now_us + latest_us + sending_us
         is_busy = any(batch.flow.waiting_bytes or batch.flow.is_backed_up() for batch in wants)
         self.rested_us = max(self.rested_us, now_us) + (2 * sending_us if is_busy else 0)
+        downlinks_bps = self._links.downlinks_bps()
         return {
-            receiver: max(now_us + 8_000_000 * size // self._rate_bps(receiver), *arrives_us[: receiver.lane.rank + 1])
+            receiver: max(now_us + 8_000_000 * size // downlinks_bps.get(receiver.member.id, NEVER), *arrives_us[: receiver.lane.rank + 1])
             for receiver, size in chosen_bytes.items()
         }
 
@@ -83,6 +84,7 @@ class RepairRounds:
         room = max(MIN_ROUND_BYTES, int(ROUND_S * self._rate_bps(receiver) / 8))
         room = round_bytes = min(MAX_ROUND_BYTES, room << receiver.full_rounds)
         node = receiver.member.id
+        has_one_way = node in self._links.downlinks_bps()
         at_hand = [batch for number in (*whole, *partial) if (batch := receiver.lane.kept.get(number))]
         # A queue has lost a batch only if a later one has come through it.
         passed = [
@@ -93,7 +95,7 @@ class RepairRounds:
         for batch in receiver.owed:
             if late_us(receiver, batch) > self._context.now_us or room <= 0:
                 break
-            if batch.sent_us > receiver.cut_off_us and any(
+            if (batch.sent_us > receiver.cut_off_us or has_one_way) and any(
                 batch.number >= newest and queue.fragments(batch.itinerary, node) for queue, newest in passed
             ):
                 receiver.repairing_through = min(receiver.repairing_through, previous)

@@ -20,8 +20,7 @@ LOAD_NEWS_SHARE: Final = 0.08  # of the uplink
 DEMAND_NEWS_FACTOR: Final = 1.5
 MIN_DEMAND_BPS: Final = 32_000
 DEMAND_EVERY_US: Final = 200_000
-USUAL_BACKLOG_S: Final = 0.2
-DRAIN_S: Final = 2
+DRAIN_S: Final = 3
 MAX_ADDRESSES: Final = 4
 WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
 
@@ -37,7 +36,7 @@ class Advertiser:
         self._uplink = uplink
         self._monitor = monitor
         self._members = members
-        self._load_bps = self._demand_bps = self._demand_due_us = 0
+        self._load_bps = self._demand_bps = self._demand_due_us = self._queued_bytes = 0
         self._spreading = spreading
         self._own = members.own
         self._interests = members.own_interests
@@ -53,12 +52,10 @@ class Advertiser:
         self.issue()
 
     def review_load(self, queued_bytes: int) -> None:
-        """The mean of a few ticks, but an overload at once. A backlog counts too, so that it is given room to drain."""
-        uplink = self._uplink
-        load_bps = uplink.load_bps if uplink.load_bps > uplink.bps else uplink.mean_load_bps
+        """The mean of a few ticks. A backlog that has outlasted one counts too, so that it is given room to drain."""
+        uplink, standing_bytes = self._uplink, min(queued_bytes, self._queued_bytes)
+        load_bps, self._queued_bytes = uplink.mean_load_bps + min(uplink.bps, 8 * standing_bytes / DRAIN_S), queued_bytes
         load_bps *= load_bps > HEAVY_SHARE * uplink.bps
-        if load_bps:
-            load_bps += min(uplink.bps, max(0, 8 * queued_bytes - USUAL_BACKLOG_S * uplink.bps) / DRAIN_S)
         if abs(load_bps - self._load_bps) > LOAD_NEWS_SHARE * uplink.bps:
             self._load_bps = int(load_bps)
         demand_bps = self._members.own_demand.bps(self._context.now_us)

@@ -7,6 +7,7 @@ from typing import Final
 from overlayd.node.api import Options
 from overlayd.node.membership.members import Member
 from overlayd.node.planning.plan import Plan
+from overlayd.node.planning.sharing import UNSHARED
 from overlayd.node.priorities import FLAG
 from overlayd.node.rate_meter import RateMeter
 from overlayd.node.transport.link import Link
@@ -45,7 +46,8 @@ class Flow:
         self.planned_bps = 0.0  # with room for bursts
         self.mean = RateMeter()
         self.past_copies: dict[NodeId, float] = {}  # what each node has lately sent of a batch, as its load shows it
-        self.reviewed_us = self.review_us = 0  # of its claims on other nodes
+        self.claims = UNSHARED
+        self.reviewed_us = self.review_us = 0  # of those
         self._lagging = lagging  # the receivers, of any flow of this priority, that are too far behind
         self._rate_bps = 0.0
         self._rated_us = 0
@@ -92,7 +94,6 @@ class Flow:
 
     def count(self, wire_bytes: int, now_us: int) -> None:
         """Note a batch. It does not count toward its own plan, since one event is no stream."""
-        self.mean.add(wire_bytes, now_us)
         rate_bps = self.rate_bps(now_us)
         is_stream = self._batches > STREAM_BATCHES or now_us < self._held_until_us
         if now_us - self._rated_us > RATE_MEMORY_US:
@@ -105,7 +106,9 @@ class Flow:
         if self._was_full and is_stream:
             self._held_until_us = now_us + HELD_LASTS_US
         self._was_full = False
-        has_fallen = likely_bps < self.planned_bps / RATE_FALL and now_us >= self._held_until_us
+        is_less = max(likely_bps, self.mean.bps(now_us)) < self.planned_bps / RATE_FALL
+        has_fallen = is_less and now_us >= self._held_until_us
         if likely_bps > self.planned_bps or has_fallen:
             self.planned_bps = likely_bps * RATE_HEADROOM
+        self.mean.add(wire_bytes, now_us)
         self._rate_bps, self._rated_us = rate_bps + 8e6 * wire_bytes / RATE_MEMORY_US, now_us

@@ -42,7 +42,7 @@ STALE_US: Final = 2_500_000
 TOPOLOGY_LASTS_US: Final = 1_500_000  # likewise
 BEST_PATHS_LAST_US: Final = 300_000  # a tree that was planned on the best paths alone
 # A flow looks at its senders' loads this often, at a random moment so that two flows do not move together.
-REVIEW_US: Final = 1_500_000
+REVIEW_US: Final = 2_500_000
 MIN_REVIEW_US: Final = 200_000  # when other streams begin
 LOAD_LAG_US: Final = 2_500_000  # advertised loads show a plan for this long after it has changed
 OMNI_ROUND_US: Final = 8_000_000
@@ -174,19 +174,20 @@ class Planner:
             return False
         if flow.options.algorithm == "omni" and now_us - plan.made_us > OMNI_ROUND_US:
             return False  # it adapts from round to round
-        is_due = now_us >= flow.review_us or flow.reviewed_us < min(members.demand_rose_us, now_us - MIN_REVIEW_US)
-        return not is_due or self._bears_review(plan, flow)
+        return not self._review(flow, plan) or self._is_within_claims(plan, flow.claims)
 
-    def _bears_review(self, plan: Plan, flow: Flow) -> bool:
-        claims, rng = self._claim(flow, plan), self._context.rng
-        is_within = all(
-            copies <= claims.max_copies.get(node, copies) + sharing.slack(plan.striped is None, rng)
+    def _is_within_claims(self, plan: Plan, claims: Claims) -> bool:
+        rng, is_one_tree = self._context.rng, plan.striped is None
+        return not sharing.is_outdated(self._members, plan.claims, claims) and all(
+            copies <= claims.max_copies.get(node, copies) + sharing.slack(is_one_tree, rng)
             for node, copies in plan.copies.items()
         )
-        return is_within and not sharing.is_outdated(self._members, plan.claims, claims)
 
-    def _claim(self, flow: Flow, plan: Plan | None) -> Claims:
+    def _review(self, flow: Flow, plan: Plan | None) -> bool:
+        """Renews the flow's claims if that is due, and says whether it was."""
         members, now_us, copies = self._members, self._context.now_us, plan.copies if plan else {}
+        if now_us < flow.review_us and flow.reviewed_us >= min(members.demand_rose_us, now_us - MIN_REVIEW_US):
+            return False
         shown = min(1.0, (now_us - flow.reviewed_us) / LOAD_LAG_US)
         flow.past_copies = {
             node: past
@@ -194,7 +195,9 @@ class Planner:
             if (past := shown * copies.get(node, 0) + (1 - shown) * flow.past_copies.get(node, 0)) > 0.01
         }
         flow.reviewed_us, flow.review_us = now_us, self._context.jittered_us(REVIEW_US)
-        return sharing.claim(members, flow.mean.bps(now_us), len(flow.receivers), copies, flow.past_copies, now_us)
+        rate_bps = flow.mean.bps(now_us)
+        flow.claims = sharing.claim(members, rate_bps, len(flow.receivers), copies, flow.past_copies, now_us)
+        return True
 
     def _make(self, flow: Flow, size: int, former: Plan | None, *, remember: bool = True) -> Plan:
         context, members, options = self._context, self._members, flow.options
@@ -205,12 +208,12 @@ class Planner:
             topology = self._best_paths(receivers)
         key = options.algorithm, options.objective, size_class(size)
         like = former or (self._latest.get(key) if remember else None)
-        claims = self._claim(flow, former or like)
+        self._review(flow, former or like)
         if like is not None and len(set(like.receivers).symmetric_difference(receivers)) > 2 + len(receivers) // 8:
             like = None
         try:
             striped = remember and self._may_stripe(topology, flow, size, former)
-            plan = self._search(topology, flow, size, claims, like, striped=striped)
+            plan = self._search(topology, flow, size, flow.claims, like, striped=striped)
         except trees.TreeError:
             # The topology can be in pieces while routes change; the table's own paths never are.
             plain = Flow(flow.receivers, flow.weights, Options())

@@ -56,17 +56,18 @@ def claim(
     }
     if not demand_bps:
         return Claims(others, {})
-    shown_bps = sum(others.values())
+    shown_bps, gain = sum(others.values()), SPARE_GAIN
     if shown_bps > LEEWAY * other_demand_bps:
         # More than the other flows could cause is this flow's own load, from before its last move.
         others = {node: bps * LEEWAY * other_demand_bps / shown_bps for node, bps in others.items()}
     elif (unseen_bps := other_demand_bps - LEEWAY * shown_bps) > 0:
         # Streams that no load shows yet are likely to favour the same relays as this one.
+        gain = 1
         for node, held in copies.items():
             others[node] = others.get(node, 0) + unseen_bps * held / sum(copies.values())
     mean_share = (sum(others.values()) + demand_bps) / sum([member.uplink_bps for member in present.values()])
     target_share = max(MIN_TARGET_SHARE, mean_share + TARGET_MARGIN)
-    share = min(1.0, SPARE_GAIN * demand_bps / (demand_bps + other_demand_bps))
+    share = min(1.0, gain * demand_bps / (demand_bps + other_demand_bps))
     most: dict[NodeId, float] = {}
     for node, member in present.items():
         held, target_bps = copies.get(node, 0), target_share * member.uplink_bps
@@ -74,6 +75,8 @@ def claim(
         spare = (target_bps - load_bps) / rate_bps
         most[node] = held + share * spare if spare > 0 else held * target_bps / load_bps
     most[own.id] = max(most[own.id], OWN_SHARE * own.uplink_bps / rate_bps * demand_bps / own_demand_bps)
+    if own.id in others:
+        others[own.id] *= (own_demand_bps - demand_bps) / other_demand_bps
     if (lacking := LEEWAY * receivers - sum(most.values())) > 0:
         most = {node: each + lacking / len(most) for node, each in most.items()}
     return Claims(others, {node: each for node, each in most.items() if each < receivers})

@@ -20,7 +20,7 @@ from overlayd.wire import link_records, paths
 from overlayd.wire.datagrams import NodeId
 from overlayd.wire.link_records import MAX_FIELD, LinkRecord
 from overlayd.wire.messages import LinkNews, LinkReport
-from overlayd.wire.packets import ACK_NOW
+from overlayd.wire.packets import ACK_NOW, BODY_BYTES
 
 # All of these were set by measurement.
 CHECK_US: Final = 50_000
@@ -154,9 +154,10 @@ class LinkMonitor:
         rate_kbps = _kept(former.rate_kbps, int(bps / 1000) if bps < SLOW_SHARE * self._links.uplink.bps else 0, 1.3)
         is_lossy = loss >= LOSSY / 2 if former.loss_permille else loss >= LOSSY and link.controller.counted_losses > 2
         loss_permille = _kept(former.loss_permille, round(1000 * loss) * is_lossy, 2)
-        wait_ms = min(MAX_FIELD, 8 * link.send_queue.size() // rate_kbps) if rate_kbps else 0
+        waiting_bytes = link.send_queue.data_bytes + len(link.recovery.lost) * BODY_BYTES
+        wait_ms = min(MAX_FIELD, 8 * waiting_bytes // rate_kbps) if rate_kbps else 0
         if wait_ms < MIN_WAIT_MS:
-            wait_ms = MIN_WAIT_MS if former.wait_ms and rate_kbps and (link.send_queue.data_bytes or not is_tick) else 0
+            wait_ms = MIN_WAIT_MS if former.wait_ms and rate_kbps and (waiting_bytes or not is_tick) else 0
         wait_ms = _kept(former.wait_ms, wait_ms, 2)
         ends = link.peer, link.number, link.peer_number
         return LinkRecord(*ends, link.rtt.delay_us, rate_kbps, loss_permille, wait_ms, is_quiet)

@@ -160,8 +160,8 @@ class Bbr:
         self.bottleneck_bps = bps = (self.bottleneck_bps + bps) / 2 if is_repeat else bps
         self._congested_us = max(self._congested_us, sample.ended_us)
         former_bps, former_us = self._measured
-        if not former_bps:
-            former_us = now_us - sample.queued_for_us - sample.least_queue_us
+        if not self.confirmed_bps:
+            former_us = min(former_us, now_us - sample.queued_for_us - sample.least_queue_us)
         if now_us - former_us >= CONFIRMING_US:
             self.confirmed_bps = max(former_bps, bps)
             is_same = self.confirmed_bps < PROBE_GAIN * min(former_bps, bps)
