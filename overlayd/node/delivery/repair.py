@@ -241,7 +241,9 @@ class Repair:
     def _repair(self) -> None:
         now_us = self._context.now_us
         self._alive = {node: heard_us for node, heard_us in self._alive.items() if now_us - heard_us < ALIVE_US}
-        self._send_round(self._answered, self._alive)
+        # Answers pass a backlog ahead of its data, so the way that they came by may be the very one to avoid.
+        has_backlog = any(record.wait_ms for record in self._links.troubled.values())
+        self._send_round(self._answered, self._members.by_id if has_backlog else self._alive)
         self._answered.clear()
 
     def _send_round(

@@ -32,7 +32,7 @@ class Network:
         self.delays_ms = world(count, seed).one_way_ms
         self.sources = rng.sample(range(count), rng.choice([1, count, rng.randint(1, count), rng.randint(1, count)]))
         self.size = rng.choice([200, 2000, 16_000, 60_000])
-        usual_bps, spread = rng.choice([2e6, 5e6, 10e6, 50e6]), rng.choice([1, 1, 4, 10])
+        usual_bps, spread = rng.choice([2e6, 2e6, 5e6, 10e6, 50e6]), rng.choice([1, 1, 4, 10])
         self.sites = [Site(usual_bps * spread ** rng.random()) for _ in range(count)]
         for site in self._some(self.sites, 0.6, [0.5, 1]):
             site.is_told = False
