@@ -182,11 +182,15 @@ class Parts:
         self.advertiser.review_load(
             sum([link.send_queue.data_bytes for link in self.links.routed() if not link.send_queue.is_slow])
         )
+        self.advertiser.review_downlink(
+            self.links.ingress.take_peak_bps(), self.context.id in self.link_map.slow_links_bps()
+        )
         self.link_monitor.tick()
         self.advertiser.tick()
         self.spreading.follow()
         self.members.review()
         self.link_map.tick()
+        self.links.note_downlinks(self.link_map.downlinks_bps())
         self.dialler.tick()
         self.peer_selection.tick()
         self.planner.tick()
@@ -268,7 +272,6 @@ class Parts:
 
     def on_links_changed(self) -> None:
         self.table.version += 1
-        self.links.padding.spared = {far for (_, far), record in self.link_map.troubled.items() if record.wait_ms}
 
     def on_bad_link(self, near: NodeId, far: NodeId, is_quiet: bool) -> None:
         if is_quiet:

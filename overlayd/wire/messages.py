@@ -103,6 +103,7 @@ class Advertisement(NamedTuple):
     removed: tuple[tuple[bytes, bytes], ...]
     demand_bps: int = 0  # what the node publishes, times the number of receivers
     stall_us: int = 0  # how long datagrams wait for its processor
+    downlink_bps: int = 0  # the most that has lately come in, while several links to the node are slow
     links_version: int = 0
     links: LinkRecords = b""  # left out if they are as in version `base`
     unknown: tuple[object, ...] = ()  # the further fields of a later release, which a relay passes on

@@ -65,7 +65,9 @@ ADDED_IN_2 = [
 
 RECORDS = [link_records.LinkRecord(B, 3, 4, 20_000), link_records.LinkRecord(C, 5, 6, 7, 8, 9, 10, True)]
 ADDED_IN_3 = [
-    MESSAGES[7]._replace(demand_bps=7, stall_us=8, links_version=9, links=link_records.encode(RECORDS)),
+    MESSAGES[7]._replace(
+        demand_bps=7, stall_us=8, downlink_bps=10, links_version=9, links=link_records.encode(RECORDS)
+    ),
     MESSAGES[17]._replace(trials=((B, 12, 13, 14),), nominal_bps=15),
     messages.LinkNews(A, 2, link_records.encode(RECORDS)),
 ]

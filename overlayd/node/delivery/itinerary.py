@@ -42,7 +42,7 @@ class Crossing:
     """
 
     def __init__(self, near: NodeId, far: NodeId, is_avoided: Callable[[NodeId], bool]) -> None:
-        self._ends = near, far
+        self.ends = near, far
         self._is_avoided = is_avoided
         self._beyond: dict[RoutedTree, list[NodeId]] = {}
         self._found: dict[Itinerary, dict[NodeId, int]] = {}
@@ -55,9 +55,9 @@ class Crossing:
             for tree, fragments in itinerary:
                 if tree not in self._beyond:
                     self._beyond[tree] = (
-                        tree.cut_off_by(*self._ends, self._is_avoided)
+                        tree.cut_off_by(*self.ends, self._is_avoided)
                         if isinstance(tree, TwoPathTree)
-                        else tree.beyond(*self._ends)
+                        else tree.beyond(*self.ends)
                     )
                 for each in self._beyond[tree]:
                     found[each] = found.get(each, 0) | fragments

@@ -67,7 +67,10 @@ class RepairRounds:
         self.rested_us = max(self.rested_us, now_us) + (2 * sending_us if is_busy else 0)
         downlinks_bps = self._links.downlinks_bps()
         return {
-            receiver: max(now_us + 8_000_000 * size // downlinks_bps.get(receiver.member.id, NEVER), *arrives_us[: receiver.lane.rank + 1])
+            receiver: max(
+                now_us + 8_000_000 * size // downlinks_bps.get(receiver.member.id, NEVER),
+                *arrives_us[: receiver.lane.rank + 1],
+            )
             for receiver, size in chosen_bytes.items()
         }
 
@@ -85,6 +88,7 @@ class RepairRounds:
         room = round_bytes = min(MAX_ROUND_BYTES, room << receiver.full_rounds)
         node = receiver.member.id
         has_one_way = node in self._links.downlinks_bps()
+        is_cut = crossing is not None and node not in crossing.ends
         at_hand = [batch for number in (*whole, *partial) if (batch := receiver.lane.kept.get(number))]
         # A queue has lost a batch only if a later one has come through it.
         passed = [
@@ -94,6 +98,8 @@ class RepairRounds:
         previous = receiver.closed
         for batch in receiver.owed:
             if late_us(receiver, batch) > self._context.now_us or room <= 0:
+                break
+            if has_one_way and self._context.now_us < batch.sent_us + BACKED_UP_US and not is_cut:
                 break
             if (batch.sent_us > receiver.cut_off_us or has_one_way) and any(
                 batch.number >= newest and queue.fragments(batch.itinerary, node) for queue, newest in passed

@@ -1,5 +1,6 @@
 """What this node tells the mesh about itself: its addresses, its uplink, its load, its links and its subscriptions."""
 
+from collections import deque
 from typing import Final
 
 from overlayd.node.api import Address
@@ -20,6 +21,7 @@ LOAD_NEWS_SHARE: Final = 0.08  # of the uplink
 DEMAND_NEWS_FACTOR: Final = 1.5
 MIN_DEMAND_BPS: Final = 32_000
 DEMAND_EVERY_US: Final = 200_000
+DOWNLINK_TICKS: Final = 16
 DRAIN_S: Final = 3
 MAX_ADDRESSES: Final = 4
 WILDCARD_HOSTS: Final = ("0.0.0.0", "::")
@@ -35,6 +37,8 @@ class Advertiser:
         self._context = context
         self._uplink = uplink
         self._monitor = monitor
+        self._peaks_bps: deque[int] = deque(maxlen=DOWNLINK_TICKS)
+        self._downlink_bps = 0
         self._members = members
         self._load_bps = self._demand_bps = self._demand_due_us = self._queued_bytes = 0
         self._spreading = spreading
@@ -54,13 +58,25 @@ class Advertiser:
     def review_load(self, queued_bytes: int) -> None:
         """The mean of a few ticks. A backlog that has outlasted one counts too, so that it is given room to drain."""
         uplink, standing_bytes = self._uplink, min(queued_bytes, self._queued_bytes)
-        load_bps, self._queued_bytes = uplink.mean_load_bps + min(uplink.bps, 8 * standing_bytes / DRAIN_S), queued_bytes
+        load_bps, self._queued_bytes = (
+            uplink.mean_load_bps + min(uplink.bps, 8 * standing_bytes / DRAIN_S),
+            queued_bytes,
+        )
         load_bps *= load_bps > HEAVY_SHARE * uplink.bps
         if abs(load_bps - self._load_bps) > LOAD_NEWS_SHARE * uplink.bps:
             self._load_bps = int(load_bps)
         demand_bps = self._members.own_demand.bps(self._context.now_us)
         if not self._demand_bps / DEMAND_NEWS_FACTOR**2 <= demand_bps <= self._demand_bps * DEMAND_NEWS_FACTOR:
             self._demand_bps = int(demand_bps) * (demand_bps > MIN_DEMAND_BPS)
+
+    def review_downlink(self, peak_bps: int, is_suspect: bool) -> None:
+        """Each sender sees only its share of a downlink that several fill. This node sees the sum."""
+        if not is_suspect:
+            self._peaks_bps.clear()
+        self._peaks_bps.append(peak_bps)
+        downlink_bps = max(self._peaks_bps) * is_suspect
+        if abs(downlink_bps - self._downlink_bps) > SPEED_NEWS_SHARE * downlink_bps:
+            self._downlink_bps = downlink_bps
 
     def on_publish(self, size: int) -> None:
         """Other sources hear of a new stream at once, long before any load shows it. `size` is for all receivers."""
@@ -128,7 +144,13 @@ class Advertiser:
             speed = self._own.advertisement.uplink_bps
         where, price = tuple(addresses)[:MAX_ADDRESSES], float(config.price)
         traits = where, speed, self._load_bps, self._max_fanout, price
-        measured = self._demand_bps, uplink.processor.stall_us, self._monitor.version, self._monitor.encoded
+        measured = (
+            self._demand_bps,
+            uplink.processor.stall_us,
+            self._downlink_bps,
+            self._monitor.version,
+            self._monitor.encoded,
+        )
         return Advertisement(self._context.id, version, 0, config.name, *traits, (), (), *measured)
 
 

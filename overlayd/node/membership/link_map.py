@@ -11,6 +11,7 @@ from overlayd.wire.link_records import LinkRecord
 QUIET_OUTLASTS_US: Final = (
     5_000_000  # its link's closing, so that a topology that still has the link is read anew first
 )
+REFUTING_FACTOR: Final = 3  # a guess
 NOTED_LOSS_PERMILLE: Final = 30  # named in the status
 
 Ends = tuple[NodeId, NodeId]  # a link's sender and its receiver
@@ -69,12 +70,21 @@ class LinkMap:
         self._closed_us = {ends: at_us for ends, at_us in self._closed_us.items() if ends[0] != node}
 
     def downlinks_bps(self) -> dict[NodeId, int]:
-        """A node to which several links are slow has a slow downlink, which carries at least what the best does."""
+        """A node to which several links are slow has a slow downlink, unless far more than they carry gets in."""
+        found = {}
+        for node, rates in self.slow_links_bps().items():
+            member = self._members.by_id.get(node)
+            if (seen_bps := member.advertisement.downlink_bps if member else 0) < REFUTING_FACTOR * sum(rates):
+                found[node] = max(seen_bps, *rates)
+        return found
+
+    def slow_links_bps(self) -> dict[NodeId, list[int]]:
+        """For each node to which there are several."""
         rates: dict[NodeId, list[int]] = {}
         for (_, far), record in self.troubled.items():
             if record.rate_kbps:
                 rates.setdefault(far, []).append(1000 * record.rate_kbps)
-        return {node: max(each) for node, each in rates.items() if len(each) > 1}
+        return {node: each for node, each in rates.items() if len(each) > 1}
 
     def stuck_at(self, node: NodeId) -> int:
         """How many links to the node are quiet, or hold a backlog."""

@@ -39,24 +39,34 @@ def costs_for(
     extra_ms: dict[tuple[int, int], float] = {}
     unfit_ms: dict[tuple[int, int], float] = {}
     suspects = {index[node] for node in members.absent if node in index}
+    slow: set[int] = set()
     for (near, far), record in links.troubled.items():
         a, b = index.get(near), index.get(far)
         if a is None or not b or b not in topology.numbers[a]:
             continue
-        ends, is_too_slow = (min(a, b), max(a, b)), 0 < 1000 * record.rate_kbps < rate_bps
-        if record.is_quiet or record.wait_ms or is_too_slow:
+        ends, is_too_slow = (min(a, b), max(a, b)), 0 < known_downlinks.get(far, 1000 * record.rate_kbps) < rate_bps
+        if record.is_quiet:
             suspects.add(b)
-        if far in known_downlinks and (record.wait_ms or 2000 * record.rate_kbps >= known_downlinks[far]):
+        elif record.wait_ms or is_too_slow:
+            slow.add(b)
+        if far in known_downlinks:
             # No other link to that node would do better.
             record, is_too_slow = record._replace(rate_kbps=0, wait_ms=0), False
         if record.is_quiet or is_too_slow:
             unfit_ms[ends] = max(unfit_ms.get(ends, 0), QUIET_MS if record.is_quiet else SLOW_MS)
         extra_ms[ends] = max(extra_ms.get(ends, 0), _extra_ms(record, size))
+    # If most nodes are slow somebody has to relay all the same, and the publisher is slowed instead.
+    suspects |= slow if 2 * len(slow) < len(index) else set()
     for far in known_downlinks.keys() & index.keys():
-        # A node that is behind stays with one parent, since queues at several would deliver its events out of order.
+        # A node that this flow has put behind stays with one parent.
+        # Queues at several would deliver its events out of order.
         waits = [(each.wait_ms, index[a]) for (a, b), each in links.troubled.items() if b == far and a in index]
         (wait_ms, parent), b = max(waits, default=(0, 0)), index[far]
-        for a in topology.numbers[b].keys() - {parent} if wait_ms and b else ():
+        for a in (
+            topology.numbers[b].keys() - {parent}
+            if wait_ms and b in suspects and 2 * rate_bps > known_downlinks[far]
+            else ()
+        ):
             unfit_ms.setdefault((min(a, b), max(a, b)), SUSPECT_MS)
     for member in members.stalling:
         # Passing a node takes two of its links.

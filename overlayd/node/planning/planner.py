@@ -196,7 +196,9 @@ class Planner:
         }
         flow.reviewed_us, flow.review_us = now_us, self._context.jittered_us(REVIEW_US)
         rate_bps = flow.mean.bps(now_us)
-        flow.claims = sharing.claim(members, rate_bps, len(flow.receivers), copies, flow.past_copies, now_us)
+        flow.claims = sharing.claim(
+            members, rate_bps, len(flow.receivers), len(self._table.rows), copies, flow.past_copies, now_us
+        )
         return True
 
     def _make(self, flow: Flow, size: int, former: Plan | None, *, remember: bool = True) -> Plan:
@@ -264,7 +266,7 @@ class Planner:
                 stripe_problem(members, topology, costs, flow, size, claims),
                 options.objective,
                 search.tree,
-                interval_ms=capacity.interval_ms(shape, flow.planned_bps),
+                interval_ms=capacity.interval_ms(shape, min(flow.planned_bps, claims.rate_bps or flow.planned_bps)),
                 max_copies=max_copies(topology, claims),
                 max_trees=MAX_BLOOM_TREES if options.encoding == "bloom" else MAX_TREES,
                 previous=like.striping_in(topology) if like else None,

@@ -32,7 +32,8 @@ def tree_problem(
         if member.absent_us is None and member.id in topology.index:
             receivers.append(topology.index[member.id])
             weights[receivers[-1]] = weight
-    fanouts = capacity.max_fanouts(members, nodes, flow.planned_bps, sparing=True)
+    # Claims are made on the mean rate, and take the place of bounds with room for bursts.
+    fanouts = capacity.max_fanouts(members, nodes, 0 if max_children else flow.planned_bps, sparing=True)
     for place, node in enumerate(nodes):
         is_barred = place in costs.barred or (flow.relays is not None and node not in flow.relays)
         fanouts[place] = 0 if is_barred else min(fanouts[place], max_children.get(node, UNBOUNDED))

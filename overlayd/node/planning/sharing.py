@@ -13,9 +13,9 @@ from overlayd.node.membership.members import Member, Members
 from overlayd.wire.datagrams import NodeId
 
 # All of these were set by measurement.
+PLANNED_SHARE: Final = 0.9  # of an uplink; queues build up above that
 MIN_TARGET_SHARE: Final = 0.7  # of an uplink, up to which flows fill it; in a fuller mesh, somewhat above the mean
 TARGET_MARGIN: Final = 0.1
-OWN_SHARE: Final = 0.9
 SPARE_GAIN: Final = 2  # on a flow's share of what is spare, since few flows move at a time
 LEEWAY: Final = 1.3  # a flow's claims add up to at least so many times its need
 MINOR_SHARE: Final = 0.1  # of a flow's own demand: less from other flows is noise
@@ -27,6 +27,7 @@ class Claims(NamedTuple):
 
     others_bps: dict[NodeId, float]
     max_copies: dict[NodeId, float]  # how many times its size the node may send of each batch
+    rate_bps: float = 0.0  # the mean that these were reckoned on, in place of a rate with room for bursts
 
 
 UNSHARED: Final = Claims({}, {})
@@ -36,6 +37,7 @@ def claim(
     members: Members,
     rate_bps: float,
     receivers: int,
+    links: int,
     copies: dict[NodeId, float],
     past_copies: dict[NodeId, float],
     now_us: int,
@@ -65,8 +67,11 @@ def claim(
         gain = 1
         for node, held in copies.items():
             others[node] = others.get(node, 0) + unseen_bps * held / sum(copies.values())
-    mean_share = (sum(others.values()) + demand_bps) / sum([member.uplink_bps for member in present.values()])
-    target_share = max(MIN_TARGET_SHARE, mean_share + TARGET_MARGIN)
+    mean_share = (other_demand_bps + demand_bps) / sum([member.uplink_bps for member in present.values()])
+    own_copies = own.uplink_bps / rate_bps * demand_bps / own_demand_bps
+    # A source that could send every copy itself has no claim on a node, or a mesh, that is nearly full.
+    needs_relays = min(own_copies, links) < receivers
+    target_share = max(MIN_TARGET_SHARE, (mean_share + TARGET_MARGIN) * needs_relays)
     share = min(1.0, gain * demand_bps / (demand_bps + other_demand_bps))
     most: dict[NodeId, float] = {}
     for node, member in present.items():
@@ -74,12 +79,13 @@ def claim(
         load_bps = others.get(node, 0) + held * rate_bps
         spare = (target_bps - load_bps) / rate_bps
         most[node] = held + share * spare if spare > 0 else held * target_bps / load_bps
-    most[own.id] = max(most[own.id], OWN_SHARE * own.uplink_bps / rate_bps * demand_bps / own_demand_bps)
+        most[node] *= mean_share < target_share
+    most[own.id] = max(most[own.id], own_copies)
     if own.id in others:
         others[own.id] *= (own_demand_bps - demand_bps) / other_demand_bps
-    if (lacking := LEEWAY * receivers - sum(most.values())) > 0:
+    if needs_relays and (lacking := LEEWAY * receivers - sum(most.values())) > 0:
         most = {node: each + lacking / len(most) for node, each in most.items()}
-    return Claims(others, {node: each for node, each in most.items() if each < receivers})
+    return Claims(others, {node: each for node, each in most.items() if each < receivers}, rate_bps * PLANNED_SHARE)
 
 
 def _demand_bps(member: Member) -> int:

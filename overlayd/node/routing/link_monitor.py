@@ -33,7 +33,7 @@ CALLS: Final = 2  # on an idle link
 HOLD_DOWN_US: Final = 700_000  # a link that has answered again is often about to show why it was late
 CALL_AGAIN_US: Final = 5_000_000
 CLOGGED_US: Final = 40_000  # of queueing in a round trip
-MIN_WAIT_MS: Final = 150  # a shorter backlog is not recorded
+MIN_WAIT_MS: Final = 250  # a shorter backlog is not recorded
 SLOW_SHARE: Final = 0.75  # of the uplink's rate: carrying more than that is no news
 REPORT_PATHS: Final = 3  # whatever struck the link may have struck the way to the source too
 
@@ -155,7 +155,11 @@ class LinkMonitor:
         is_lossy = loss >= LOSSY / 2 if former.loss_permille else loss >= LOSSY and link.controller.counted_losses > 2
         loss_permille = _kept(former.loss_permille, round(1000 * loss) * is_lossy, 2)
         waiting_bytes = link.send_queue.data_bytes + len(link.recovery.lost) * BODY_BYTES
-        wait_ms = min(MAX_FIELD, 8 * waiting_bytes // rate_kbps) if rate_kbps else 0
+        wait_ms = (
+            min(MAX_FIELD, 8 * waiting_bytes // max(rate_kbps, link.controller.limit.model.downlink_bps // 1000))
+            if rate_kbps
+            else 0
+        )
         if wait_ms < MIN_WAIT_MS:
             wait_ms = MIN_WAIT_MS if former.wait_ms and rate_kbps and (waiting_bytes or not is_tick) else 0
         wait_ms = _kept(former.wait_ms, wait_ms, 2)

@@ -4,7 +4,7 @@ from overlayd.node.timers cimport Clock
 from overlayd.node.transport.link cimport Link
 from overlayd.wire.buffers cimport Buffer, Datagrams, Spans
 
-cdef int64_t HEADER_BYTES, INDEX_BYTES, MAX_DATAGRAM_BYTES, OVERHEAD_BYTES, SEALED, _STEP_DATAGRAMS
+cdef int64_t HEADER_BYTES, INDEX_BYTES, MAX_DATAGRAM_BYTES, OVERHEAD_BYTES, SEALED, _STEP_DATAGRAMS, _PEAK_WINDOW_US
 cdef int64_t CONTROL, FRAME_BYTES, MEMBERSHIP, PACKET_BYTES, SEGMENT
 
 @cython.final
@@ -15,7 +15,7 @@ cdef class Ingress:
     cdef object _listener
     cdef Spans _frames
     cdef Link _last_link
-    cdef int64_t _last_index, _waited_us, _waited_datagrams
+    cdef int64_t _last_index, _waited_us, _waited_datagrams, _peak_bytes, _window_bytes, _window_ends_us
     cdef bint _was_slow
     @cython.locals(frames=Spans, end=int64_t)
     cpdef take(self, Datagrams batch)

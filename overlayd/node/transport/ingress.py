@@ -12,6 +12,7 @@ from overlayd.wire.datagrams import HEADER_BYTES, INDEX_BYTES, MAX_DATAGRAM_BYTE
 from overlayd.wire.errors import ReplayError, WireError
 from overlayd.wire.packets import CONTROL, FRAME_BYTES, MEMBERSHIP, PACKET_BYTES, SEGMENT
 
+_PEAK_WINDOW_US = 150_000
 _STEP_DATAGRAMS = 128  # read in one step, between two looks at the clock
 
 
@@ -36,6 +37,7 @@ class Ingress:
         self.received_datagrams = 0
         self.received_bytes = 0
         self._waited_us = self._waited_datagrams = 0
+        self._peak_bytes = self._window_bytes = self._window_ends_us = 0
         self._clock = context
         self._drops = context.drops
         self._by_index = by_index
@@ -68,6 +70,11 @@ class Ingress:
         self._waited_us = self._waited_datagrams = 0
         return mean_us
 
+    def take_peak_bps(self) -> int:
+        """The highest rate at which datagrams have come in, likewise."""
+        peak_bytes, self._peak_bytes = self._peak_bytes, 0
+        return peak_bytes * 8_000_000 // _PEAK_WINDOW_US
+
     def _take_datagram(self, batch: Datagrams, index: int) -> None:
         buffer, start, size = batch.buffer, batch.start(index), batch.size(index)
         self.received_datagrams += 1
@@ -75,6 +82,10 @@ class Ingress:
         self._clock.arrived_us = batch.read_us - batch.waited_us(index)
         self._waited_us += self._clock.now_us - self._clock.arrived_us
         self._waited_datagrams += 1
+        if self._clock.arrived_us >= self._window_ends_us:
+            self._window_bytes, self._window_ends_us = 0, self._clock.arrived_us + _PEAK_WINDOW_US
+        self._window_bytes += size
+        self._peak_bytes = max(self._peak_bytes, self._window_bytes)
         if not 0 < size <= MAX_DATAGRAM_BYTES:
             raise WireError("no datagram of this protocol")
         link = self._link_of(buffer, start) if size > INDEX_BYTES and buffer.get(start, 1) == SEALED else None

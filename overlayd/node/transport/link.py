@@ -404,7 +404,7 @@ class Link(Sender):
         if recovery.acknowledge(expected, bitmap, echoed_us, arrived, sample_us, now_us):
             self.follow_controller()
         if not (recovery.flight_bytes or self.send_queue.levels):
-            self.controller.path.on_idle()
+            self.controller.on_idle()
         self._loss_timer.at(recovery.due_us())
         self._uplink.schedule(self)
 

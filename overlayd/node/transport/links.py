@@ -84,6 +84,10 @@ class Links:
     def routed(self) -> list[Link]:
         return [link for link in self.by_peer.values() if link.routed]
 
+    def note_downlinks(self, downlinks_bps: dict[NodeId, int]) -> None:
+        for peer, link in self.by_peer.items():
+            link.controller.limit.model.downlink_bps = downlinks_bps.get(peer, 0)
+
     def on_frames(self, frames: Spans) -> None:
         self.listener.on_frames(frames)
 

@@ -1,6 +1,6 @@
 """Measures links and the uplink with packets that carry nothing, so that no event has to be the probe."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from math import ceil
 from typing import Final
 
@@ -10,7 +10,7 @@ from overlayd.node.transport.congestion.rate_limit import RateLimit
 from overlayd.node.transport.congestion.shared_bottleneck import EVERY_US
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.uplink import Uplink
-from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES, NodeId
+from overlayd.wire.datagrams import MAX_DATAGRAM_BYTES
 
 STEP_US: Final = 10_000
 UPLINK_LINKS: Final = 3  # that share a probe of the uplink, so that they can bear witness to each other
@@ -32,9 +32,6 @@ class Padding:
         self._context = context
         self._uplink = uplink
         self._routed = routed
-        self.spared: Container[
-            NodeId
-        ] = ()  # neighbours whose downlinks others keep full: a probe would only take from those
         self._trial_steps = TRIAL_STEPS
         self._timer = context.timer("pad", self._step)
 
@@ -57,7 +54,7 @@ class Padding:
             if link.controller.pacing_bps or shared.pacing_bps or is_suspect:
                 link.follow_controller()
                 is_under_way |= _is_changing(link.controller.limit)
-                if link.controller.limit.wants_padding and link.peer not in self.spared:
+                if link.controller.limit.wants_padding:
                     link.controller.limit.on_padding(_pad([link], link.controller.pacing_bps))
         is_on_trial = self._trial_steps > 0 and self._uplink.bps > DOUBTED_BPS and len(links) > 1
         if is_on_trial or shared.wants_padding:

@@ -8,6 +8,7 @@ made. It differs from the draft in three ways, since a link is mostly idle and h
 - There is no ProbeRTT state, which would stall events. The draining after each probe shows the path's own delay.
 """
 
+from collections import deque
 from enum import Enum, auto
 from typing import Final
 
@@ -31,6 +32,7 @@ STANDING_US: Final = 500_000
 CONFIRMING_US: Final = 300_000  # a host that stalls looks like a bottleneck too, but not for this long
 MIN_ROUND_US: Final = 60_000  # long enough to hold a whole rate sample...
 MIN_ROUND_BYTES: Final = 14 * MAX_DATAGRAM_BYTES  # ...also on a slow path
+MIN_OWN_QUEUE_BYTES: Final = 4 * MAX_DATAGRAM_BYTES
 MIN_BPS: Final = 64e3
 # Loss without a queue may be random, which no slowing down would cure, unless it is more than any usable path has.
 MIN_UNQUEUED_BPS: Final = 700e3
@@ -40,6 +42,7 @@ MAX_RANDOM_LOSS: Final = 0.45
 MIN_REST_US: Final = 1_000_000
 MAX_REST_US: Final = 128_000_000
 REST_FACTOR: Final = 4
+KEPT_MEASUREMENTS: Final = 4
 BUSY_SHARE: Final = 0.9
 
 
@@ -57,9 +60,10 @@ class Bbr:
 
     def __init__(self, line_bps: float) -> None:
         self.line_bps = line_bps  # the pace while open
+        self.downlink_bps = 0  # the bottleneck's own rate, if it is a downlink that others fill too
         self.state = State.OPEN
         self.bottleneck_bps = 0.0
-        self.confirmed_bps = 0.0  # the higher of the last two measurements; 0 before there are two
+        self.confirmed_bps = 0.0  # the highest of the last few measurements; 0 before there are two
         self.lowered_us = -NEVER  # when the latest draining began: what was sent before belongs to its congestion
         self.drained_us = -NEVER
         self._congested_us = -NEVER  # when the latest packet that met congestion was sent
@@ -67,6 +71,7 @@ class Bbr:
         self._ends_us = 0  # of the state
         self._rtt_us = 0
         self._measured = 0.0, NEVER  # the latest rate that counted toward `confirmed_bps`, and when
+        self._recent_bps: deque[float] = deque(maxlen=KEPT_MEASUREMENTS)
         self._rest_us = 0  # between the probes of a sender that does not use its rate
         self._cruised = 0, 0  # the time and the bytes sent when the present rounds of cruising began
         self._probe_gain = PROBE_GAIN
@@ -78,10 +83,19 @@ class Bbr:
         gain = self._probe_gain if self.state is State.PROBE else DRAIN_GAIN if self.state is State.DRAIN else 1
         return gain * self.bottleneck_bps
 
+    @property
+    def has_long_rested(self) -> bool:
+        return self._probe_began[1] - self.drained_us >= MAX_REST_US // REST_FACTOR
+
     def is_overrun(self, sample: RateSample) -> bool:
-        """Whether the bottleneck took less than it was sent. A queue that does not grow may be somebody else's."""
+        """Whether the bottleneck took less than it was sent. A queue that does not grow, or that holds next to none
+        of the sender's bytes, may be somebody else's.
+        """
         if sample.lasting_loss > POLICED_LOSS or sample.least_queue_us <= FULL_QUEUE_US:
             return sample.lasting_loss > POLICED_LOSS
+        is_shared = self.downlink_bps > 0 and self.state is not State.OPEN and not sample.loss
+        if is_shared or sample.delivered_bps * sample.last_queue_us < 8e6 * MIN_OWN_QUEUE_BYTES:
+            return False
         is_own = sample.stretch > 1.03 or 3 * sample.delivered_bps > self.line_bps
         has_stood = self.state is State.OPEN and sample.queued_for_us > STANDING_US
         return sample.stretch > PROBE_GAIN * (1 - sample.loss) or (has_stood and is_own)
@@ -102,7 +116,7 @@ class Bbr:
             was_fast = self._congested_us < sample.ended_us and sample.began_us <= self.lowered_us
             if was_fast and sample.loss > LOSS_THRESHOLD:
                 self._measure(delivered_bps, sample, now_us)
-            elif was_fast or sample.least_queue_us > FULL_QUEUE_US:
+            elif was_fast or (sample.least_queue_us > FULL_QUEUE_US and not self.downlink_bps):
                 self.bottleneck_bps = max(self.bottleneck_bps, delivered_bps)
                 self._drain(sample, now_us)
         if self.bottleneck_bps >= self.line_bps * (BUSY_SHARE if self.state is State.PROBE else 1):
@@ -135,6 +149,11 @@ class Bbr:
         self.drained_us, self._rest_us = now_us, self._longer_rest_us()
         self._cruise(now_us)
 
+    def on_idle(self) -> None:
+        """A rate below the best that is known was a share beside other traffic, which may be gone by the next event."""
+        if self.state in (State.CRUISE, State.DRAIN):
+            self.bottleneck_bps = max(self.bottleneck_bps, self.confirmed_bps, self.downlink_bps)
+
     def give_up_probe(self, now_us: int) -> None:
         """The probe has met heavy loss, after a token bucket let its beginning through."""
         self.bottleneck_bps = self._probe_began[0]
@@ -146,11 +165,14 @@ class Bbr:
         self.state, self._ends_us = State.CRUISE, now_us + (MAX_CRUISE_US if policing.was_steady else 0)
         self._measured, self._rest_us = (self.bottleneck_bps, now_us), MAX_REST_US // 2 * policing.was_steady
         self.lowered_us = self.drained_us = self._congested_us = now_us
+        self._recent_bps.clear()
+        self._recent_bps.append(self.confirmed_bps)
 
     def open(self) -> None:
         """Forgets the bottleneck."""
         self.state, self.bottleneck_bps, self.confirmed_bps = State.OPEN, 0.0, 0.0
         self._measured, self._rest_us = (0.0, NEVER), 0
+        self._recent_bps.clear()
 
     def _measure(self, bps: float, sample: RateSample, now_us: int) -> None:
         """The bottleneck was full, and delivered this rate."""
@@ -163,9 +185,13 @@ class Bbr:
         if not self.confirmed_bps:
             former_us = min(former_us, now_us - sample.queued_for_us - sample.least_queue_us)
         if now_us - former_us >= CONFIRMING_US:
-            self.confirmed_bps = max(former_bps, bps)
-            is_same = self.confirmed_bps < PROBE_GAIN * min(former_bps, bps)
-            self._rest_us = self._longer_rest_us() if is_same and self.state is State.PROBE else MIN_REST_US
+            self._recent_bps += (bps,) if self.confirmed_bps else (former_bps, bps)
+            self.confirmed_bps = max(self._recent_bps)
+            self._rest_us = (
+                self._longer_rest_us()
+                if self.state is State.PROBE
+                else min(self._rest_us, REST_FACTOR * MIN_REST_US) or MIN_REST_US
+            )
             former_us = NEVER
         self._measured = bps, min(former_us, now_us)
         if sample.began_us > self.lowered_us or self.state is State.OPEN:

@@ -6,6 +6,7 @@ from overlayd.node.transport.congestion.signals cimport PathSignals
 cdef class Controller:
     cdef readonly object limit
     cdef readonly int64_t window_bytes, pacing_bps, ack_every_us, acked_us, lost_us
+    cdef int on_idle(self) except -1
     cdef readonly double counted_packets, counted_losses
     cdef object _counts, _shared
     cdef PathSignals path

@@ -60,6 +60,11 @@ class Controller:
             self._shared.on_sample(self.path, sample, now_us)
         return sample is not None or self.ack_every_us != 0
 
+    def on_idle(self) -> None:
+        self.path.on_idle()
+        if self.pacing_bps:
+            self.limit.model.on_idle()
+
     def on_loss(self, size: int, now_us: int) -> None:
         """Packets were overtaken and given up; or, with a negative size, came after all."""
         self.lost_us = now_us

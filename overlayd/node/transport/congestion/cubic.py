@@ -10,6 +10,8 @@ CUBIC_C: Final = 0.4
 RENO_ALPHA: Final = 0.53
 # A CUBIC flow keeps 0.7 of its window, but more of its rate, since the queue and so its round trip shrink too.
 BETA: Final = 0.75
+MIN_PEAK_PACKETS: Final = 3  # in a round trip, as a TCP flow keeps too
+MIN_RTT_US: Final = 50_000  # for that least rate
 MIN_WINDOW_PACKETS: Final = 8  # at a low rate the round trip is taken to be longer, so that growth stays gentle
 
 
@@ -17,7 +19,7 @@ class Cubic:
     """Falls at each overflow, returns to its former peak, stays there for a while, and then grows without bound."""
 
     def __init__(self, peak_bps: float, rtt_us: int, now_us: int) -> None:
-        self.peak_bps = peak_bps
+        self.peak_bps = peak_bps = max(peak_bps, MIN_PEAK_PACKETS * PACKET_BITS * 1e6 / max(rtt_us, MIN_RTT_US))
         self.reduced_us = now_us
         self._rtt_s = max(rtt_us / 1e6, MIN_WINDOW_PACKETS * PACKET_BITS / peak_bps)
 

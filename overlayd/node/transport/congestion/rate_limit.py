@@ -6,7 +6,7 @@ BBR keeps the queue short while it is alone there. Beside TCP it would take near
 from typing import Final
 
 from overlayd.node.timers import NEVER
-from overlayd.node.transport.congestion.bbr import LOSS_THRESHOLD, MIN_BPS, Bbr, State
+from overlayd.node.transport.congestion.bbr import LOSS_THRESHOLD, Bbr, State
 from overlayd.node.transport.congestion.cubic import Cubic
 from overlayd.node.transport.congestion.signals import RateSample
 
@@ -35,7 +35,9 @@ class RateLimit:
 
     @property
     def wants_padding(self) -> bool:
-        return self.model.state is State.PROBE and self._cap is None
+        """Probes of one downlink from many sides would only measure each other, so those are rare."""
+        model = self.model
+        return model.state is State.PROBE and self._cap is None and (not model.downlink_bps or model.has_long_rested)
 
     def on_padding(self, size: int) -> None:
         self._padded_bytes += size
@@ -52,8 +54,8 @@ class RateLimit:
         is_new = sample.began_us > max(model.drained_us, cap.reduced_us if cap else -NEVER)
         is_proof = bool(self.pacing_bps) or sample.loss > LOSS_THRESHOLD
         if sample.overflow_us and is_new and is_proof and not model.is_overrun(sample):
-            peak_bps = max(MIN_BPS, sample.delivered_bps, self.pacing_bps / 2)
-            self._cap, self._is_cap_confirmed = Cubic(peak_bps, sample.rtt_us + sample.overflow_us, now_us), bool(cap)
+            peak_bps, rtt_us = max(sample.delivered_bps, self.pacing_bps / 2), sample.rtt_us + sample.overflow_us
+            self._cap, self._is_cap_confirmed = Cubic(peak_bps, rtt_us, now_us), bool(cap)
             self.contested_us, self.congested_us = sample.overflow_us, now_us
         model.on_sample(sample, now_us)
         self.congested_us = max(self.congested_us, model.lowered_us)
