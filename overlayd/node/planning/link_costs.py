@@ -47,7 +47,7 @@ def costs_for(
         ends, is_too_slow = (min(a, b), max(a, b)), 0 < known_downlinks.get(far, 1000 * record.rate_kbps) < rate_bps
         if record.is_quiet:
             suspects.add(b)
-        elif record.wait_ms or is_too_slow:
+        elif record.wait_ms or (is_too_slow and far in known_downlinks):
             slow.add(b)
         if far in known_downlinks:
             # No other link to that node would do better.
@@ -74,10 +74,13 @@ def costs_for(
             ends = min(a, b), max(a, b)
             extra_ms[ends] = extra_ms.get(ends, 0) + member.advertisement.stall_us / 2000
     downlinks_bps = {index[node]: bps for node, bps in known_downlinks.items() if index.get(node)}
-    if not suspects:
+    if not suspects and not unfit_ms:
         return Costs(topology.graph_with(extra_ms, ()) if extra_ms else topology.graph, suspects, downlinks_bps)
     at_suspects = {(min(a, b), max(a, b)) for a in suspects for b in topology.numbers[a]}
-    ranks_ms = extra_ms | {ends: SUSPECT_MS + unfit_ms.get(ends, 0) + extra_ms.get(ends, 0) for ends in at_suspects}
+    ranks_ms = {
+        ends: SUSPECT_MS * (ends in at_suspects) + unfit_ms.get(ends, 0) + extra_ms.get(ends, 0)
+        for ends in {*at_suspects, *unfit_ms, *extra_ms}
+    }
     needed = _shortest_paths(topology, members, topology.graph_with(ranks_ms, ()), receivers)
     dropped = {*unfit_ms, *[ends for ends in at_suspects if any(end in suspects and end in needed for end in ends)]}
     dropped -= {(min(a, b), max(a, b)) for a, children in needed.items() for b in children}

@@ -31,6 +31,10 @@ CLEAN_AFTER_US: Final = 20_000_000
 BUSY_GRACE_US: Final = 200_000
 CALLS: Final = 2  # on an idle link
 HOLD_DOWN_US: Final = 700_000  # a link that has answered again is often about to show why it was late
+# Hosts that are short of processor time answer late, and each false alarm adds to their work.
+MAX_MARGIN_US: Final = 600_000
+MARGIN_KEPT: Final = 0.97  # in each tick
+STALLS_PER_MARGIN: Final = 20
 CALL_AGAIN_US: Final = 5_000_000
 CLOGGED_US: Final = 40_000  # of queueing in a round trip
 MIN_WAIT_MS: Final = 250  # a shorter backlog is not recorded
@@ -80,13 +84,15 @@ class LinkMonitor:
         self._watches: dict[Link, _Watch] = {}
         self._timeouts: BoundedCache[NodeId, int] = BoundedCache(MAX_LINKS)  # each neighbour's latest
         self._called_us = -NEVER
+        self._margin_us = 0  # by which answers have lately missed their time, and come after all
         self._timer = context.timer("monitor links", self._check)
 
     def on_strain(self, link: Link, timed_out: bool) -> None:
         now_us = self._context.now_us
         watch = self._watches.setdefault(link, _Watch())
         self._timer.by(now_us + CHECK_US)
-        if not timed_out or watch.is_waiting(link):
+        # Bulk data can wait for routing to find a fault, and loses more by a false alarm than it gains by a true one.
+        if not timed_out or watch.is_waiting(link) or link.holds_only_bulk():
             return
         is_clean = self._is_clean(link)
         self._timeouts.put(link.peer, now_us)
@@ -113,10 +119,12 @@ class LinkMonitor:
     def _await_answer(self, link: Link, wait_us: int) -> None:
         watch = self._watches.setdefault(link, _Watch())
         watch.asked_us, watch.was_idle = self._context.now_us, link.is_idle()
-        watch.quiet_us = watch.asked_us + wait_us + 4 * link.rtt.rttvar_us + SLACK_US
+        watch.quiet_us = watch.asked_us + wait_us + 4 * link.rtt.rttvar_us + SLACK_US + self._margin_us
         self._timer.by(watch.quiet_us)
 
     def tick(self) -> None:
+        stall_us = STALLS_PER_MARGIN * self._links.uplink.processor.stall_us
+        self._margin_us = min(MAX_MARGIN_US, max(stall_us, int(MARGIN_KEPT * self._margin_us)))
         self._check(is_tick=True)
 
     def _check(self, *, is_tick: bool = False) -> None:
@@ -127,6 +135,8 @@ class LinkMonitor:
                 self._watches.setdefault(link, _Watch())
         for link, watch in list(self._watches.items()):
             is_waiting = watch.is_waiting(link)
+            if not is_waiting and link in self._quiet_us and 0 < now_us - watch.quiet_us < MAX_MARGIN_US:
+                self._margin_us, watch.quiet_us = min(MAX_MARGIN_US, self._margin_us + now_us - watch.quiet_us), NEVER
             if not link.routed or not (is_waiting or (link.controller.pacing_bps and not link.is_idle())):
                 del self._watches[link]
                 continue

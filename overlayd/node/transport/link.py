@@ -17,6 +17,7 @@ from overlayd.node.transport.send_queue import SendQueue
 from overlayd.node.transport.tuning import (
     ACK_DELAY_US,
     ACK_EVERY_PACKETS,
+    BACKLOG_LEVEL,
     CONTROL_LEVEL,
     LEVELS_PER_RANK,
     RANKS,
@@ -251,6 +252,13 @@ class Link(Sender):
 
     def is_idle(self) -> bool:
         return not (self.send_queue.levels or self.recovery.packets or self.recovery.lost)
+
+    def holds_only_bulk(self) -> bool:
+        """Whether nothing more pressing is unacknowledged or queued. Control messages are in no hurry either."""
+        if self.send_queue.levels & _levels_through(BACKLOG_LEVEL - 1) & ~_levels_through(CONTROL_LEVEL):
+            return False
+        ranks = {packet.rank for packet in (*self.recovery.packets, *self.recovery.lost)}
+        return ranks <= {0, RANKS - 1}
 
     def waiting_sources(self) -> set[NodeId]:
         """Those with fragments in the link's queue, or in a sample of its unacknowledged packets."""
