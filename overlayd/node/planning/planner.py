@@ -267,7 +267,7 @@ class Planner:
                 options.objective,
                 search.tree,
                 interval_ms=capacity.interval_ms(shape, min(flow.planned_bps, claims.rate_bps or flow.planned_bps)),
-                max_copies=max_copies(topology, claims),
+                max_copies=max_copies(members, topology, flow, claims),
                 max_trees=MAX_BLOOM_TREES if options.encoding == "bloom" else MAX_TREES,
                 previous=like.striping_in(topology) if like else None,
             )

@@ -71,5 +71,10 @@ def stripe_problem(
     return problem.with_send_ms(0, problem.send_ms[0] * at_source.wire_bytes / at_relays.wire_bytes)
 
 
-def max_copies(topology: TopologyGraph, claims: Claims) -> list[float] | None:
-    return [claims.max_copies.get(node, math.inf) for node in topology.nodes] if claims.max_copies else None
+def max_copies(members: Members, topology: TopologyGraph, flow: Flow, claims: Claims) -> list[float] | None:
+    """For stripes. Further copies from the source only save time, so a bulk stream leaves that room to other events."""
+    most = [claims.max_copies.get(node, math.inf) for node in topology.nodes]
+    if flow.options.priority == "bulk" and flow.planned_bps:
+        relayed = sum(capacity.max_fanouts(members, topology.nodes[1:], flow.planned_bps, sparing=False))
+        most[0] = min(most[0], max(1, len(flow.receivers) - relayed))
+    return most if min(most) < math.inf else None
