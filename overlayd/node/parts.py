@@ -53,6 +53,7 @@ from overlayd.wire.messages import (
     Known,
     LinkDown,
     LinkNews,
+    LinkReport,
     LinkUtility,
     Paths,
     Poll,
@@ -245,7 +246,9 @@ class Parts:
         elif isinstance(message, Skip):
             self.reorder_buffer.on_skip(message)
         elif isinstance(message, LinkNews):
-            self.link_map.take(*message)
+            self.link_map.take_news(message)
+        elif isinstance(message, LinkReport):
+            self.link_map.take_report(message)
         elif isinstance(message, AskKnown):
             self.barrier.on_ask(message)
         elif isinstance(message, Known):
@@ -279,6 +282,7 @@ class Parts:
         self.repair.on_bad_link(near, far, is_quiet)
 
     def on_presence(self, member: Member) -> None:
+        self.link_map.on_presence(member)
         self.repair.on_presence(member)
         self.jobs.on_presence(member)
         self.dialler.on_presence(member)

@@ -23,7 +23,7 @@ class LinkRecord(NamedTuple):
     delay_us: int
     rate_kbps: int = 0  # 0 unless the link carries less than the sender's uplink
     loss_permille: int = 0
-    wait_ms: int = 0  # 0 unless data piles up for that rate
+    wait_ms: int = 0  # the longest backlog since the queue was last empty; 0 unless data piles up for that rate
     is_quiet: bool = False  # whether answers are overdue
 
     @property

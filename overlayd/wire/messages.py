@@ -234,7 +234,7 @@ class Attributes(NamedTuple):
 
 
 class LinkReport(NamedTuple):
-    """For a source of version 2: the link from `node` to `peer` carries only `bps`, or with 0 has gone quiet."""
+    """To or from a node of version 2: the link from `node` to `peer` carries only `bps`, or with 0 has gone quiet."""
 
     node: Id
     peer: Id

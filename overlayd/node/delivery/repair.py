@@ -35,6 +35,7 @@ POLL_AGAIN_US: Final = 250_000
 SHARE_US: Final = 150_000  # how long the first receiver to answer waits for others to share a tree with
 ALIVE_US: Final = 500_000  # how long a node that passed an answer on is trusted to relay
 FEW_OVERTAKEN: Final = 4  # needless repairs that are tolerated before the timeout is raised
+OVERTAKEN_US: Final = 1_000_000
 MAX_LAG_US: Final = 8_000_000
 # Under a heavy stream each detour repairs much. With so much under way, further ones are left to polling.
 MAX_DETOUR_BACKLOG_US: Final = 300_000
@@ -104,6 +105,7 @@ class Repair:
             receiver.revoked.clear()
         if (path := self._polls.pop(progress.poll)) is not None:
             self._take_answer(receiver, path)
+        self._note_overtaking(receiver, progress)
         if not advanced and _fragments_of_first(receiver, progress) == _fragments_of_first(receiver, former):
             return
         receiver.progressed_us, receiver.check_us = self._context.now_us, NEVER
@@ -116,6 +118,13 @@ class Repair:
                 receiver,
                 max(receiver.owed[0].due_us, late_us(receiver, receiver.owed[0]), self._next_check_us(receiver)),
             )
+
+    def _note_overtaking(self, receiver: ReceiverState, progress: Progress) -> None:
+        """Batches that far later ones have passed are stuck on a way that plans have left, even if it trickles."""
+        later = receiver.lane.kept.get(progress.whole[-1]) if progress.whole and receiver.owed else None
+        if later is not None and later.sent_us - receiver.owed[0].sent_us > OVERTAKEN_US:
+            receiver.cut_off_us = max(receiver.cut_off_us, later.sent_us - OVERTAKEN_US // 2)
+            receiver.repairing_through = max(receiver.repairing_through, later.number)
 
     def _learn_lag(self, receiver: ReceiverState, progress: Progress) -> None:
         """In a congested mesh, repairing what is only late would add to the congestion."""

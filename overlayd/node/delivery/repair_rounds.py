@@ -48,7 +48,12 @@ class RepairRounds:
         """Gives when each should have its round. With `crossing`, only the fragments that took its link are sent."""
         now_us = self._context.now_us
         wants: _Wants = {}
-        backlogs = [Crossing(*ends, lambda _: True) for ends, each in self._links.troubled.items() if each.wait_ms]
+        # What went into a backlog lately is still there. An older batch must have been dropped from it.
+        backlogs = [
+            (Crossing(*ends, lambda _: True), now_us - BACKED_UP_US - 2000 * record.wait_ms)
+            for ends, record in self._links.troubled.items()
+            if record.wait_ms
+        ]
         chosen_bytes = {receiver: self._choose(receiver, wants, crossing, backlogs) for receiver in receivers}
         # Each receiver may lack other batches. A tree for every such set would hold the source up for long.
         lacking = list(dict.fromkeys(receiver.member for wanted in wants.values() for receiver in wanted))
@@ -79,7 +84,7 @@ class RepairRounds:
         return min(self._members.own.uplink_bps, 1000 * max(slow, default=0) or NEVER)
 
     def _choose(
-        self, receiver: ReceiverState, wants: _Wants, crossing: Crossing | None, backlogs: list[Crossing]
+        self, receiver: ReceiverState, wants: _Wants, crossing: Crossing | None, backlogs: list[tuple[Crossing, int]]
     ) -> int:
         """Enter a receiver's oldest fragments that are late, up to the round's size. Gives their bytes."""
         whole = set(receiver.progress.whole) if receiver.progress else set()
@@ -89,12 +94,6 @@ class RepairRounds:
         node = receiver.member.id
         has_one_way = node in self._links.downlinks_bps()
         is_cut = crossing is not None and node not in crossing.ends
-        at_hand = [batch for number in (*whole, *partial) if (batch := receiver.lane.kept.get(number))]
-        # A queue has lost a batch only if a later one has come through it.
-        passed = [
-            (queue, max([each.number for each in at_hand if queue.fragments(each.itinerary, node)], default=0))
-            for queue in backlogs
-        ]
         previous = receiver.closed
         for batch in receiver.owed:
             if late_us(receiver, batch) > self._context.now_us or room <= 0:
@@ -102,7 +101,7 @@ class RepairRounds:
             if has_one_way and self._context.now_us < batch.sent_us + BACKED_UP_US and not is_cut:
                 break
             if (batch.sent_us > receiver.cut_off_us or has_one_way) and any(
-                batch.number >= newest and queue.fragments(batch.itinerary, node) for queue, newest in passed
+                batch.sent_us > since_us and queue.fragments(batch.itinerary, node) for queue, since_us in backlogs
             ):
                 receiver.repairing_through = min(receiver.repairing_through, previous)
                 break
@@ -137,7 +136,8 @@ def late_us(receiver: ReceiverState, batch: RetainedBatch) -> int:
     """When a batch that the receiver has not confirmed may be sent again."""
     if batch.sent_us <= receiver.cut_off_us:
         return batch.sent_us
-    due_us = max(batch.late_us, batch.sent_us + receiver.lag_us * 3 // 2)
+    margin_us = max(receiver.lag_us * 3 // 2, min(BACKED_UP_US, 2 * receiver.member.advertisement.stall_us))
+    due_us = max(batch.late_us, batch.sent_us + margin_us)
     # While the flow's own links are backed up, what is missing is most likely still in their queues.
     return max(due_us, batch.sent_us + BACKED_UP_US) if batch.flow.is_backed_up() else due_us
 

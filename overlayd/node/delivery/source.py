@@ -13,7 +13,7 @@ from overlayd.node.delivery.retransmit_buffer import RetainedBatch, RetransmitBu
 from overlayd.node.delivery.stripe_sender import Parity, StripeSender
 from overlayd.node.membership.advertiser import Advertiser
 from overlayd.node.membership.members import Members
-from overlayd.node.planning import capacity
+from overlayd.node.planning import sharing
 from overlayd.node.planning.flows import Flow
 from overlayd.node.planning.fragments import cut
 from overlayd.node.planning.plan import Plan, size_class
@@ -146,7 +146,9 @@ class Source:
         queued_bytes = sum([flow.bytes_ahead(link) for link in flow.first_hops])
         queued_bytes += self._stripes[lane.priority].waiting_bytes
         queued_us = 8_000_000 * queued_bytes // self._members.own.uplink_bps
-        batch.late_us = batch.sent_us + 2 * (plan.latest_us if plan else 0) + queued_us
+        # One very slow link must not put off the repair of all other receivers until the batch has been given up.
+        planned_us = min(2 * (plan.latest_us if plan else 0), self._context.config.retention_us // 4)
+        batch.late_us = batch.sent_us + planned_us + queued_us
         batch.due_us = self._repair.due_us(batch.late_us)
         # A regrouped batch has one receiver, but its events had others, which a slow one must not hold up.
         retransmit_buffer.enter(batch, holds_publisher=not (regrouped and flow.receivers[0] in lane.lagging))
@@ -234,7 +236,7 @@ class Source:
         A heavy stream gets none: its losses are mostly congestion, to which parity would add.
         """
         members = self._members
-        if not flow.options.reliable or capacity.HEAVY_FANOUT * flow.planned_bps > members.own.uplink_bps:
+        if not flow.options.reliable or sharing.HEAVY_FANOUT * flow.planned_bps > members.own.uplink_bps:
             return 0.0
         lane = self._retransmit_buffer.lanes[flow.options.priority]
         reports = [self._retransmit_buffer.receiver(member, lane).progress for member in flow.receivers]

@@ -3,14 +3,17 @@
 from typing import Final, Protocol
 
 from overlayd.node.context import Context
-from overlayd.node.membership.members import Members
+from overlayd.node.membership.members import Member, Members
+from overlayd.node.routing.link_monitor import MIN_WAIT_MS
 from overlayd.wire import link_records
 from overlayd.wire.datagrams import NodeId
-from overlayd.wire.link_records import LinkRecord
+from overlayd.wire.link_records import MAX_FIELD, LinkRecord
+from overlayd.wire.messages import LinkNews, LinkReport
 
-QUIET_OUTLASTS_US: Final = (
-    5_000_000  # its link's closing, so that a topology that still has the link is read anew first
-)
+# Of a record that nobody will renew: an old node's report, or that of a quiet link which has been closed, and which a
+# topology that is being read anew still has.
+LEFTOVER_LASTS_US: Final = 5_000_000
+MAX_VERSIONS_AHEAD: Final = 64
 REFUTING_FACTOR: Final = 3  # a guess
 NOTED_LOSS_PERMILLE: Final = 30  # named in the status
 
@@ -35,7 +38,7 @@ class LinkMap:
         self._members = members
         self._listener = listener
         self._versions: dict[NodeId, int] = {}
-        self._closed_us: dict[Ends, int] = {}  # of quiet links that their senders no longer list
+        self._leftovers_us: dict[Ends, int] = {}  # since when
 
     def take(self, node: NodeId, version: int, data: bytes) -> None:
         """Version 0 says that an old relay has stripped the records, so that those at hand may be outdated."""
@@ -43,12 +46,15 @@ class LinkMap:
         if node not in self._members.by_id or version == held or 0 < version < held:
             return
         self._versions[node] = version if data else 0
-        former, self.records[node] = self.records.get(node, []), link_records.decode(data)
+        former, self.records[node] = (
+            self.records.get(node, []),
+            list({each.peer: each for each in link_records.decode(data)}.values()),
+        )
         before = {record.peer: self.troubled.pop((node, record.peer)) for record in former if not record.is_well}
         alarms = []
         for record in self.records[node]:
             was = before.pop(record.peer, None) or LinkRecord(*record[:4])
-            if self._closed_us.pop((node, record.peer), None) is not None:
+            if self._leftovers_us.pop((node, record.peer), None) is not None:
                 del self.troubled[node, record.peer]
             if not record.is_well:
                 self.troubled[node, record.peer] = record
@@ -58,16 +64,42 @@ class LinkMap:
                 alarms += [record] * is_stuck
         for peer, record in before.items():
             if record.is_quiet:
-                self.troubled[node, peer], self._closed_us[node, peer] = record, self._context.now_us
+                self.troubled[node, peer], self._leftovers_us[node, peer] = record, self._context.now_us
         self._listener.on_links_changed()
         for record in alarms:
             self._listener.on_bad_link(node, record.peer, record.is_quiet)
+
+    def take_news(self, news: LinkNews) -> None:
+        """News runs only a little ahead of the advertisement."""
+        member = self._members.by_id.get(news.node)
+        if member is None or member.absent_us is not None or member is self._members.own:
+            return
+        if 0 < news.version - member.advertisement.links_version <= MAX_VERSIONS_AHEAD:
+            self.take(*news)
+
+    def take_report(self, report: LinkReport) -> None:
+        """From a node of version 2, which keeps no records."""
+        ends, rate_kbps = (report.node, report.peer), min(report.bps // 1000, MAX_FIELD << 8)
+        if ends in self.troubled or report.node == report.peer or not self._members.by_id.keys() >= set(ends):
+            return
+        self.troubled[ends] = LinkRecord(
+            report.peer, 0, 0, 0, rate_kbps, 0, MIN_WAIT_MS * bool(rate_kbps), not rate_kbps
+        )
+        self._leftovers_us[ends] = self._context.now_us
+        self._members.raise_alarm(*ends)
+        self._listener.on_bad_link(*ends, not rate_kbps)
+
+    def on_presence(self, member: Member) -> None:
+        """What an absent node had queued is as good as lost."""
+        self.forget(member.id)
+        if member.absent_us is None:
+            self.take(member.id, member.advertisement.links_version, member.advertisement.links)
 
     def forget(self, node: NodeId) -> None:
         self.records.pop(node, None)
         self._versions.pop(node, None)
         self.troubled = {ends: record for ends, record in self.troubled.items() if ends[0] != node}
-        self._closed_us = {ends: at_us for ends, at_us in self._closed_us.items() if ends[0] != node}
+        self._leftovers_us = {ends: at_us for ends, at_us in self._leftovers_us.items() if ends[0] != node}
 
     def downlinks_bps(self) -> dict[NodeId, int]:
         """A node to which several links are slow has a slow downlink, unless far more than they carry gets in."""
@@ -91,9 +123,9 @@ class LinkMap:
         return sum([far == node and (each.is_quiet or each.wait_ms > 0) for (_, far), each in self.troubled.items()])
 
     def tick(self) -> None:
-        for ends, closed_us in list(self._closed_us.items()):
-            if self._context.now_us - closed_us > QUIET_OUTLASTS_US:
-                del self._closed_us[ends], self.troubled[ends]
+        for ends, closed_us in list(self._leftovers_us.items()):
+            if self._context.now_us - closed_us > LEFTOVER_LASTS_US:
+                del self._leftovers_us[ends], self.troubled[ends]
 
     def problems(self) -> dict[object, str]:
         """Backlogs anywhere, since they may hold this node's events, and the losses of its own links."""
@@ -105,7 +137,7 @@ class LinkMap:
                 cause = f"only {show_rate(1000 * record.rate_kbps)} get through to it from {name_of(near)}"
                 if far in downlinks:
                     cause = f"its downlink carries only about {show_rate(downlinks[far])}"
-                found[far] = f"{who} falls behind, since {cause}: events wait {record.wait_ms / 1000:.1f} s or more"
+                found[far] = f"{who} falls behind, since {cause}: events wait about {record.wait_ms / 1000:.1f} s"
             if record.loss_permille >= NOTED_LOSS_PERMILLE and own in (near, far):
                 lost = f"{record.loss_permille / 1000:.0%}"
                 found[near, far] = f"the link from {name_of(near)} to {name_of(far)} loses about {lost} of its packets"

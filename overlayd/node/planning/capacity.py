@@ -6,14 +6,13 @@ from typing import Final
 from overlayd.node.membership.members import UNBOUNDED, Members
 from overlayd.node.planning.fragments import Shape
 from overlayd.node.planning.plan import Plan
-from overlayd.node.planning.sharing import PLANNED_SHARE
+from overlayd.node.planning.sharing import HEAVY_FANOUT, PLANNED_SHARE
 from overlayd.node.transport.uplink import ASSUMED_BPS
 from overlayd.wire.datagrams import FULL_DATAGRAM_BYTES, NodeId
 
 ASSUMED_DATAGRAM_NS: Final = 10_000  # of the processor, at a node that has not said
 MIN_SPARE_SHARE: Final = 0.1
 MIN_STREAM_FANOUT: Final = 2  # with less the tree is a chain, and slowing the publisher is the better cure
-HEAVY_FANOUT: Final = 4
 LOOSE_FANOUT: Final = 24  # no good tree comes near a bound above this
 
 

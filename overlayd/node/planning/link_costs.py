@@ -12,6 +12,7 @@ from typing import Final, NamedTuple
 from overlayd import trees
 from overlayd.node.membership.link_map import LinkMap
 from overlayd.node.membership.members import UNBOUNDED, Members
+from overlayd.node.planning.sharing import HEAVY_FANOUT
 from overlayd.node.routing.topology import TopologyGraph
 from overlayd.node.transport.tuning import ACK_DELAY_US
 from overlayd.wire.link_records import LinkRecord
@@ -20,6 +21,7 @@ from overlayd.wire.packets import FRAGMENT_ROOM
 # Guesses.
 TAIL_WEIGHT: Final = 2  # a loss also holds up the events behind it
 MAX_EXPOSED_FRAGMENTS: Final = 8  # a larger batch is striped over several links, and repairs overlap
+MAX_WAIT_MS: Final = 1000  # any other way is better by then, and a plan's times are also those of repair
 # These rank the last resorts, and never enter a plan's predicted delays.
 SUSPECT_MS, SLOW_MS, QUIET_MS = 1e4, 1e6, 1e8
 
@@ -40,6 +42,7 @@ def costs_for(
     unfit_ms: dict[tuple[int, int], float] = {}
     suspects = {index[node] for node in members.absent if node in index}
     slow: set[int] = set()
+    may_stripe = HEAVY_FANOUT * rate_bps > members.own.uplink_bps  # so that no one link has to carry it all
     for (near, far), record in links.troubled.items():
         a, b = index.get(near), index.get(far)
         if a is None or not b or b not in topology.numbers[a]:
@@ -47,7 +50,7 @@ def costs_for(
         ends, is_too_slow = (min(a, b), max(a, b)), 0 < known_downlinks.get(far, 1000 * record.rate_kbps) < rate_bps
         if record.is_quiet:
             suspects.add(b)
-        elif record.wait_ms or (is_too_slow and far in known_downlinks):
+        elif record.wait_ms or (is_too_slow and (far in known_downlinks or not may_stripe)):
             slow.add(b)
         if far in known_downlinks:
             # No other link to that node would do better.
@@ -72,7 +75,7 @@ def costs_for(
         # Passing a node takes two of its links.
         for b in topology.numbers[a] if (a := index.get(member.id, 0)) else ():
             ends = min(a, b), max(a, b)
-            extra_ms[ends] = extra_ms.get(ends, 0) + member.advertisement.stall_us / 2000
+            extra_ms[ends] = extra_ms.get(ends, 0) + min(MAX_WAIT_MS, member.advertisement.stall_us / 1000) / 2
     downlinks_bps = {index[node]: bps for node, bps in known_downlinks.items() if index.get(node)}
     if not suspects and not unfit_ms:
         return Costs(topology.graph_with(extra_ms, ()) if extra_ms else topology.graph, suspects, downlinks_bps)
@@ -92,7 +95,9 @@ def _extra_ms(record: LinkRecord, size: int) -> float:
     fragments = min(MAX_EXPOSED_FRAGMENTS, -(-size // FRAGMENT_ROOM) or 1)
     repair_ms = (2 * record.delay_us + ACK_DELAY_US / fragments) / 1000
     risk = min(1.0, TAIL_WEIGHT * fragments * record.loss_permille / 1000)
-    return record.wait_ms + (8 * size / record.rate_kbps if record.rate_kbps else 0) + risk * repair_ms
+    return (
+        min(MAX_WAIT_MS, record.wait_ms) + (8 * size / record.rate_kbps if record.rate_kbps else 0) + risk * repair_ms
+    )
 
 
 def _shortest_paths(

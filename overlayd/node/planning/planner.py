@@ -251,9 +251,9 @@ class Planner:
         wanted = [
             topology.index[each.id] for each in flow.receivers if each.id in topology.index and each.absent_us is None
         ]
-        costs = costs_for(topology, members, self._links, wanted, size, flow.planned_bps)
-        if not bounded:
-            costs = Costs(topology.graph, set(), {})
+        costs = Costs(topology.graph, set(), {})
+        if bounded:
+            costs = costs_for(topology, members, self._links, wanted, size, flow.planned_bps)
         whole_copies = sharing.whole_copies(claims, self._context.rng)
         problem = tree_problem(members, topology, costs, flow, shape, claims, whole_copies, bounded=bounded)
         algorithm = "min-cost" if options.delay_bound_us is not None else options.algorithm

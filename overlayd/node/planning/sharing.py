@@ -14,6 +14,7 @@ from overlayd.wire.datagrams import NodeId
 
 # All of these were set by measurement.
 PLANNED_SHARE: Final = 0.9  # of an uplink; queues build up above that
+HEAVY_FANOUT: Final = 4  # a stream of which an uplink carries fewer copies is heavy
 MIN_TARGET_SHARE: Final = 0.7  # of an uplink, up to which flows fill it; in a fuller mesh, somewhat above the mean
 TARGET_MARGIN: Final = 0.1
 SPARE_GAIN: Final = 2  # on a flow's share of what is spare, since few flows move at a time

@@ -170,9 +170,10 @@ class LinkMonitor:
             if rate_kbps
             else 0
         )
-        if wait_ms < MIN_WAIT_MS:
-            wait_ms = MIN_WAIT_MS if former.wait_ms and rate_kbps and (waiting_bytes or not is_tick) else 0
-        wait_ms = _kept(former.wait_ms, wait_ms, 2)
+        if former.wait_ms and rate_kbps and (waiting_bytes or not is_tick):
+            wait_ms = wait_ms if wait_ms > 1.5 * former.wait_ms else former.wait_ms
+        elif wait_ms < MIN_WAIT_MS:
+            wait_ms = 0
         ends = link.peer, link.number, link.peer_number
         return LinkRecord(*ends, link.rtt.delay_us, rate_kbps, loss_permille, wait_ms, is_quiet)
 
@@ -203,6 +204,6 @@ def _is_worse(record: LinkRecord, former: LinkRecord) -> bool:
 
 def _second_request_us(link: Link) -> int:
     """A round trip before the second of the link's missing acknowledgements is due, or NEVER if only one is missing."""
-    later_us = link.oldest_unacked_us + 3 * ACK_DELAY_US // 4
+    later_us = link.recovery.oldest_first_sent_us() + 3 * ACK_DELAY_US // 4
     sent_us = [packet.sent_us for packets in (link.recovery.lost, link.recovery.packets) for packet in packets]
     return min([each_us + ACK_DELAY_US for each_us in sent_us if each_us >= later_us], default=NEVER)

@@ -22,7 +22,7 @@ cdef class Run:
 @cython.final
 cdef class FrameLane:
     cdef readonly int64_t source
-    cdef int64_t size, late, stale, _head, _tail, _begun
+    cdef int64_t size, late, stale, _head, _tail, begun
     cdef Buffer _entries
     cdef object _runs
     cdef int add(self, Buffer frame, int64_t size, int64_t expires_us, int64_t batch) except -1

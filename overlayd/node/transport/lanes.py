@@ -100,7 +100,7 @@ class FrameLane:
         self.late = self.stale = 0  # frames dropped, with a budget and without; the owner counts and resets these
         self._entries = Buffer(IDLE_LANE_BYTES)
         self._head = self._tail = 0
-        self._begun = -1  # the batch that was sent last
+        self.begun = -1  # the batch that was sent last
         self._runs: deque[Run] = deque()
 
     def add(self, frame: Buffer, size: int, expires_us: int, batch: int) -> None:
@@ -123,7 +123,7 @@ class FrameLane:
         entries.reserve(self._tail)
         entries.put(at, 2, size)
         entries.put(at + 2, 8, expires_us)
-        entries.put(at + 10, 4, _HAS_BUDGET if batch < 0 else batch % _HAS_BUDGET)
+        entries.put(at + 10, 4, _HAS_BUDGET if batch < 0 else batch & _HAS_BUDGET >> 1)
         return at + _ENTRY_BYTES
 
     def fill(self, packet: Buffer, at: int, now_us: int) -> int:
@@ -132,7 +132,7 @@ class FrameLane:
             size, expires_us = entries.get(self._head, 2), entries.get(self._head + 2, 8)
             batch, before = entries.get(self._head + 10, 4), at
             has_budget = batch == _HAS_BUDGET
-            is_over = expires_us < now_us and (has_budget or batch != self._begun)
+            is_over = expires_us < now_us and (has_budget or batch != self.begun)
             if not size:
                 run = self._runs[0]
                 self.size -= run.size
@@ -140,7 +140,7 @@ class FrameLane:
                     self._drop(run.end - run.index, has_budget)
                 else:
                     at = run.fill(packet, at, expires_us - now_us if has_budget else -1)
-                    self._begun = batch if at > before else self._begun
+                    self.begun = batch if at > before else self.begun
                     if run.size:
                         self.size += run.size
                         return at
@@ -151,7 +151,7 @@ class FrameLane:
                 return at
             else:
                 packet.copy(at, entries, self._head + _ENTRY_BYTES, size)
-                at, self._begun = at + size, batch
+                at, self.begun = at + size, batch
                 if has_budget:
                     packet.put(at - BUDGET_BYTES, BUDGET_BYTES, expires_us - now_us)
             self.size -= size
@@ -195,6 +195,7 @@ class FairLane:
                 lane = self._by_source.pop(source)
             elif lane.size:
                 lane = FrameLane()
+            lane.begun = lane.begun if lane.source == source else -1
             self._latest, lane.source = lane, source
         if not lane.size:
             self.turns.append(lane)

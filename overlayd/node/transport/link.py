@@ -245,11 +245,6 @@ class Link(Sender):
         """When the newest packet came, less its stamp: its delay plus the difference of the two clocks. It wraps."""
         return (self._their_stamp_us - self._their_stamp) & WRAP
 
-    @property
-    def oldest_unacked_us(self) -> int:
-        """When the oldest packet that is in flight or lost was first sent, or NEVER."""
-        return self.recovery.oldest_first_sent_us()
-
     def is_idle(self) -> bool:
         return not (self.send_queue.levels or self.recovery.packets or self.recovery.lost)
 

@@ -49,7 +49,7 @@ cdef class LossRecovery:
     cdef int64_t due_us(self) except? -1
     cdef bint expire(self, int64_t now_us) except -1
     @cython.locals(packet=SentPacket)
-    cdef int64_t oldest_first_sent_us(self) except? -1
+    cpdef int64_t oldest_first_sent_us(self) except? -1
     @cython.locals(oldest=SentPacket)
     cdef int64_t _oldest_sent_us(self) except? -1
     @cython.locals(packet=SentPacket)

@@ -208,6 +208,7 @@ class LossRecovery:
         return False
 
     def oldest_first_sent_us(self) -> int:
+        """When the oldest packet that is in flight or lost was first sent, or NEVER."""
         oldest_us = NEVER
         for packets in (self.packets, self.lost):
             for packet in packets:

@@ -42,7 +42,7 @@ class Padding:
         for link in self._routed():
             controller = link.controller
             is_unsure = controller.counted_losses and controller.counted_packets < TELLING_PACKETS
-            if (is_unsure or controller.loss >= LOSSY) and not link.unanswered and not link.send_queue.levels:
+            if (is_unsure or controller.loss >= LOSSY / 2) and not link.unanswered and not link.send_queue.levels:
                 for _ in range(LOSS_PROBES):
                     link.send_empty(0)
         self._step()

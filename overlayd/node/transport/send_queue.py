@@ -114,7 +114,7 @@ class SendQueue:
         size = 0
         for level in (URGENT_LEVEL, NORMAL_LEVEL, BULK_LEVEL):
             size += self._bytes[level] + self._bytes[level + 1]
-        return size
+        return size - self._lane_bytes(2 * (BULK_LEVEL + 1) + 1)  # where padding waits
 
     def size(self) -> int:
         return self._routing.size + self._membership.size + self._bytes_through(LEVELS - 1)
@@ -276,7 +276,7 @@ class SendQueue:
         return found
 
     def clear(self) -> None:
-        """Drops all data, which frees a closed link's memory whoever still refers to the link."""
+        """Drops all but control messages, which frees a closed link's memory whoever still refers to the link."""
         self._lanes = [None] * (2 * LEVELS)
         for level in range(LEVELS):
             self._review(level)

@@ -31,11 +31,11 @@ def test_an_overtaken_packet_goes_again_after_one_round_trip_and_holds_up_no_oth
     ends.lose(3)
     send_numbered(ends, 10)
     ends.run(30_000)
-    assert ends.link.oldest_unacked_us == 1
+    assert ends.link.recovery.oldest_first_sent_us() == 1
     ends.run(470_000)
     assert ends.far.arrivals_us(b"9 ")[0] < 31_000
     assert ends.far.arrivals_us(b"3 ")[0] < 75_000
-    assert (ends.link.resent_packets, len(ends.far.frames), ends.link.oldest_unacked_us) == (1, 10, NEVER)
+    assert (ends.link.resent_packets, len(ends.far.frames), ends.link.recovery.oldest_first_sent_us()) == (1, 10, NEVER)
 
 
 def test_a_lost_last_packet_is_found_by_the_probe_timeout():
@@ -102,3 +102,15 @@ def test_every_frame_and_message_arrives_once_through_loss_copies_and_reordering
     assert sorted(frame for _, frame in ends.far.frames) == sorted(frames)
     assert [message for _, message in ends.far.messages] == messages
     assert ends.link.is_idle()
+
+
+def test_the_window_for_reordering_widens_until_nothing_goes_twice():
+    ends, rng = Ends(), Random(0)
+    ends.fate = lambda sender, datagram: [15_000 * (sender is ends.near and rng.random() < 0.25)]
+    send_numbered(ends, 500)
+    ends.run(1_000_000)
+    resent = ends.link.resent_packets
+    send_numbered(ends, 1000)
+    ends.run(1_200_000)
+    assert (len(ends.far.frames), ends.link.resent_packets - resent, ends.link.recovery.lost_packets) == (1500, 0, 0)
+    assert resent > 0

@@ -69,7 +69,7 @@ class Bbr:
         self._congested_us = -NEVER  # when the latest packet that met congestion was sent
         self._reckoned_us = 0  # the queue that this draining takes out
         self._ends_us = 0  # of the state
-        self._rtt_us = 0
+        self._rtt_us = self._sampled_us = 0
         self._measured = 0.0, NEVER  # the latest rate that counted toward `confirmed_bps`, and when
         self._recent_bps: deque[float] = deque(maxlen=KEPT_MEASUREMENTS)
         self._rest_us = 0  # between the probes of a sender that does not use its rate
@@ -101,13 +101,19 @@ class Bbr:
         return sample.stretch > PROBE_GAIN * (1 - sample.loss) or (has_stood and is_own)
 
     def on_sample(self, sample: RateSample, now_us: int) -> None:
-        self._rtt_us, delivered_bps = sample.rtt_us, sample.delivered_bps
+        self._rtt_us, self._sampled_us, delivered_bps = sample.rtt_us, now_us, sample.delivered_bps
         if self.state is not State.OPEN and sample.began_us <= self.lowered_us < sample.ended_us:
             self._drain(sample, now_us)  # it spans two paces, and measures neither
         elif self.is_overrun(sample):
             self._measure(delivered_bps, sample, now_us)
         elif self.state is State.PROBE and sample.ended_us > self._probe_began[1]:
-            if sample.loss > LOSS_THRESHOLD or (sample.last_queue_us >= MIN_QUEUE_US and sample.stretch > 1.1):
+            if (
+                sample.loss > LOSS_THRESHOLD
+                and sample.last_queue_us < MIN_QUEUE_US
+                and self._step_began != self._probe_began
+            ):
+                self.give_up_probe(now_us)
+            elif sample.loss > LOSS_THRESHOLD or (sample.last_queue_us >= MIN_QUEUE_US and sample.stretch > 1.1):
                 self._measure(max(delivered_bps, self._probe_began[0] / PROBE_GAIN**0.5), sample, now_us)
             else:
                 self._climb(sample, now_us)
@@ -129,7 +135,9 @@ class Bbr:
         began_us, began_bytes = self._cruised
         is_busy = 8e6 * (sent_bytes - began_bytes) > BUSY_SHARE * self.bottleneck_bps * (now_us - began_us)
         has_rested = now_us >= self.drained_us + max(self._rest_us, CONFIRMING_US)
-        if self.state is State.PROBE:
+        if self.state is State.PROBE and now_us - self._sampled_us > 2 * self._round_us():
+            self.give_up_probe(now_us)  # its last packets were all lost
+        elif self.state is State.PROBE:
             self.confirmed_bps = self.confirmed_bps and max(self.confirmed_bps, self.bottleneck_bps)
             self._stop_probing(now_us)
         elif has_rested or (self.state is State.CRUISE and is_busy):
@@ -155,9 +163,10 @@ class Bbr:
             self.bottleneck_bps = max(self.bottleneck_bps, self.confirmed_bps, self.downlink_bps)
 
     def give_up_probe(self, now_us: int) -> None:
-        """The probe has met heavy loss, after a token bucket let its beginning through."""
+        """The probe has met loss, after a token bucket let its beginning through."""
         self.bottleneck_bps = self._probe_began[0]
         self._stop_probing(now_us)
+        self.lowered_us = now_us
 
     def on_policing(self, policing: Policing, now_us: int) -> None:
         least_bps = MIN_UNQUEUED_BPS if policing.loss < MAX_RANDOM_LOSS else MIN_BPS
@@ -177,9 +186,10 @@ class Bbr:
     def _measure(self, bps: float, sample: RateSample, now_us: int) -> None:
         """The bottleneck was full, and delivered this rate."""
         may_be_random = sample.last_queue_us < MIN_QUEUE_US and sample.lasting_loss < MAX_RANDOM_LOSS
-        bps = max(bps, min(MIN_UNQUEUED_BPS, self.bottleneck_bps or self.line_bps) if may_be_random else MIN_BPS)
+        least_bps = min(MIN_UNQUEUED_BPS, self.bottleneck_bps or self.line_bps) if may_be_random else MIN_BPS
         is_repeat = sample.ended_us <= self.lowered_us and bps > 0.75 * self.bottleneck_bps > 0
-        self.bottleneck_bps = bps = (self.bottleneck_bps + bps) / 2 if is_repeat else bps
+        bps = max(MIN_BPS, (self.bottleneck_bps + bps) / 2 if is_repeat else bps)
+        self.bottleneck_bps = max(least_bps, bps)
         self._congested_us = max(self._congested_us, sample.ended_us)
         former_bps, former_us = self._measured
         if not self.confirmed_bps:
