@@ -20,6 +20,7 @@ from overlayd.node.delivery.retransmit_buffer import ReceiverState, RetainedBatc
 from overlayd.node.membership.link_map import LinkMap
 from overlayd.node.membership.members import Member, Members
 from overlayd.node.planning.planner import Planner
+from overlayd.node.planning.sharing import HEAVY_FANOUT
 from overlayd.node.priorities import FLAG, priority_of
 from overlayd.node.routing.forwarding import Forwarding
 from overlayd.node.routing.table import Table
@@ -122,7 +123,10 @@ class Repair:
     def _note_overtaking(self, receiver: ReceiverState, progress: Progress) -> None:
         """Batches that far later ones have passed are stuck on a way that plans have left, even if it trickles."""
         later = receiver.lane.kept.get(progress.whole[-1]) if progress.whole and receiver.owed else None
-        if later is not None and later.sent_us - receiver.owed[0].sent_us > OVERTAKEN_US:
+        if later is None or later.sent_us - receiver.owed[0].sent_us < OVERTAKEN_US:
+            return
+        # A heavy stream leaves no room for second copies, which would only make more batches late.
+        if HEAVY_FANOUT * later.flow.planned_bps < self._members.own.uplink_bps:
             receiver.cut_off_us = max(receiver.cut_off_us, later.sent_us - OVERTAKEN_US // 2)
             receiver.repairing_through = max(receiver.repairing_through, later.number)
 

@@ -23,7 +23,9 @@ Ends = tuple[NodeId, NodeId]  # a link's sender and its receiver
 class LinkMapListener(Protocol):
     """Hears how the records have changed."""
 
-    def on_links_changed(self) -> None: ...
+    def on_links_changed(self) -> None:
+        """Links have come or gone, or have other delays."""
+
     def on_bad_link(self, near: NodeId, far: NodeId, is_quiet: bool) -> None:
         """The link has gone quiet, or data has begun to pile up at it."""
 
@@ -65,7 +67,9 @@ class LinkMap:
         for peer, record in before.items():
             if record.is_quiet:
                 self.troubled[node, peer], self._leftovers_us[node, peer] = record, self._context.now_us
-        self._listener.on_links_changed()
+        self._members.conditions_version += 1
+        if [record[:4] for record in former] != [record[:4] for record in self.records[node]]:
+            self._listener.on_links_changed()
         for record in alarms:
             self._listener.on_bad_link(node, record.peer, record.is_quiet)
 
@@ -126,6 +130,7 @@ class LinkMap:
         for ends, closed_us in list(self._leftovers_us.items()):
             if self._context.now_us - closed_us > LEFTOVER_LASTS_US:
                 del self._leftovers_us[ends], self.troubled[ends]
+                self._members.conditions_version += 1
 
     def problems(self) -> dict[object, str]:
         """Backlogs anywhere, since they may hold this node's events, and the losses of its own links."""

@@ -71,6 +71,7 @@ class Members:
         self.first_hops: dict[NodeId, Link] = {}  # of every reachable node, with an advertisement or not
         self.version = 0  # rises when some event's receivers may have changed
         self.traits_version = 0  # rises when an input of planning, such as a node's uplink, changes
+        self.conditions_version = 0  # likewise for the costs of links and processors
         self.alarms = 0
         self.demand_rose_us = 0  # when another node last announced more
         self.stalling: dict[Member, None] = {}  # those whose processors keep datagrams waiting
@@ -176,6 +177,7 @@ class Members:
             self.raise_alarm(member.id)
         if advertisement.demand_bps > former.demand_bps and member is not self.own:
             self.demand_rose_us = self._context.now_us
+        self.conditions_version += advertisement.stall_us != former.stall_us
         self.stalling.pop(member, None)
         if advertisement.stall_us:
             self.stalling[member] = None
@@ -283,5 +285,5 @@ def _as_attributes(interest: Interest) -> Attributes:
     return attributes if isinstance(attributes, Attributes) else Attributes()
 
 
-def _traits(advertisement: Advertisement) -> tuple[int, int, float, int]:
-    return advertisement.uplink_bps, advertisement.max_fanout, advertisement.price, advertisement.stall_us
+def _traits(advertisement: Advertisement) -> tuple[int, int, float]:
+    return advertisement.uplink_bps, advertisement.max_fanout, advertisement.price

@@ -41,6 +41,7 @@ def costs_for(
     extra_ms: dict[tuple[int, int], float] = {}
     unfit_ms: dict[tuple[int, int], float] = {}
     suspects = {index[node] for node in members.absent if node in index}
+    quiet: set[int] = set()
     slow: set[int] = set()
     may_stripe = HEAVY_FANOUT * rate_bps > members.own.uplink_bps  # so that no one link has to carry it all
     for (near, far), record in links.troubled.items():
@@ -49,7 +50,7 @@ def costs_for(
             continue
         ends, is_too_slow = (min(a, b), max(a, b)), 0 < known_downlinks.get(far, 1000 * record.rate_kbps) < rate_bps
         if record.is_quiet:
-            suspects.add(b)
+            quiet.add(b)
         elif record.wait_ms or (is_too_slow and (far in known_downlinks or not may_stripe)):
             slow.add(b)
         if far in known_downlinks:
@@ -58,8 +59,9 @@ def costs_for(
         if record.is_quiet or is_too_slow:
             unfit_ms[ends] = max(unfit_ms.get(ends, 0), QUIET_MS if record.is_quiet else SLOW_MS)
         extra_ms[ends] = max(extra_ms.get(ends, 0), _extra_ms(record, size))
-    # If most nodes are slow somebody has to relay all the same, and the publisher is slowed instead.
-    suspects |= slow if 2 * len(slow) < len(index) else set()
+    # If most nodes are slow or late, somebody has to relay all the same, and the publisher is slowed instead.
+    for troubled in quiet, slow:
+        suspects |= troubled if 2 * len(troubled) < len(index) else set()
     for far in known_downlinks.keys() & index.keys():
         # A node that this flow has put behind stays with one parent.
         # Queues at several would deliver its events out of order.

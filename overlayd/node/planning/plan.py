@@ -50,7 +50,7 @@ class Plan:
         self.receivers = [topology.nodes[node] for node in problem.receivers]
         self.members_version = 0
         self.traits_version = 0
-        self.alarms = 0
+        self.conditions_version = self.alarms = 0
         self.problem_bps = 0.0  # the rate that set the problem's bounds
         self.planned_bps = 0.0  # the latest that the tree was found to bear
         self.sent_bytes = 0

@@ -40,6 +40,7 @@ MAX_PRELOADED_NODES: Final = 256  # the topology of a larger mesh is read only b
 # A tree outlives a change that breaks none of its links by this long. A retired link forwards for longer.
 STALE_US: Final = 2_500_000
 TOPOLOGY_LASTS_US: Final = 1_500_000  # likewise
+STRIPES_LAST_US: Final = 10_000_000  # after a mere change of costs, since their search is dear
 BEST_PATHS_LAST_US: Final = 300_000  # a tree that was planned on the best paths alone
 # A flow looks at its senders' loads this often, at a random moment so that two flows do not move together.
 REVIEW_US: Final = 2_500_000
@@ -172,6 +173,9 @@ class Planner:
         outdated = plan.topology.version != table.version or plan.traits_version != members.traits_version
         if outdated and now_us - plan.made_us > (STALE_US if plan.topology.version >= 0 else BEST_PATHS_LAST_US):
             return False
+        lasts_us = STALE_US if plan.striped is None else STRIPES_LAST_US
+        if plan.conditions_version != members.conditions_version and now_us - plan.made_us > lasts_us:
+            return False
         if flow.options.algorithm == "omni" and now_us - plan.made_us > OMNI_ROUND_US:
             return False  # it adapts from round to round
         return not self._review(flow, plan) or self._is_within_claims(plan, flow.claims)
@@ -228,6 +232,7 @@ class Planner:
         # A receiver whose path is being withdrawn just now is left to repair, and to the next plan.
         plan.members_version = members.version if plan.receivers == receivers else -1
         plan.traits_version, plan.alarms = members.traits_version, members.alarms
+        plan.conditions_version = members.conditions_version
         plan.planned_bps = plan.problem_bps = flow.planned_bps
         if former is not None:
             self._searching.pop(former)

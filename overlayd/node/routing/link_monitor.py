@@ -34,7 +34,7 @@ HOLD_DOWN_US: Final = 700_000  # a link that has answered again is often about t
 # Hosts that are short of processor time answer late, and each false alarm adds to their work.
 MAX_MARGIN_US: Final = 600_000
 MARGIN_KEPT: Final = 0.97  # in each tick
-STALLS_PER_MARGIN: Final = 20
+WAITS_PER_MARGIN: Final = 8  # of this node's own longest wait for its processor
 CALL_AGAIN_US: Final = 5_000_000
 CLOGGED_US: Final = 40_000  # of queueing in a round trip
 MIN_WAIT_MS: Final = 250  # a shorter backlog is not recorded
@@ -119,12 +119,11 @@ class LinkMonitor:
     def _await_answer(self, link: Link, wait_us: int) -> None:
         watch = self._watches.setdefault(link, _Watch())
         watch.asked_us, watch.was_idle = self._context.now_us, link.is_idle()
-        watch.quiet_us = watch.asked_us + wait_us + 4 * link.rtt.rttvar_us + SLACK_US + self._margin_us
+        watch.quiet_us = watch.asked_us + wait_us + 4 * link.rtt.rttvar_us + SLACK_US
         self._timer.by(watch.quiet_us)
 
     def tick(self) -> None:
-        stall_us = STALLS_PER_MARGIN * self._links.uplink.processor.stall_us
-        self._margin_us = min(MAX_MARGIN_US, max(stall_us, int(MARGIN_KEPT * self._margin_us)))
+        self._margin_us = int(MARGIN_KEPT * self._margin_us)
         self._check(is_tick=True)
 
     def _check(self, *, is_tick: bool = False) -> None:
@@ -133,15 +132,17 @@ class LinkMonitor:
         for link in links if is_tick else ():
             if link.controller.pacing_bps:
                 self._watches.setdefault(link, _Watch())
+        margin_us = min(MAX_MARGIN_US, max(self._margin_us, WAITS_PER_MARGIN * self._links.ingress.longest_wait_us))
         for link, watch in list(self._watches.items()):
             is_waiting = watch.is_waiting(link)
             if not is_waiting and link in self._quiet_us and 0 < now_us - watch.quiet_us < MAX_MARGIN_US:
-                self._margin_us, watch.quiet_us = min(MAX_MARGIN_US, self._margin_us + now_us - watch.quiet_us), NEVER
+                self._margin_us, watch.quiet_us = max(self._margin_us, now_us - watch.quiet_us), NEVER
             if not link.routed or not (is_waiting or (link.controller.pacing_bps and not link.is_idle())):
                 del self._watches[link]
                 continue
-            self._timer.by(min(watch.quiet_us if watch.quiet_us > now_us else NEVER, now_us + CHECK_US))
-            if is_waiting and now_us >= watch.quiet_us and not watch.is_excused(link, now_us):
+            quiet_us = watch.quiet_us + margin_us
+            self._timer.by(min(quiet_us if quiet_us > now_us else NEVER, now_us + CHECK_US))
+            if is_waiting and now_us >= quiet_us and not watch.is_excused(link, now_us - margin_us):
                 quiet.add(link)
         if quiet and self._is_own_line_clogged(links):
             quiet.clear()

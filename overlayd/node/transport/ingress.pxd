@@ -9,7 +9,7 @@ cdef int64_t CONTROL, FRAME_BYTES, MEMBERSHIP, PACKET_BYTES, SEGMENT
 
 @cython.final
 cdef class Ingress:
-    cdef readonly int64_t received_datagrams, received_bytes
+    cdef readonly int64_t longest_wait_us, received_datagrams, received_bytes
     cdef Clock _clock
     cdef dict _drops, _by_index
     cdef object _listener

@@ -37,6 +37,7 @@ class Ingress:
         self.received_datagrams = 0
         self.received_bytes = 0
         self._waited_us = self._waited_datagrams = 0
+        self.longest_wait_us = 0  # of a datagram in the socket, lately
         self._peak_bytes = self._window_bytes = self._window_ends_us = 0
         self._clock = context
         self._drops = context.drops
@@ -68,6 +69,7 @@ class Ingress:
         """How long datagrams have lain in the socket, since this was last asked."""
         mean_us = self._waited_us // max(1, self._waited_datagrams)
         self._waited_us = self._waited_datagrams = 0
+        self.longest_wait_us //= 2
         return mean_us
 
     def take_peak_bps(self) -> int:
@@ -82,6 +84,7 @@ class Ingress:
         self._clock.arrived_us = batch.read_us - batch.waited_us(index)
         self._waited_us += self._clock.now_us - self._clock.arrived_us
         self._waited_datagrams += 1
+        self.longest_wait_us = max(self.longest_wait_us, self._clock.now_us - self._clock.arrived_us)
         if self._clock.arrived_us >= self._window_ends_us:
             self._window_bytes, self._window_ends_us = 0, self._clock.arrived_us + _PEAK_WINDOW_US
         self._window_bytes += size

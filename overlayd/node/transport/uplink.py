@@ -9,7 +9,6 @@ from typing import Final, Literal
 
 from overlayd.node.api import Address
 from overlayd.node.context import Context
-from overlayd.node.transport.congestion.bbr import PROBE_GAIN
 from overlayd.node.transport.congestion.shared_bottleneck import SharedBottleneck
 from overlayd.node.transport.loss_recovery import PacketPool
 from overlayd.node.transport.processor_cost import ProcessorCost
@@ -37,7 +36,8 @@ ASSUMED_BPS: Final = 100e6
 MAX_MEASURED_BPS: Final = 1e9  # timing packets in user space tells no faster uplinks apart
 MEASUREMENTS: Final = 8
 # An estimate may be a neighbour's downlink instead, so the pace leaves room above it.
-ESTIMATE_HEADROOM: Final = 2
+ESTIMATE_HEADROOM: Final = 1.3
+ESTIMATE_STEP: Final = 1.6  # when traffic has used that room and met no queue
 QUIET_US: Final = 1_000  # a shorter wait is not worth a timer
 MAX_BOOKING_US: Final = 100_000
 LOAD_PERIODS: Final = 3
@@ -196,9 +196,10 @@ class Uplink:
         self.mean_load_bps = sum(self._loads) / len(self._loads)
         self._turn_us = LOADED_TURN_US if self.load_bps > HEAVY_SHARE * self.bps else TURN_US
         # Trains may all have met slower downlinks, which only traffic shows.
-        if self.source != "configured" and self.shared.peak_bps > PROBE_GAIN * self.nominal_bps:
-            self._estimate(self.shared.peak_bps)
-        self.shared.peak_bps = 0.0
+        sent_bps = 8e6 * (self._period_began[1] - sent_bytes) / max(1, now_us - began_us)
+        has_used_room = 2 * sent_bps > (1 + ESTIMATE_HEADROOM) * self.nominal_bps
+        if self.source == "measured" and has_used_room and self.shared.is_clear():
+            self._estimate(ESTIMATE_STEP * sent_bps)
 
     def take_measurement(self, size: int, span_us: int, peer: NodeId) -> None:
         """A neighbour saw `size` bytes of a packet train arrive in `span_us`.

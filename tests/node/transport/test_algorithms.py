@@ -102,7 +102,7 @@ def test_an_overflow_caps_the_pace_until_the_other_flows_are_gone():
     limit = RateLimit(1e9)
     limit.on_sample(sample(1_000_000, 8e6, 10_000, loss=0.05, overflow_us=10_000), 1_000_000)
     limit.advance(0, 1_000_000)
-    assert limit.pacing_bps == pytest.approx(BETA * 8e6)
+    assert limit.pacing_bps == pytest.approx(BETA * 8e6 / 0.95)
     limit.advance(0, 10_000_000)
     assert limit.pacing_bps == 0
 

@@ -42,6 +42,7 @@ MAX_RANDOM_LOSS: Final = 0.45
 MIN_REST_US: Final = 1_000_000
 MAX_REST_US: Final = 128_000_000
 REST_FACTOR: Final = 4
+YIELD_AGAIN_US: Final = 4_000_000
 KEPT_MEASUREMENTS: Final = 4
 BUSY_SHARE: Final = 0.9
 
@@ -63,7 +64,7 @@ class Bbr:
         self.downlink_bps = 0  # the bottleneck's own rate, if it is a downlink that others fill too
         self.state = State.OPEN
         self.bottleneck_bps = 0.0
-        self.confirmed_bps = 0.0  # the highest of the last few measurements; 0 before there are two
+        self.confirmed_bps = 0.0  # the upper median of the last few measurements; 0 before there are two
         self.lowered_us = -NEVER  # when the latest draining began: what was sent before belongs to its congestion
         self.drained_us = -NEVER
         self._congested_us = -NEVER  # when the latest packet that met congestion was sent
@@ -195,8 +196,8 @@ class Bbr:
         if not self.confirmed_bps:
             former_us = min(former_us, now_us - sample.queued_for_us - sample.least_queue_us)
         if now_us - former_us >= CONFIRMING_US:
-            self._recent_bps += (bps,) if self.confirmed_bps else (former_bps, bps)
-            self.confirmed_bps = max(self._recent_bps)
+            self._recent_bps += (bps,) if self.confirmed_bps else (former_bps or bps, bps)
+            self.confirmed_bps = sorted(self._recent_bps)[len(self._recent_bps) // 2]
             self._rest_us = (
                 self._longer_rest_us()
                 if self.state is State.PROBE
@@ -211,7 +212,9 @@ class Bbr:
 
     def _drain(self, sample: RateSample, now_us: int) -> None:
         """Feedback is a round trip old, so the time that a queue takes to empty is reckoned instead of awaited."""
-        if sample.began_us > self.drained_us + CRUISE_ROUNDS * self._round_us() // 2:
+        # A queue that the last draining did not empty is kept up by others, and yielding again would only feed them.
+        has_emptied = sample.ended_us - sample.queued_for_us > self.lowered_us
+        if sample.began_us > self.drained_us + (self._round_us() if has_emptied else YIELD_AGAIN_US):
             self.lowered_us, self._reckoned_us = now_us, 0
         if sample.began_us <= self.lowered_us and sample.last_queue_us > self._reckoned_us:
             draining_us = int((sample.last_queue_us - self._reckoned_us) / (1 - DRAIN_GAIN))

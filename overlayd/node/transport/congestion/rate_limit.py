@@ -54,7 +54,9 @@ class RateLimit:
         is_new = sample.began_us > max(model.drained_us, cap.reduced_us if cap else -NEVER)
         is_proof = bool(self.pacing_bps) or sample.loss > LOSS_THRESHOLD
         if sample.overflow_us and is_new and is_proof and not model.is_overrun(sample):
-            peak_bps, rtt_us = max(sample.delivered_bps, self.pacing_bps / 2), sample.rtt_us + sample.overflow_us
+            pace_bps = min(cap.rate_bps(now_us) if cap else model.line_bps, model.bottleneck_bps or model.line_bps)
+            peak_bps = min(pace_bps, sample.delivered_bps / (1 - sample.loss))  # a light sender's pace says little
+            rtt_us = sample.rtt_us + sample.overflow_us
             self._cap, self._is_cap_confirmed = Cubic(peak_bps, rtt_us, now_us), bool(cap)
             self.contested_us, self.congested_us = sample.overflow_us, now_us
         model.on_sample(sample, now_us)

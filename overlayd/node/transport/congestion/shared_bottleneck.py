@@ -40,7 +40,6 @@ class SharedBottleneck:
 
     def __init__(self, line_bps: float) -> None:
         self.limit = RateLimit(line_bps)
-        self.peak_bps = 0.0  # the most that the uplink has been seen to carry
         self.suspects_policer_us = -NEVER  # until when
         self._links: dict[PathSignals, tuple[RateLimit, Callable[[], None]]] = {}
         self._limited_us: dict[PathSignals, int] = {}  # since when each link has had a limit of its own
@@ -75,9 +74,13 @@ class SharedBottleneck:
             total_bps = sample.delivered_bps * sample.uplink_factor
             rtt_us = REFERENCE_RTT_US if sample.overflow_us else sample.rtt_us
             self.limit.on_sample(sample._replace(delivered_bps=total_bps, rtt_us=rtt_us), now_us)
-            self.peak_bps = max(self.peak_bps, total_bps)
             if self.limit.congested_us == now_us:
                 self._release_links(now_us)
+
+    def is_clear(self) -> bool:
+        """Whether the uplink has no limit, and some busy link meets no queue."""
+        busy = [path for path in self._links if path.is_awaited()]
+        return not self.limit.pacing_bps and any(path.standing_us() < MIN_QUEUE_US for path in busy)
 
     def suspect_policer(self, now_us: int) -> None:
         self.suspects_policer_us = now_us + 2 * PATIENCE_US
