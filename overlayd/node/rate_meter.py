@@ -18,7 +18,8 @@ class RateMeter:
         self._began_us = self._added_us = -NEVER
 
     def add(self, size: int, now_us: int) -> None:
-        self._bits *= math.exp(min(0, self._added_us - now_us) / MEMORY_US)
+        if now_us > self._added_us:
+            self._bits *= math.exp((self._added_us - now_us) / MEMORY_US)
         # A lump that dwarfs all before it is the start of another stream.
         if now_us - self._added_us > PAUSE_US or size > self._bits:
             self._bits, self._began_us = 0.0, now_us

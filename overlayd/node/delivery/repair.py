@@ -188,7 +188,7 @@ class Repair:
             member = receiver.member
             if member.id == far and is_to_blame:
                 receiver.cut_off_us, receiver.repairing_through = -NEVER, 0
-            elif member.absent_us is None:
+            elif member.absent_us is None and (is_quiet or receiver.lane.priority != "bulk"):  # which can wait its turn
                 held = (batch for batch in reversed(receiver.owed) if crossing.fragments(batch.itinerary, member.id))
                 if batch := next(held, None):
                     newest[receiver] = batch

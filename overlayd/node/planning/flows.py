@@ -106,8 +106,8 @@ class Flow:
         if self._was_full and is_stream:
             self._held_until_us = now_us + HELD_LASTS_US
         self._was_full = False
-        is_less = max(likely_bps, self.mean.bps(now_us)) < self.planned_bps / RATE_FALL
-        has_fallen = is_less and now_us >= self._held_until_us
+        low_bps = self.planned_bps / RATE_FALL
+        has_fallen = likely_bps < low_bps and now_us >= self._held_until_us and self.mean.bps(now_us) < low_bps
         if likely_bps > self.planned_bps or has_fallen:
             self.planned_bps = likely_bps * RATE_HEADROOM
         self.mean.add(wire_bytes, now_us)
