@@ -55,7 +55,7 @@ def _of_sender(sender: Hop, below: dict[str | None, list[Hop]], size: int, noise
             continue
         if hop.loss >= LOSSY and not overstates:
             yield Finding(
-                "loss", name, late_ms, f"the link from {name} to {hop.node} loses {hop.loss:.0%} of its packets"
+                "loss", name, late_ms, f"the link from {name} to {hop.node} loses about {hop.loss:.0%} of its packets"
             )
             continue
         # A queue outside a process overflows, and holds up that node's acknowledgements too: neither is the link's

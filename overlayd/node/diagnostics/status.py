@@ -1,5 +1,7 @@
 """A node's state, in the terms that people see."""
 
+from typing import Final
+
 from overlayd.node.api import LinkStatus, PathStatus, Status
 from overlayd.node.context import Context
 from overlayd.node.delivery.retransmit_buffer import RetransmitBuffer
@@ -10,6 +12,8 @@ from overlayd.node.routing.table import Table
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.links import Links
 from overlayd.wire import paths
+
+NOTED_STALL_US: Final = 25_000  # plans count shorter waits too, which any busy host has
 
 
 class StatusReader:
@@ -42,7 +46,7 @@ class StatusReader:
             absent=sorted(member.name for member in members.by_id.values() if member.absent_us is not None),
             links=len(links),
             uplink_bps=uplink.bps,
-            uplink_source=uplink.source,
+            uplink_source=uplink.source if uplink.bps == uplink.nominal_bps else "measured",
             load_bps=uplink.load_bps,
             interests=len(members.own_interests.counts),
             queued_bytes=sum(link.send_queue.size() for link in links),
@@ -58,7 +62,7 @@ class StatusReader:
         if uplink.source == "configured" and uplink.bps < SLOW_SHARE * uplink.nominal_bps:
             rates = f"{show_rate(uplink.bps)} of the {show_rate(uplink.nominal_bps)} that it was told"
             found["uplink"] = f"this node's uplink carries only about {rates}"
-        if stall_us := uplink.processor.stall_us:
+        if (stall_us := uplink.processor.stall_us) >= NOTED_STALL_US:
             found["processor"] = f"this node is short of processor time: datagrams wait {stall_us / 1000:.0f} ms for it"
         for about in self._measured - found.keys():
             context.clear_problem("network", about)

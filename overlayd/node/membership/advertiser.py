@@ -58,10 +58,8 @@ class Advertiser:
     def review_load(self, queued_bytes: int) -> None:
         """The mean of a few ticks. A backlog that has outlasted one counts too, so that it is given room to drain."""
         uplink, standing_bytes = self._uplink, min(queued_bytes, self._queued_bytes)
-        load_bps, self._queued_bytes = (
-            uplink.mean_load_bps + min(uplink.bps, 8 * standing_bytes / DRAIN_S),
-            queued_bytes,
-        )
+        self._queued_bytes = queued_bytes
+        load_bps = uplink.mean_load_bps + min(uplink.bps, 8 * standing_bytes / DRAIN_S)
         load_bps *= load_bps > HEAVY_SHARE * uplink.bps
         if abs(load_bps - self._load_bps) > LOAD_NEWS_SHARE * uplink.bps:
             self._load_bps = int(load_bps)
@@ -144,14 +142,9 @@ class Advertiser:
             speed = self._own.advertisement.uplink_bps
         where, price = tuple(addresses)[:MAX_ADDRESSES], float(config.price)
         traits = where, speed, self._load_bps, self._max_fanout, price
-        measured = (
-            self._demand_bps,
-            uplink.processor.stall_us,
-            self._downlink_bps,
-            self._monitor.version,
-            self._monitor.encoded,
-        )
-        return Advertisement(self._context.id, version, 0, config.name, *traits, (), (), *measured)
+        measured = self._demand_bps, uplink.processor.stall_us, self._downlink_bps
+        links = self._monitor.version, self._monitor.encoded
+        return Advertisement(self._context.id, version, 0, config.name, *traits, (), (), *measured, *links)
 
 
 def _as_interest(attributes: Attributes) -> Interest:

@@ -48,10 +48,8 @@ class LinkMap:
         if node not in self._members.by_id or version == held or 0 < version < held:
             return
         self._versions[node] = version if data else 0
-        former, self.records[node] = (
-            self.records.get(node, []),
-            list({each.peer: each for each in link_records.decode(data)}.values()),
-        )
+        former = self.records.get(node, [])
+        self.records[node] = list({each.peer: each for each in link_records.decode(data)}.values())
         before = {record.peer: self.troubled.pop((node, record.peer)) for record in former if not record.is_well}
         alarms = []
         for record in self.records[node]:

@@ -7,8 +7,8 @@ from overlayd.cache import BoundedCache
 from overlayd.node.api import InterestChange, PublishError
 from overlayd.node.context import Context
 from overlayd.node.membership.interests import MAX_INTERESTS, Interest, OwnInterests
+from overlayd.node.membership.rate_meter import RateMeter
 from overlayd.node.pattern_index import PatternIndex
-from overlayd.node.rate_meter import RateMeter
 from overlayd.node.transport.link import Link
 from overlayd.text import quoted
 from overlayd.wire import messages

@@ -6,10 +6,10 @@ from typing import Final
 
 from overlayd.node.api import Options
 from overlayd.node.membership.members import Member
+from overlayd.node.membership.rate_meter import RateMeter
 from overlayd.node.planning.plan import Plan
 from overlayd.node.planning.sharing import UNSHARED
 from overlayd.node.priorities import FLAG
-from overlayd.node.rate_meter import RateMeter
 from overlayd.node.transport.link import Link
 from overlayd.node.transport.tuning import MAX_BEST_EFFORT_WAIT_US
 from overlayd.wire.datagrams import NodeId

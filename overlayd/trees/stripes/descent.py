@@ -15,9 +15,7 @@ from overlayd.trees.buffers import Buffers
 from overlayd.trees.stripes.schedule import Schedule
 
 NEAR_ARCS = 48  # a node looks for a new parent among this many neighbours
-STEP_SIZE = (
-    0.25  # the share of nodes that may move in a round: moves are judged one by one, and together they overshoot
-)
+STEP_SIZE = 0.25  # the share of nodes that may move in a round: moves are judged singly, and together they overshoot
 MAX_EXPONENT = 40.0
 
 

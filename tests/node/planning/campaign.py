@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from overlayd.lab.bottlenecks import Policer, Processor, Shaper
 from overlayd.lab.simulator import Simulator
-from overlayd.node.api import Delivery, Event
+from overlayd.node.api import Delivery, Event, Gap
 from tests.meshes import is_whole, subscribe
 from tests.node.planning.networks import SECONDS, Network
 
@@ -55,6 +55,8 @@ def play(network, simulator, seconds=SECONDS):
     began_us, delays, published, taken = simulator.now_us, [], Counter(), Counter()
 
     def on_notice(host, notice):
+        if isinstance(notice, Gap):  # the run fails, since these never come
+            taken[int(notice.source[1:]), host] += notice.missed
         for event in notice.events if isinstance(notice, Delivery) and notice.source != host.name else ():
             at_s, source = events[int.from_bytes(event.data[:4])]
             assert int.from_bytes(event.data[4:8]) == taken[source, host], "events come once and in order"

@@ -39,6 +39,7 @@ def test_trees_leave_a_relay_that_has_become_slow(slowdown):
     stream.play(25, 7)
     if slowdown == "uplink":
         assert problems(slow).startswith("this node's uplink carries only about 1.")
+        assert slow.node.status(simulator.clock_us(slow)).uplink_source == "measured"
     else:
         assert problems(source).startswith("n1 falls behind") and problems(slow).startswith("this node falls behind")
     simulator.run(1)

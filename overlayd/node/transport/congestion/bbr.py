@@ -28,6 +28,8 @@ LOSS_THRESHOLD: Final = 0.02
 
 # Set by measurement.
 FULL_QUEUE_US: Final = 20_000
+GROWING_STRETCH: Final = 1.1  # of a queue that ends a probe...
+CREEPING_STRETCH: Final = 1.03  # ...and of one that has stood for this long:
 STANDING_US: Final = 500_000
 CONFIRMING_US: Final = 300_000  # a host that stalls looks like a bottleneck too, but not for this long
 MIN_ROUND_US: Final = 60_000  # long enough to hold a whole rate sample...
@@ -97,7 +99,7 @@ class Bbr:
         is_shared = self.downlink_bps > 0 and self.state is not State.OPEN and not sample.loss
         if is_shared or sample.delivered_bps * sample.last_queue_us < 8e6 * MIN_OWN_QUEUE_BYTES:
             return False
-        is_own = sample.stretch > 1.03 or 3 * sample.delivered_bps > self.line_bps
+        is_own = sample.stretch > CREEPING_STRETCH or 3 * sample.delivered_bps > self.line_bps
         has_stood = self.state is State.OPEN and sample.queued_for_us > STANDING_US
         return sample.stretch > PROBE_GAIN * (1 - sample.loss) or (has_stood and is_own)
 
@@ -108,13 +110,10 @@ class Bbr:
         elif self.is_overrun(sample):
             self._measure(delivered_bps, sample, now_us)
         elif self.state is State.PROBE and sample.ended_us > self._probe_began[1]:
-            if (
-                sample.loss > LOSS_THRESHOLD
-                and sample.last_queue_us < MIN_QUEUE_US
-                and self._step_began != self._probe_began
-            ):
+            is_lossy, is_queued = sample.loss > LOSS_THRESHOLD, sample.last_queue_us >= MIN_QUEUE_US
+            if is_lossy and not is_queued and self._step_began != self._probe_began:
                 self.give_up_probe(now_us)
-            elif sample.loss > LOSS_THRESHOLD or (sample.last_queue_us >= MIN_QUEUE_US and sample.stretch > 1.1):
+            elif is_lossy or (is_queued and sample.stretch > GROWING_STRETCH):
                 self._measure(max(delivered_bps, self._probe_began[0] / PROBE_GAIN**0.5), sample, now_us)
             else:
                 self._climb(sample, now_us)
@@ -198,11 +197,8 @@ class Bbr:
         if now_us - former_us >= CONFIRMING_US:
             self._recent_bps += (bps,) if self.confirmed_bps else (former_bps or bps, bps)
             self.confirmed_bps = sorted(self._recent_bps)[len(self._recent_bps) // 2]
-            self._rest_us = (
-                self._longer_rest_us()
-                if self.state is State.PROBE
-                else min(self._rest_us, REST_FACTOR * MIN_REST_US) or MIN_REST_US
-            )
+            sooner_us = min(self._rest_us, REST_FACTOR * MIN_REST_US) or MIN_REST_US
+            self._rest_us = self._longer_rest_us() if self.state is State.PROBE else sooner_us
             former_us = NEVER
         self._measured = bps, min(former_us, now_us)
         if sample.began_us > self.lowered_us or self.state is State.OPEN:
